@@ -1,0 +1,47 @@
+"""Read a Parquet file in blocks."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from torchgal.errors import InputError
+from torchgal.files import limits
+from torchgal.files.frame import Block, Frame
+from torchgal.files.names import quote
+
+
+def plain_cells(cells: pa.Array) -> pa.Array:
+    """Return numbers as they are, and all else as text."""
+    if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
+        return cells
+    if pa.types.is_dictionary(cells.type):
+        return plain_cells(cells.dictionary_decode())
+    if pa.types.is_boolean(cells.type) or pa.types.is_decimal(cells.type):
+        return cells.cast(pa.float64())
+    return cells.cast(pa.string())
+
+
+def parquet_frame(path: Path) -> Frame:
+    with pq.ParquetFile(path) as file:
+        schema, rows = file.schema_arrow, file.metadata.num_rows
+    limits.check_size(len(schema), limits.COLUMNS, "columns")
+    limits.check_size(rows * len(schema), limits.CELLS, "cells")
+    for field in schema:
+        if pa.types.is_nested(field.type):
+            raise InputError(f"column {quote(field.name)} holds lists or records; give each value a row of its own")
+    # pandas stores an unnamed index last; in a CSV file it comes first.
+    names = ["" if re.fullmatch(r"__index_level_\d+__", name) else name.strip() for name in schema.names]
+    order = sorted(range(len(names)), key=lambda i: bool(names[i]))
+
+    def blocks() -> Iterator[Block]:
+        done = 0
+        with pq.ParquetFile(path, pre_buffer=False) as file:
+            for batch in file.iter_batches(batch_size=2_000_000 // max(len(names), 1), use_threads=False):
+                yield Block(done + 1 + np.arange(batch.num_rows), [plain_cells(batch.column(i)) for i in order])
+                done += batch.num_rows
+
+    return Frame([names[i] for i in order], blocks, unit="row")

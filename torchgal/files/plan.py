@@ -1,0 +1,194 @@
+"""Decide a table's layout, and the role of each column."""
+
+from dataclasses import dataclass
+
+from torchgal.errors import InputError
+from torchgal.files import names
+from torchgal.files.dates import is_date
+from torchgal.files.frame import Frame, texts
+from torchgal.files.labels import month_numbers, numbered
+from torchgal.files.names import find, quote, role_key, some
+from torchgal.files.numbers import any_number, is_missing
+from torchgal.files.options import ReadOptions
+
+_TIME_WORDS = names.DATE | names.DATE_PART | {"y", "m", "q", "w", "d", "h", "yr"}
+
+
+@dataclass
+class Plan:
+    """Which columns label the rows, and which hold values.
+
+    ``dates`` has several columns if year, month and day stand apart. A wide table with ``dates`` is turned on its
+    side: a row for each date, and a column for each scenario.
+    """
+
+    layout: str
+    scenario: int | None
+    dates: list[int]
+    probability: int | None
+    values: list[int]
+
+
+class _Columns:
+    """The columns that have no role yet, with their names and first cells."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.samples = [texts(cells[:50]) for cells in frame.first_block().columns]
+        self.names = frame.names or [""] * len(self.samples)
+        self.keys = [role_key(name) for name in self.names]
+        self.free = [i for i, name in enumerate(self.names) if name or any(self.samples[i])]
+        self.blank = [i for i in range(len(self.names)) if i not in self.free]
+
+    def claim(self, option: str, given: str | int | None) -> int | None:
+        """Return the column that an option names."""
+        if given is None or given is False:
+            return None
+        if isinstance(given, str):
+            column = self.names.index(find(option, given, filter(None, self.names)))
+        elif (column := given - 1) >= len(self.names):
+            raise InputError(f"{option} = {given}, but there are only {len(self.names)} columns")
+        if column not in self.free:
+            raise InputError(f"{option} = {quote(given)} names a column that is empty or has another role")
+        return self.take(column)
+
+    def take(self, column: int) -> int:
+        self.free.remove(column)
+        return column
+
+    def called(self, known: frozenset[str] | set[str]) -> list[int]:
+        return [i for i in self.free if self.keys[i] in known]
+
+    def only(self, option: str, known: frozenset[str] | set[str]) -> int | None:
+        """Take the one column that has a usual name for a role."""
+        found = self.called(known)
+        if len(found) > 1:
+            fixes = " or ".join(f"{option} = {quote(self.names[i])}" for i in found)
+            raise InputError(f"several columns could have the same role; set {fixes}")
+        return self.take(found[0]) if found else None
+
+    def holds_dates(self, column: int) -> bool:
+        return 2 * sum(map(is_date, self.samples[column])) > len(self.samples[column])
+
+    def holds_words(self, column: int) -> bool:
+        cells = [cell for cell in self.samples[column] if not is_missing(cell)]
+        return bool(cells) and all(any_number(cell) is None for cell in cells)
+
+    def headings(self) -> list[str]:
+        """Return the names over the free columns of numbers."""
+        return [self.names[i] for i in self.free if self.names[i] and not self.holds_words(i)]
+
+
+def _heading_kind(headings: list[str]) -> str:
+    """Tell what the names of the value columns look like: dates, scenarios, numbers, numbered or variables."""
+    if not headings:
+        return "variables"
+    if month_numbers(headings) or 2 * sum(map(is_date, headings)) > len(headings):
+        return "dates"
+    if all(any_number(heading) is not None for heading in headings):
+        return "numbers"
+    pattern = numbered(headings)
+    if pattern is None or len(headings) < 2:
+        return "variables"
+    return "dates" if pattern[0] in _TIME_WORDS else "scenarios" if pattern[0] in names.SCENARIO else "numbered"
+
+
+def _find_dates(columns: _Columns, frame: Frame) -> list[int]:
+    """Take the column of dates, or those of year, month and day. Other columns that tell the time are left out."""
+    dated = [i for i in columns.free if columns.holds_dates(i)]
+    named, parts = columns.called(names.DATE), columns.called(names.DATE_PART)
+    split = [i for part in ("year", "month", "day") for i in columns.called({part})]
+    if not dated and not named and [columns.keys[i] for i in split[:2]] == ["year", "month"]:
+        return [columns.take(i) for i in split]
+    if not dated and not named and len(parts) > 1:
+        columns.only("date_column", names.DATE_PART)
+    ranked = list(dict.fromkeys([i for i in named if i in dated] + dated + named + parts))
+    for column in ranked[1:]:
+        frame.notes.append(f"Left out {frame.title(columns.take(column))}: the dates are in {frame.title(ranked[0])}.")
+    return [columns.take(column) for column in ranked[:1]]
+
+
+def _headerless_layout(columns: _Columns, scenario: int | None, dates: list[int]) -> str:
+    if dates:
+        return "history" if scenario is None else "long"
+    if scenario is not None:
+        return "wide"
+    if len(columns.free) == 1:
+        return "history"
+    first = [any_number(cell) for cell in columns.samples[columns.free[0]]]
+    if len(first) > 2 and None not in first and first == [(first[0] or 0) + i for i in range(len(first))]:
+        raise InputError(
+            "there is no header, and the first column counts the rows; set scenario_column = 1 if the rows are "
+            'scenarios, date_column = 1 if they are dates, or layout = "wide" if the first column holds values'
+        )
+    return "wide"
+
+
+def _headed_layout(columns: _Columns, scenario: int | None, dates: list[int]) -> str:
+    headings = columns.headings()
+    kind = _heading_kind(headings)
+    if scenario is not None and dates:
+        return "long"
+    if scenario is not None:
+        if kind in ("dates", "numbers", "numbered"):
+            return "wide"
+        raise InputError(
+            f"there is a column of scenarios but none of dates; name it with date_column = {quote('NAME')}, or set "
+            f'layout = "wide" if the other columns ({some(headings)}) are dates, or layout = "long" if they are '
+            "variables and each scenario's rows are in order of time"
+        )
+    if kind == "scenarios" or (not dates and kind in ("dates", "numbers")):
+        return "wide"
+    if kind == "numbers" or (not dates and kind == "numbered"):
+        rows = f"scenario_column = {dates[0] + 1}" if dates else 'layout = "wide"'
+        turned = 'layout = "wide" if they are scenarios, ' if dates else ""
+        raise InputError(
+            f'the columns {some(headings)} are ambiguous; set {rows} if they are dates, {turned}or layout = "history" '
+            "if they are variables"
+        )
+    return "history"
+
+
+def make_plan(frame: Frame, options: ReadOptions) -> Plan:
+    columns, layout = _Columns(frame), options.layout
+    scenario = columns.claim("scenario_column", options.scenario_column)
+    date = columns.claim("date_column", options.date_column)
+    probability = columns.claim("probability_column", options.probability_column)
+    dates = [] if date is None else [date]
+    if options.probability_column is None:
+        probability = columns.only("probability_column", names.PROBABILITY)
+    if options.scenario_column is None:
+        scenario = columns.only("scenario_column", names.SCENARIO)
+    if not columns.free:
+        raise InputError("it has no column of values")
+    weights = columns.called(names.WEIGHT) if options.probability_column is None and probability is None else []
+    labels = columns.called(names.DATE_PART | {"id"}) + [i for i in columns.free[:1] if not columns.names[i]]
+    others = [columns.names[i] for i in columns.free if i not in labels + weights and not columns.holds_words(i)]
+    kind = _heading_kind(others)
+    across = not dates and layout in (None, "wide") and kind in ("dates", "numbers")
+    if across and weights:
+        probability = columns.take(weights[0])
+    # Under headings such as Jan to Dec, a column of years labels the scenarios.
+    if across and scenario is None and options.scenario_column is None and labels:
+        label = labels[0]
+        if kind == "dates" or not (columns.keys[label] in names.DATE_PART or columns.holds_dates(label)):
+            scenario = columns.take(label)
+    if options.date_column is None and not (scenario is not None and (across or layout == "wide")):
+        dates = _find_dates(columns, frame)
+    first = columns.free[0] if columns.free else None
+    if first is not None and len(columns.free) > 1:
+        unnamed = frame.names is not None and not columns.names[first]
+        worded = columns.holds_words(first)
+        rows_are_scenarios = layout == "wide" or (layout is None and (across or frame.names is None))
+        if scenario is None and not dates and rows_are_scenarios and options.scenario_column is None:
+            scenario = columns.take(first) if worded or unnamed else None
+        elif unnamed and not dates and options.date_column is None and not (across or layout == "wide"):
+            dates = [columns.take(first)]
+        elif unnamed and first == 0:
+            frame.notes.append(f"Left out {frame.title(columns.take(first))}, which has no name.")
+    if layout is None:
+        layout = (_headerless_layout if frame.names is None else _headed_layout)(columns, scenario, dates)
+    if layout == "long" and scenario is None:
+        raise InputError(f'layout = "long" needs a column of scenarios; name it with scenario_column = {quote("NAME")}')
+    if layout == "wide" and scenario is not None and dates:
+        raise InputError('a table with columns of both scenarios and dates has layout = "long", not "wide"')
+    return Plan(layout, scenario, dates, probability, sorted(columns.free + columns.blank))
