@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from typing import Any
 
 from torchgal.files import Table, read_table
@@ -18,7 +19,9 @@ def inspect_file(path: str | os.PathLike[str], options: dict[str, Any], as_json:
     """Print the shape, variables and notes of a file. Means are plain means, without the probabilities."""
     table = read_table(path, **options)
     if not as_json:
-        print("\n".join(map(printable, [str(path), *_summary(table)])))
+        text = "\n".join(map(printable, [str(path), *_summary(table)]))
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding))
         return
     facts = {
         "scenarios": len(table.scenario_labels),

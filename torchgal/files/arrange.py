@@ -6,7 +6,7 @@ from torchgal.errors import InputError
 from torchgal.files import names
 from torchgal.files.dates import MONTHS, LabelError, is_date
 from torchgal.files.frame import Frame, LabelColumn, gather
-from torchgal.files.labels import Axis, as_given, date_axis, numbered, scenario_axis
+from torchgal.files.labels import Axis, as_given, date_axis, numbered, odd_headings, scenario_axis
 from torchgal.files.names import counted, key, quote, some
 from torchgal.files.numbers import any_number, is_missing
 from torchgal.files.options import ReadOptions
@@ -63,7 +63,7 @@ class _Rows:
         inner = not self.frame.names and self.plan.values[0] < column < self.plan.values[-1]
         if numbers.has_markers or (dated and (bool(name) or inner)):
             return True
-        if name:
+        if name or (dated and not self.frame.names):
             self.notes.append(f"Left out {title}, which is empty.")
         return False
 
@@ -237,6 +237,9 @@ class _Rows:
             decimal = self.data.decimal
             axis = date_axis(headings, self.options.date_order, decimal, listed=True) if are_dates else None
         except LabelError as error:
+            if odd := odd_headings(headings):
+                fix = f"delete the column, or set scenario_column = {quote(odd[0])} if it labels the scenarios"
+                raise InputError(f"in the header, {quote(odd[0])} is not a date; {fix}") from None
             if any(map(is_date, headings)):
                 raise InputError(f"in the header, {error}") from None
             self.notes.append("The header does not spell dates, so the columns were taken to be in order of time.")

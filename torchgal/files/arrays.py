@@ -29,7 +29,7 @@ def _declared_cells(file: IO[bytes]) -> int:
     if dtype.hasobject:
         raise InputError("it holds pickled Python objects, which could run code; save arrays of numbers instead")
     limits.check_size(math.prod(shape) * dtype.itemsize, limits.NUMPY_BYTES, "bytes")
-    return math.prod(shape) * max(len(dtype), 1)
+    return math.prod(shape) * len(dtype.names or [""])
 
 
 def _load(path: Path, variable: str) -> dict[str, np.ndarray]:

@@ -33,15 +33,17 @@ def _text(cell: Any) -> str:
 
 
 def _sheet_rows(sheet: Any, room: int) -> tuple[list[Row], int]:
-    """Return the rows that are not empty, and how many more cells may be read."""
+    """Return the rows, with one for each run of empty ones, and how many more cells may be read."""
     sheet.reset_dimensions()  # Some programs declare a wrong size, which would cut the sheet short.
-    rows = []
+    rows: list[Row] = []
     for line, cells in enumerate(sheet.iter_rows(), start=1):
         room -= len(cells) + 1
         limits.check_size(limits.EXCEL_CELLS - room, limits.EXCEL_CELLS, "cells or more", "save it as Parquet or CSV")
         if any(row := [_text(cell) for cell in cells]):
+            if rows and rows[-1][0] + 1 < line:
+                rows.append((rows[-1][0] + 1, [""]))
             rows.append((line, row))
-    margin = min((next(i for i, cell in enumerate(row) if cell) for _, row in rows), default=0)
+    margin = min((next(i for i, cell in enumerate(row) if cell) for _, row in rows if any(row)), default=0)
     return [(line, row[margin:]) for line, row in rows] if margin else rows, room
 
 
@@ -71,7 +73,7 @@ def read_sheets(path: Path, options: ReadOptions, notes: list[str]) -> dict[str,
 
 def sheet_frame(rows: list[Row], options: ReadOptions) -> Frame:
     outline = find_outline(
-        rows[: min(HEAD_ROWS, 12 + 10_000 // len(rows[-1][1]))] if rows else [], options.header, "row"
+        rows[: min(HEAD_ROWS, 12 + 10_000 // max(len(row) for _, row in rows))] if rows else [], options.header, "row"
     )
     notes = list(outline.notes)
     rows = [row for row in rows if row[0] >= outline.first_line]

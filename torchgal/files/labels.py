@@ -8,10 +8,11 @@ from decimal import Decimal
 import numpy as np
 
 from torchgal.files.dates import MONTHS, LabelError, is_date, numbers_as_dates, parse_dates
-from torchgal.files.names import key, quote
+from torchgal.files.names import TIME_WORDS, key, quote
 from torchgal.files.numbers import any_number, parse_number
 
-_NUMBERED = re.compile(r"(\D*?)(-?(?<![^\W\d]-)\d+(?:\.\d+)?)(\D*)")
+# The dash in "path-1" is no minus sign; the one in "t-1" may be, so that form does not count as numbered.
+_NUMBERED = re.compile(r"(?!t-)(\D*?)((?:^-)?\d+(?:\.\d+)?)(\D*)")
 _PLAIN = re.compile(r"[-+]?\d{1,40}(\.\d{0,40})?([eE][-+]?\d\d?)?")
 
 
@@ -44,6 +45,25 @@ def numbered(labels: Sequence[str]) -> tuple[str, list[float]] | None:
 def month_numbers(labels: Sequence[str]) -> list[int] | None:
     months = [MONTHS.get(key(label).rstrip("."), 0) for label in labels]
     return months if all(months) else None
+
+
+def odd_headings(headings: Sequence[str]) -> list[str]:
+    """Return the few headings that are not dates, where most are: "mean" among "0", "1", "2"."""
+    odd = []
+    for heading in headings:
+        pattern = numbered([heading])
+        if not (is_date(heading) or month_numbers([heading]) or (pattern and pattern[0] in TIME_WORDS | {""})):
+            odd.append(heading)
+    return odd if 2 * len(odd) < len(headings) else []
+
+
+def looks_like_labels(numbers: np.ndarray) -> bool:
+    """Tell whether numbers rise as labels do (0, 0.5, 1 or 1, 2, 3 or 202011, 202012, 202101), not as values do."""
+    if len(numbers) < 2 or not np.isfinite(numbers).all() or not ((gaps := np.diff(numbers)) > 0).all():
+        return False
+    even = np.allclose(gaps, gaps.mean(), rtol=0.02)
+    counts = even and (numbers[0] in (0, 1) if gaps[0] == 1 else numbers[0] == 0 and len(numbers) > 2)
+    return bool(counts or (numbers_as_dates(numbers) is not None and (even or numbers[0] > 20_000)))
 
 
 def _gap_note(labels: list[str], times: np.ndarray) -> str | None:

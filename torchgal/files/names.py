@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from torchgal.errors import InputError
 
 FORMULA_START = r"\s*[=+\-@＝＋－＠]|[\t\r]"
@@ -26,6 +28,8 @@ DATE = _role(
     "date time t step timestep period stage timestamp datetime datum fecha contractstart deliverystart", _COUNTED
 ) - {"ts", "tid"}
 DATE_PART = _role("year quarter month week day hour projectionyear projectionmonth jahr", "s")
+TIME_WORDS = DATE | DATE_PART | {"y", "m", "q", "w", "d", "h", "yr"}
+SUMMARY = _role("total sum mean average avg annual", "")
 PROBABILITY = _role("probability probabilities prob probs scenarioprobability scenarioweight", "")
 WEIGHT = _role("weight weights p", "")
 
@@ -50,7 +54,7 @@ def quote(text: object) -> str:
     return f'"{printable(text if len(text) <= 60 else text[:57] + "...")}"'
 
 
-def some(items: Sequence[object], most: int = 6) -> str:
+def some(items: Sequence[object] | np.ndarray, most: int = 6) -> str:
     """List the first few ``items``, and count the rest."""
     shown = ", ".join(printable(str(item)) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from torchgal.errors import InputError
 from torchgal.files import names
 from torchgal.files.dates import is_date
 from torchgal.files.frame import Frame, texts
-from torchgal.files.labels import month_numbers, numbered
+from torchgal.files.labels import looks_like_labels, month_numbers, numbered, odd_headings
 from torchgal.files.names import find, quote, role_key, some
 from torchgal.files.numbers import any_number, is_missing
 from torchgal.files.options import ReadOptions
-
-_TIME_WORDS = names.DATE | names.DATE_PART | {"y", "m", "q", "w", "d", "h", "yr"}
 
 
 @dataclass
@@ -89,7 +89,7 @@ def _heading_kind(headings: list[str]) -> str:
     pattern = numbered(headings)
     if pattern is None or len(headings) < 2:
         return "variables"
-    return "dates" if pattern[0] in _TIME_WORDS else "scenarios" if pattern[0] in names.SCENARIO else "numbered"
+    return "dates" if pattern[0] in names.TIME_WORDS else "scenarios" if pattern[0] in names.SCENARIO else "numbered"
 
 
 def _find_dates(columns: _Columns, frame: Frame) -> list[int]:
@@ -114,10 +114,10 @@ def _headerless_layout(columns: _Columns, scenario: int | None, dates: list[int]
         return "wide"
     if len(columns.free) == 1:
         return "history"
-    first = [any_number(cell) for cell in columns.samples[columns.free[0]]]
-    if len(first) > 2 and None not in first and first == [(first[0] or 0) + i for i in range(len(first))]:
+    first = np.array([any_number(cell) for cell in columns.samples[columns.free[0]]], dtype=float)
+    if looks_like_labels(first) or looks_like_labels(first[::-1]):
         raise InputError(
-            "there is no header, and the first column counts the rows; set scenario_column = 1 if the rows are "
+            "there is no header, and the first column could label the rows; set scenario_column = 1 if the rows are "
             'scenarios, date_column = 1 if they are dates, or layout = "wide" if the first column holds values'
         )
     return "wide"
@@ -138,14 +138,43 @@ def _headed_layout(columns: _Columns, scenario: int | None, dates: list[int]) ->
         )
     if kind == "scenarios" or (not dates and kind in ("dates", "numbers")):
         return "wide"
-    if kind == "numbers" or (not dates and kind == "numbered"):
+    named = bool(dates) and (bool(columns.names[dates[0]]) or columns.holds_dates(dates[0]))
+    if not dates and (odd := odd_headings(headings)):
+        raise InputError(
+            f"most columns look like dates, but not {some(odd)}; set scenario_column = {quote(odd[0])} if that labels "
+            'the scenarios, or delete it, or set layout = "history" if the columns are variables'
+        )
+    if kind == "numbers" or (not named and kind == "numbered"):
         rows = f"scenario_column = {dates[0] + 1}" if dates else 'layout = "wide"'
-        turned = 'layout = "wide" if they are scenarios, ' if dates else ""
+        turned = 'layout = "wide" if they are scenarios, ' if named else ""
         raise InputError(
             f'the columns {some(headings)} are ambiguous; set {rows} if they are dates, {turned}or layout = "history" '
             "if they are variables"
         )
     return "history"
+
+
+def _dates_across(
+    columns: _Columns, frame: Frame, scenario: int | None, weights: list[int], may_label: bool
+) -> tuple[bool, int | None]:
+    """Tell whether the header lists dates, and return the column of scenarios that goes with that reading."""
+    parts, totals = columns.called(names.DATE_PART), columns.called(names.SUMMARY)
+    labels = parts + columns.called({"id"}) + [i for i in columns.free[:1] if not columns.names[i]]
+    others = [
+        columns.names[i] for i in columns.free if i not in labels + weights + totals and not columns.holds_words(i)
+    ]
+    kind = _heading_kind(others)
+    # Beside a column of years, "1Y" and "5Y" are maturities.
+    maturities = parts and (scenario is not None or (numbered(others) or ("",))[0] in ("y", "yr", "year"))
+    if kind not in ("dates", "numbers") or maturities:
+        return False, scenario
+    # Under headings such as Jan to Dec, a column of years labels the scenarios.
+    if scenario is None and may_label and labels:
+        if kind == "numbers" and (labels[0] in parts or columns.holds_dates(labels[0])):
+            return True, None
+        scenario = columns.take(labels[0])
+    frame.notes.extend(f"Left out {frame.title(columns.take(i))}, which is no date." for i in totals)
+    return True, scenario
 
 
 def make_plan(frame: Frame, options: ReadOptions) -> Plan:
@@ -161,17 +190,11 @@ def make_plan(frame: Frame, options: ReadOptions) -> Plan:
     if not columns.free:
         raise InputError("it has no column of values")
     weights = columns.called(names.WEIGHT) if options.probability_column is None and probability is None else []
-    labels = columns.called(names.DATE_PART | {"id"}) + [i for i in columns.free[:1] if not columns.names[i]]
-    others = [columns.names[i] for i in columns.free if i not in labels + weights and not columns.holds_words(i)]
-    kind = _heading_kind(others)
-    across = not dates and layout in (None, "wide") and kind in ("dates", "numbers")
+    across = False
+    if not dates and layout in (None, "wide"):
+        across, scenario = _dates_across(columns, frame, scenario, weights, options.scenario_column is None)
     if across and weights:
         probability = columns.take(weights[0])
-    # Under headings such as Jan to Dec, a column of years labels the scenarios.
-    if across and scenario is None and options.scenario_column is None and labels:
-        label = labels[0]
-        if kind == "dates" or not (columns.keys[label] in names.DATE_PART or columns.holds_dates(label)):
-            scenario = columns.take(label)
     if options.date_column is None and not (scenario is not None and (across or layout == "wide")):
         dates = _find_dates(columns, frame)
     first = columns.free[0] if columns.free else None

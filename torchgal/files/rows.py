@@ -12,8 +12,9 @@ import pyarrow.compute as pc
 
 from torchgal.errors import InputError
 from torchgal.files import limits, names
-from torchgal.files.dates import is_date, numbers_as_dates
+from torchgal.files.dates import is_date
 from torchgal.files.frame import Block
+from torchgal.files.labels import looks_like_labels
 from torchgal.files.names import quote, role_key
 from torchgal.files.numbers import any_number, is_missing
 
@@ -24,6 +25,7 @@ _ROLES = names.SCENARIO | names.DATE | names.DATE_PART | names.PROBABILITY
 _TOTAL = r"(grand )?totals?|sum|summe"
 _SUMMARY = _TOTAL + r"|mean|average|avg|median|min|max|std|stdev|count"
 _UNIT = re.compile(r"[(\[].*[)\]]|%|[$€£]|usd|eur|gbp|units?|percent", re.IGNORECASE)
+_MISTYPED = re.compile(r"[-+]?\d\S*[.,]\S*\d|\d+[^\W\d]\d+")
 
 
 @lru_cache(maxsize=4096)
@@ -70,7 +72,9 @@ def _value_columns(rows: Sequence[Row]) -> tuple[int, ...]:
 def _has_data(cells: Sequence[str], columns: Sequence[int]) -> bool:
     """Tell whether a row has a value where values belong, or nothing there but marks for missing values."""
     found = [cells[i] for i in columns if i < len(cells) and cells[i]]
-    return any(map(is_value, found)) or (bool(found) and all(map(is_missing, found)))
+    if any(is_value(cell) or _MISTYPED.fullmatch(cell) for cell in found):
+        return True
+    return bool(found) and all(map(is_missing, found))
 
 
 def _heads_dates(row: Row, below: Sequence[Row], unit: str) -> bool:
@@ -90,13 +94,7 @@ def _heads_dates(row: Row, below: Sequence[Row], unit: str) -> bool:
     numbers = np.array([number for number in map(any_number, filled) if number is not None])
     if len(words) > max(1, len(numbers)):
         return True
-    if len(numbers) < 2 or not np.isfinite(numbers).all():
-        return False
-    gaps = np.diff(numbers)
-    even = gaps[0] != 0 and np.allclose(gaps, gaps.mean(), rtol=0.02)
-    counts = even and (numbers.min() == 0 or (numbers.min() == 1 and abs(gaps[0]) == 1))
-    dated = numbers_as_dates(numbers) is not None and (gaps > 0).all() and (even or numbers.min() > 20_000)
-    if not (counts or dated):
+    if not looks_like_labels(numbers):
         return False
     if words or (not cells[0] and below[0][1][0]):
         return True
@@ -112,7 +110,7 @@ def _heads_dates(row: Row, below: Sequence[Row], unit: str) -> bool:
 def _pick_header(above: Sequence[Row], columns: Sequence[int]) -> int | None:
     """Return which of the rows of text above the values names the columns, rather than their groups or units."""
     needed = [i for i in columns if i] or [0]
-    scores = {}
+    scores: dict[int, tuple[int, int, int]] = {}
     for index in range(len(above) - 1, max(len(above) - 4, -1), -1):
         line, cells = above[index]
         if scores and line + 1 < above[index + 1][0]:
@@ -144,10 +142,21 @@ def _locate(rows: Sequence[Row], columns: Sequence[int], header: bool | None, un
     return (None, first) if top is None else _skip_units(rows, top, first)
 
 
+def _is_units(cells: Sequence[str], header: Sequence[str]) -> bool:
+    """Tell units from missing values. Dashes mean "no unit" beside a unit, or if even the row's labels are dashes."""
+    if any(map(is_value, cells)):
+        return False
+    labelled = any(role_key(name) in _ROLES for name in header)
+    return any(map(_UNIT.fullmatch, cells)) or (labelled and not "".join(cells).strip("-"))
+
+
 def _skip_units(rows: Sequence[Row], top: int, first: int) -> tuple[int, int]:
     """Pass over rows of units under the header. A row with figures in it counts as values."""
     figures = (i for i in range(top + 1, first) if any(re.search(r"\d", c) and not _UNIT.match(c) for c in rows[i][1]))
-    return top, next(figures, first)
+    first = next(figures, first)
+    while first < len(rows) - 1 and _is_units(rows[first][1], rows[top][1]):
+        first += 1
+    return top, first
 
 
 def find_outline(head: Sequence[Row], header: bool | int | None, unit: str) -> Outline:
@@ -169,10 +178,11 @@ def find_outline(head: Sequence[Row], header: bool | int | None, unit: str) -> O
     if first == len(rows):
         raise InputError("there are no rows of numbers under its header")
     body = rows[first : max(end, first + 1)]
-    width = Counter(_used(cells) for _, cells in body if _has_data(cells, columns)).most_common(1)[0][0]
-    width = width if top is None else max(_used(rows[top][1]), 1)
+    width = Counter(_used(cells) for _, cells in body).most_common(1)[0][0] if top is None else _used(rows[top][1])
     left_out = [row for i, row in enumerate(rows[:first]) if i != top]
     notes = [_left_out(left_out, unit, "above the values")] if left_out else []
+    if top is not None and any(rows[top][0] < line < rows[first][0] and not any(cells) for line, cells in head):
+        notes.append("Left out the empty rows under the header.")
     if top is not None and all(is_value(cell) for cell in rows[top][1] if cell) and header is None:
         notes.append(f"{unit.capitalize()} {rows[top][0]} was read as a header; if it is not, set header = false.")
     if top is None and header is None and left_out and width == 2 and left_out[-1][0] + 1 == rows[first][0]:
@@ -205,12 +215,13 @@ class Body:
         self.outline, self.unit, self.notes = outline, unit, notes
         self.ended = False
         self._aside: list[Row] = []
+        self._empty = 0
         self._summary = re.compile(rf"({outline.summary}):?", re.IGNORECASE)
         self._header = outline.header and outline.header[: outline.width]
 
     def is_plain(self, columns: Sequence[pa.Array]) -> bool:
         """Tell, without a loop over rows, whether these are surely all rows of values."""
-        if self._aside or len(columns) < self.outline.width or self.outline.value_columns[-1] >= len(columns):
+        if self._aside or self._empty or len(columns) < max(self.outline.width, self.outline.value_columns[-1] + 1):
             return False
         if any(pc.max(pc.binary_length(extra)).as_py() for extra in columns[self.outline.width :]):
             return False
@@ -238,6 +249,7 @@ class Body:
     def _keeps(self, row: Row) -> bool:
         line, cells = row
         if not any(cells):
+            self._empty = self._empty or line
             return False
         if cells[0].startswith("#") and not is_missing(cells[0]) and not cells[0][1:].isdecimal():
             self._note(f"Left out the comments, which start with # (the first is on {self.unit} ", f"{line}).")
@@ -251,6 +263,9 @@ class Body:
         if self._aside:
             self._end_at_second_table()
             return False
+        if self._empty:
+            self._note(f"Left out the empty rows among the values (the first is {self.unit} ", f"{self._empty}).")
+            self._empty = 0
         if any(cells[self.outline.width :]):
             raise InputError(
                 f"{self.unit} {line} has {_used(cells)} cells, but the table has "
@@ -263,16 +278,19 @@ class Body:
         columns = self.outline.value_columns
         if self._summary.fullmatch(cells[0]) or cells[: self.outline.width] == self._header:
             return True
-        if columns[0] == 0 and 2 * _filled(cells) <= len(columns) and re.fullmatch(r"[^\W\d][\D]{3,}", cells[0]):
+        footer = self._aside or 2 * _filled(cells) <= len(columns)
+        if footer and columns[0] == 0 and re.fullmatch(r"[^\W\d]\D{3,}", cells[0]):
             return True
         # A lone label such as "path 7" is a scenario whose values are missing, not a footer.
-        return not _has_data(cells, columns) and not re.fullmatch(r"[^\W\d]* ?[-_]?\d+", cells[0])
+        label = r"[^\W\d]* ?[-_]?\d+" + (r"|\w+" if columns[0] and not (self._empty or self._aside) else "")
+        return not _has_data(cells, columns) and not re.fullmatch(label, cells[0])
 
     def _end_at_second_table(self) -> None:
         line, cells = self._aside[0]
         last = self._aside[-1][1]
         titled = len(self._aside) > 1 and _filled(last) >= min(2, self.outline.width)
-        if not titled or self._summary.fullmatch(last[0]):
+        apart = self._empty or _filled(cells) < self.outline.width
+        if not titled or not apart or self._summary.fullmatch(last[0]):
             raise InputError(
                 f"{self.unit} {line} ({_shown(cells)}) has no values, but more values follow; mend or delete it, or "
                 "if another table starts there, keep one table in a file"

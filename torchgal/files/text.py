@@ -83,7 +83,7 @@ def _find_separator(lines: list[str]) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=([^\w"])"?[,;\t]*\n', lines[0], re.IGNORECASE)):
         return declared[1]
     sample = [line[:2000] for line in lines if re.search(r"\d", line)][-60:]
-    scores = {}
+    scores: dict[str, int] = {}
     for separator in "\t;|, ":
         rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in sample]
         split = [[cell.strip() for cell in cells] for cells in rows if len(cells) > 1]
