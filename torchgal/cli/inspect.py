@@ -7,6 +7,7 @@ from typing import Any
 
 from torchgal.files import Table, read_table
 from torchgal.files.names import counted, printable
+from torchgal.files.options import parse_options
 
 _LAYOUTS = {
     "long": "long (a row for each scenario and date)",
@@ -17,7 +18,7 @@ _LAYOUTS = {
 
 def inspect_file(path: str | os.PathLike[str], options: dict[str, Any], as_json: bool) -> None:
     """Print the shape, variables and notes of a file. Means are plain means, without the probabilities."""
-    table = read_table(path, **options)
+    table = read_table(path, **vars(parse_options(options)))
     if not as_json:
         text = "\n".join(map(printable, [str(path), *_summary(table)]))
         encoding = sys.stdout.encoding or "utf-8"
