@@ -1,0 +1,31 @@
+# `make demo` sets up and runs the paper's hedging problem; `make test` sets up and runs the tests.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: setup demo test lint benchmark
+
+setup: .venv/.ready
+
+.venv/.ready: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python .ci/install_torch.py
+	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	touch $@
+
+demo: setup
+	$(BIN)/torchgal run hedging --out runs/hedging --overwrite
+
+test: setup
+	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# pfhedge pins NumPy 1, but runs with NumPy 2.
+benchmark: setup
+	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
+	$(BIN)/python -m pip install --quiet --no-deps pfhedge
+	$(BIN)/python -m experiments.benchmark
