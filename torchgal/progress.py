@@ -1,0 +1,13 @@
+"""Progress bars for long work."""
+
+from tqdm import tqdm
+
+from torchgal import team
+
+
+def bar(what: str, total: int | None, unit: str = "scenario") -> tqdm:
+    """Return a bar that shows on a terminal, on the leading rank, once the work has lasted half a second."""
+    hidden = None if team.leads() else True
+    return tqdm(
+        desc=what, total=total, unit=unit, unit_scale=unit == "scenario", delay=0.5, leave=False, disable=hidden
+    )

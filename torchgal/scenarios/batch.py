@@ -1,0 +1,133 @@
+"""A run of scenarios in memory, and the views of it that users' functions get."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.errors import InputError, unknown
+
+State = dict[str, Tensor]
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """Return ``value`` as a float64 tensor of finite numbers."""
+    try:
+        tensor = torch.as_tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be a number or a regular array of numbers, not {value!r:.80}") from None
+    if not tensor.isfinite().all():
+        place = (~tensor.isfinite()).nonzero()[0].tolist()
+        raise InputError(
+            f"{name} must be finite, but holds {tensor[tuple(place)].item()}" + f" at {place}" * bool(place)
+        )
+    return tensor
+
+
+class _UnknownVariable(InputError, AttributeError):
+    """An AttributeError too, so that ``hasattr`` and ``getattr`` work on variables."""
+
+
+class Seen:
+    """Named variables, read as ``seen.price`` or ``seen["price"]``. Names that start with "_" are hidden.
+
+    With ``copy``, each variable is copied, so that it is no view of a longer path.
+    """
+
+    def __init__(self, variables: Mapping[str, Tensor], copy: bool = False) -> None:
+        self._variables = {
+            name: value.clone() if copy else value for name, value in variables.items() if name[0] != "_"
+        }
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._variables:
+            raise _UnknownVariable(*unknown("variable", name, self._variables).args)
+        return self._variables[name]
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._variables)
+
+    def __repr__(self) -> str:
+        return f"Seen({', '.join(f'{name}: {tuple(value.shape)}' for name, value in self._variables.items())})"
+
+
+def observe(state: Mapping[str, Tensor]) -> Seen:
+    """Return what rules see of one date's ``state``: copies of shape (1, scenarios, ...)."""
+    return Seen({name: value[None] for name, value in state.items()}, copy=True)
+
+
+@dataclass
+class Batch:
+    """Some scenarios, stored date by date.
+
+    ``values`` maps names to (dates, n, ...). ``rows`` numbers the scenarios within their source. ``log_weight`` is the
+    log of a weight whose mean over the source is one, or None for equal weights. ``shocks`` is (draws, n, factors), and
+    ``controls`` is (n, C) with mean zero; a sampler gives them where it can.
+    """
+
+    values: State
+    rows: Tensor
+    log_weight: Tensor | None = None
+    shocks: Tensor | None = None
+    controls: Tensor | None = field(default=None, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the batch's dtype and device."""
+        return next(iter(self.values.values()))
+
+    @property
+    def dates(self) -> int:
+        return len(self.like)
+
+    @property
+    def path(self) -> Seen:
+        """The variables as (n, dates, ...), for functions of a whole scenario."""
+        return Seen({name: value.transpose(0, 1) for name, value in self.values.items()})
+
+    def double(self) -> "Batch":
+        """Return the batch with its variables in float64, in which money is computed."""
+        if self.like.dtype == torch.float64:
+            return self
+        return replace(self, values={name: value.double() for name, value in self.values.items()})
+
+    def state(self, t: int) -> State:
+        return {name: value[t] for name, value in self.values.items()}
+
+    def seen(self, t: int) -> Seen:
+        return observe(self.state(t))
+
+    def log_weights(self) -> Tensor:
+        if self.log_weight is None:
+            return torch.zeros(len(self), dtype=torch.float64, device=self.like.device)
+        return self.log_weight
+
+    def __getitem__(self, index: slice | Tensor) -> "Batch":
+        return Batch(
+            {name: value[:, index] for name, value in self.values.items()},
+            self.rows[index],
+            None if self.log_weight is None else self.log_weight[index],
+            None if self.shocks is None else self.shocks[:, index],
+            None if self.controls is None else self.controls[index],
+        )
+
+
+def join(batches: list[Batch]) -> Batch:
+    """Return the variables and weights of several batches as one."""
+    if len(batches) == 1:
+        return batches[0]
+    return Batch(
+        {name: torch.cat([batch.values[name] for batch in batches], dim=1) for name in batches[0].values},
+        torch.cat([batch.rows for batch in batches]),
+        None if batches[0].log_weight is None else torch.cat([batch.log_weights() for batch in batches]),
+    )

@@ -1,0 +1,72 @@
+"""Standard normal numbers addressed by seed and index, so that chunks and ranks do not change them."""
+
+import hashlib
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+BLOCK = 1024
+"""Independent scenarios are drawn in blocks of this many, each from a generator of its own."""
+
+
+def derive_seed(*parts: object) -> int:
+    """Return a 63-bit seed from a seed and the names of a stream. Different names give independent streams."""
+    return int.from_bytes(hashlib.sha256(repr(parts).encode()).digest()[:8], "big") >> 1
+
+
+def generator(*parts: object) -> torch.Generator:
+    return torch.Generator().manual_seed(derive_seed(*parts))
+
+
+def independent(seed: int, start: int, stop: int, draws: int, factors: int) -> Tensor:
+    """Return independent normal numbers (draws, stop − start, factors), in float32."""
+    first, last = start // BLOCK, (stop - 1) // BLOCK
+    blocks = np.empty((last - first + 1, draws, BLOCK, factors), dtype=np.float32)
+    for index, block in enumerate(blocks, first):
+        np.random.Generator(np.random.SFC64([seed, index])).standard_normal(out=block, dtype=np.float32)
+    return torch.from_numpy(blocks).transpose(0, 1).flatten(1, 2)[:, start - first * BLOCK : stop - first * BLOCK]
+
+
+def sobol(seed: int, start: int, stop: int, draws: int, factors: int, bridge: bool) -> Tensor:
+    """Return points ``start`` to ``stop`` of one scrambled Sobol sequence as normal numbers (draws, n, factors).
+
+    Each date and factor has a dimension of its own; past Sobol's 21,201 the rest are independent. With ``bridge``, the
+    first dimensions fix the coarse shape of the path.
+    """
+    dimension = min(draws * factors, SobolEngine.MAXDIM)
+    # The engine takes 32 bits of a seed, and rounds its first point to float32, perhaps to 1.
+    engine = SobolEngine(dimension, scramble=True, seed=seed % 2**32)
+    points = engine.fast_forward(start).draw(stop - start, dtype=torch.float64)
+    normal = torch.erfinv(points.T.contiguous().clamp_(max=1 - 2.0**-30).mul_(2).add_(2.0**-30 - 1)).mul_(math.sqrt(2))
+    if dimension < draws * factors:
+        normal = torch.cat([normal, independent(seed, start, stop, draws * factors - dimension, 1)[..., 0].double()])
+    shocks = normal.reshape(draws, factors, -1)
+    return (_bridge(shocks) if bridge else shocks).transpose(1, 2)
+
+
+@lru_cache(maxsize=16)
+def _bisections(draws: int) -> list[tuple[int, int, int]]:
+    spans, order = [(0, draws)], []
+    for left, right in spans:
+        if right - left > 1:
+            middle = (left + right) // 2
+            order.append((left, middle, right))
+            spans += [(left, middle), (middle, right)]
+    return order
+
+
+def _bridge(normal: Tensor) -> Tensor:
+    """Return the increments of a Brownian path built end first, then by halves. The map is orthogonal."""
+    draws = len(normal)
+    walk = normal.new_zeros(draws + 1, *normal.shape[1:])
+    walk[draws] = normal[0] * math.sqrt(draws)
+    points = walk.unbind()
+    for shock, (left, middle, right) in zip(normal[1:], _bisections(draws), strict=True):
+        part = (middle - left) / (right - left)
+        torch.lerp(points[left], points[right], part, out=points[middle])
+        points[middle].add_(shock, alpha=math.sqrt(part * (right - middle)))
+    return walk.diff(dim=0)

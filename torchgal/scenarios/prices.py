@@ -1,0 +1,130 @@
+"""Price processes driven by normal shocks: geometric Brownian motion and a mean-reverting price."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.errors import InputError, check_count, check_number
+from torchgal.scenarios.batch import State, as_tensor
+from torchgal.scenarios.process import CUT, Process
+
+
+def per_asset(**parameters: Any) -> list[Tensor]:
+    """Return the parameters as tensors of one shape: () for one asset, or (assets,)."""
+    tensors = {name: as_tensor(name, value) for name, value in parameters.items()}
+    shapes = {tensor.shape for tensor in tensors.values()} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 or shape[0] == 0 for shape in shapes):
+        found = ", ".join(f"{name} has {tensor.numel()}" for name, tensor in tensors.items() if tensor.ndim)
+        raise InputError(f"give one number, or a list with one for each asset: {found}")
+    return list(torch.broadcast_tensors(*tensors.values()))
+
+
+def correlation_root(correlation: Any, assets: int) -> Tensor:
+    """Return R with R Rᵀ = ``correlation`` (one number or a matrix), which may be singular."""
+    matrix = as_tensor("correlation", correlation)
+    identity = torch.eye(assets, dtype=torch.float64)
+    if matrix.ndim == 0:
+        check_number("the size of the correlation", abs(matrix.item()), below=1 + 1e-12)
+        matrix = identity + matrix * (1 - identity)
+    if matrix.shape != (assets, assets):
+        raise InputError(f"correlation must be one number or a {assets} x {assets} matrix, not {tuple(matrix.shape)}")
+    if (matrix - matrix.T).abs().max() > 1e-8 or (matrix.diagonal() - 1).abs().max() > 1e-8:
+        raise InputError("correlation must be symmetric, with ones on its diagonal")
+    if torch.equal(matrix, identity):
+        return identity
+    values, vectors = torch.linalg.eigh(matrix)
+    if values[0] < -1e-8:
+        raise InputError(f"no assets can have this correlation: its least eigenvalue is {values[0]:.3g}, below zero")
+    # The symmetric root is unique, so equal eigenvalues cannot make scenarios depend on the linear algebra library.
+    root = (vectors * values.clamp(min=0).sqrt()) @ vectors.T
+    # A reflection turns the first factor toward the sum of the assets, where Sobol points are at their best.
+    mirror = identity[0] + assets**-0.5
+    return -root @ (identity - 2 * torch.outer(mirror, mirror) / mirror.square().sum())
+
+
+class PriceProcess(Process):
+    """A process whose ``price`` stays between ``floor`` and ``cap``, each (dates, ...).
+
+    Without such a cut, E exp(loss) is infinite for any loss that grows with the price.
+    """
+
+    def set_cut(self, log_centre: Tensor, spread: Tensor | float) -> None:
+        """Keep the log price within ``CUT`` times ``spread`` of ``log_centre``."""
+        self.floor, self.cap = (log_centre - CUT * spread).exp(), (log_centre + CUT * spread).exp()
+        if not self.cap.isfinite().all():
+            raise InputError("prices overflow: vol and drift are yearly fractions (0.2 for 20%); check steps_per_year")
+
+    def cut(self, t: int, price: Tensor) -> Tensor:
+        return price.clamp(self.floor[t].to(price), self.cap[t].to(price))
+
+    def at_cut(self, paths: State, shocks: Tensor) -> Tensor:
+        price = paths["price"]
+        floor, cap = self.floor.to(price).unsqueeze(1), self.cap.to(price).unsqueeze(1)
+        touches = (((price <= floor) | (price >= cap)) & (floor < cap)).any(dim=0)
+        return super().at_cut(paths, shocks) | touches.reshape(price.shape[1], -1).any(dim=1)
+
+
+class GBM(PriceProcess):
+    """Geometric Brownian motion of one ``price`` or several, with E price(t) = start · exp(drift · t), t in years.
+
+    ``start``, ``drift`` and ``vol`` are numbers, or lists with one for each asset; ``correlation`` is a number or a
+    matrix. The log price stays within 10 · vol · √horizon of its median path.
+    """
+
+    def __init__(
+        self,
+        start: Any,
+        drift: Any,
+        vol: Any,
+        steps: int,
+        steps_per_year: float = 1.0,
+        correlation: Any = 0.0,
+        assets: Sequence[str] | None = None,
+    ) -> None:
+        first, self.drift, self.vol = per_asset(start=start, drift=drift, vol=vol)
+        check_number("start", first.min(), above=0)
+        check_number("vol", self.vol.min(), least=0)
+        factors = len(first) if first.ndim else None
+        super().__init__({"price": first}, self._move, steps, factors=factors, steps_per_year=steps_per_year)
+        self.name_assets(assets)
+        root = correlation_root(correlation, first.numel())
+        self._growth = (self.drift - self.vol**2 / 2) / self.steps_per_year
+        self._loading = (root.T if first.ndim else root[0, 0]) * self.vol / math.sqrt(self.steps_per_year)
+        dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * first.ndim)
+        self.set_cut(first.log() + dates * self._growth, self.vol * math.sqrt(self.steps / self.steps_per_year))
+
+    def _move(self, t: int, state: State, shock: Tensor) -> State:
+        loading = self._loading.to(shock)
+        change = shock @ loading if loading.ndim else shock * loading
+        return {"price": self.cut(t, change.add_(self._growth.to(shock)).exp_() * state["price"])}
+
+
+class MeanReverting(PriceProcess):
+    """One ``price`` = forward · exp(vol · X − vol² · Var X / 2), where dX = −reversion · X dt + dW and X(0) = 0.
+
+    ``forward`` is a number or a curve with a value for each date, and is the price's mean. Steps are exact.
+    """
+
+    def __init__(self, forward: Any, vol: float, reversion: float, steps: int, steps_per_year: float = 1.0) -> None:
+        curve, dates = as_tensor("forward", forward), check_count("steps", steps) + 1
+        if curve.shape not in ((), (dates,)):
+            raise InputError(f"forward must be one number or {dates}, for dates 0 to {steps}; it has {curve.numel()}")
+        check_number("forward", curve.min(), above=0)
+        self.forward = curve.expand(dates)
+        self.vol = check_number("vol", vol, least=0)
+        self.reversion = check_number("reversion", reversion, least=0)
+        super().__init__({"price": self.forward[0]}, self._move, steps, steps_per_year=steps_per_year)
+        years = torch.arange(dates, dtype=torch.float64) / self.steps_per_year
+        speed = 2 * self.reversion
+        variance = self.vol**2 * (-torch.expm1(-speed * years) / speed if speed else years)
+        median = self.forward.log() - variance / 2
+        self._median, self._spread = median.tolist(), variance[1].sqrt().item()
+        self._memory = math.exp(-self.reversion / self.steps_per_year)
+        self.set_cut(median, variance[-1].sqrt())
+
+    def _move(self, t: int, state: State, shock: Tensor) -> State:
+        kept = state["price"].log().mul_(self._memory).add_(self._median[t] - self._memory * self._median[t - 1])
+        return {"price": self.cut(t, kept.add_(shock, alpha=self._spread).exp_())}

@@ -1,0 +1,125 @@
+"""A process: a start, and a step from a state and a shock."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.errors import InputError, check_choice, check_count, check_number
+from torchgal.scenarios.batch import State, as_tensor
+
+CUT = 10.0
+"""Shocks are cut at this many standard deviations, and log prices at this many of their own at the horizon."""
+
+
+class Process:
+    """A process of your own, over dates 0 to ``steps``.
+
+    ``start`` maps variable names to their values at date 0. ``step(t, state, shock)`` returns the variables at date
+    ``t`` from those at ``t - 1``; each is (scenarios, ...), and ``shock`` is (scenarios,) or, given ``factors``,
+    (scenarios, factors): independent "normal" or "uniform" numbers. With ``random_start``, ``start`` is the state before
+    date 0 and ``step`` runs at date 0 too. Rules do not see variables whose names start with "_".
+
+    >>> walk = Process({"x": 0.0}, lambda t, state, shock: {"x": state["x"] + shock}, steps=3)
+    >>> walk.dates
+    4
+    """
+
+    def __init__(
+        self,
+        start: Mapping[str, Any],
+        step: Callable[[int, State, Tensor], Mapping[str, Any]],
+        steps: int,
+        *,
+        shocks: str = "normal",
+        factors: int | None = None,
+        random_start: bool = False,
+        steps_per_year: float = 1.0,
+    ) -> None:
+        check_choice("law of shocks", shocks, ("normal", "uniform"))
+        if not isinstance(start, Mapping) or not any(isinstance(name, str) and name[:1] not in "_" for name in start):
+            raise InputError('start must map variable names to values, as in {"price": 100.0}')
+        self.start = {name: as_tensor(f"the start of {name}", value) for name, value in start.items()}
+        self.steps = check_count("steps", steps, least=0 if random_start else 1)
+        self.steps_per_year = check_number("steps_per_year", steps_per_year, above=0)
+        self.factors = 1 if factors is None else check_count("factors", factors)
+        self.law = shocks
+        self.random_start = random_start
+        self.labels: dict[str, list[str]] = {}
+        self.notes: list[str] = []
+        self._step = step
+        self._scalar_shock = factors is None
+
+    @property
+    def dates(self) -> int:
+        return self.steps + 1
+
+    @property
+    def draws(self) -> int:
+        """The number of dates that take a shock."""
+        return self.steps + self.random_start
+
+    def name_assets(self, assets: Sequence[str] | None, variable: str = "price") -> None:
+        """Record the names of the components of ``variable``."""
+        if assets is None:
+            return
+        count = self.start[variable].numel()
+        if isinstance(assets, str) or len(assets) != count or len(set(assets)) != count:
+            raise InputError(f"assets must list {count} different names, one for each price, not {assets!r}")
+        self.labels[variable] = [str(name) for name in assets]
+
+    def initial(self, count: int, like: Tensor) -> State:
+        """Return ``start`` for ``count`` scenarios, in the dtype and on the device of ``like``."""
+        return {name: value.to(like).expand(count, *value.shape) for name, value in self.start.items()}
+
+    def advance(self, t: int, state: State, normal: Tensor) -> State:
+        """Return the state at date ``t``, given standard normal numbers of shape (scenarios, factors)."""
+        shock = normal.clamp(-CUT, CUT)
+        if self.law != "normal":
+            edge = torch.finfo(shock.dtype).eps
+            shock = torch.special.ndtr(shock).clamp(edge, 1 - edge)
+        after = self._step(t, dict(state), shock[:, 0] if self._scalar_shock else shock)
+        if not isinstance(after, Mapping) or after.keys() != state.keys():
+            got = list(after) if isinstance(after, Mapping) else type(after).__name__
+            raise InputError(f"the process's step must return a dict of the variables {list(state)}, not {got}")
+        result = {}
+        for name, before in state.items():
+            value = torch.as_tensor(after[name], dtype=normal.dtype, device=normal.device)
+            if value.shape != before.shape and value.shape != before.shape[1:]:
+                raise InputError(
+                    f'the process\'s step gives "{name}" the shape {tuple(value.shape)} at date {t}; '
+                    f"its start calls for {tuple(before.shape)}, with scenarios first"
+                )
+            result[name] = value.expand_as(before)
+        return result
+
+    def unroll(self, shocks: Tensor, adapt: Callable[[int, State, Tensor], Tensor] | None = None) -> State:
+        """Return the paths (dates, n, ...) that the ``shocks`` (draws, n, factors) drive.
+
+        ``adapt(draw, state, shock)`` may replace each shock, knowing the state before it.
+        """
+        state = self.initial(shocks.shape[1], shocks)
+        paths = {name: value.new_empty(self.dates, *value.shape) for name, value in state.items()}
+        for t in range(self.dates):
+            draw = t - 1 + self.random_start
+            if draw >= 0:
+                state = self.advance(t, state, shocks[draw] if adapt is None else adapt(draw, state, shocks[draw]))
+            for name, value in state.items():
+                paths[name][t] = value
+        return paths
+
+    def children(self, t: int, state: State, nodes: Tensor, weights: Tensor) -> tuple[State, Tensor]:
+        """Return the states (n, B, ...) at date ``t`` that follow each of n states, and their probabilities (n, B).
+
+        ``nodes`` are standard normal points, (B, factors) or (n, B, factors), with ``weights`` (B,). A finite law
+        ignores both and gives its exact outcomes.
+        """
+        count, branches = len(next(iter(state.values()))), nodes.shape[-2]
+        parents = {name: value.repeat_interleave(branches, dim=0) for name, value in state.items()}
+        after = self.advance(t, parents, nodes.expand(count, -1, -1).reshape(count * branches, -1))
+        return {name: value.unflatten(0, (count, branches)) for name, value in after.items()}, weights.expand(count, -1)
+
+    def at_cut(self, paths: State, shocks: Tensor) -> Tensor:
+        """Say which scenarios touch the truncation."""
+        return (shocks.abs() >= CUT).any(dim=2).any(dim=0)

@@ -1,0 +1,149 @@
+"""Lazy scenarios: any run of them is made on demand, from a seed and its indices."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchgal.errors import InputError, check_choice
+from torchgal.scenarios import noise
+from torchgal.scenarios.batch import Batch
+from torchgal.scenarios.finite import Finite
+from torchgal.scenarios.fixed import Scenarios, Simulator, check_finite
+from torchgal.scenarios.process import Process
+
+Source = Process | Scenarios | Simulator
+
+ENUMERATE = 2**16
+"""A finite law with at most this many paths is enumerated."""
+
+CHUNK_NUMBERS = 2**22
+"""A chunk of scenarios holds about this many numbers."""
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The dtype and device in which scenarios and rules are simulated. Sums are always taken in float64."""
+
+    dtype: torch.dtype = torch.float64
+    device: torch.device = torch.device("cpu")
+
+    @staticmethod
+    def of(dtype: torch.dtype | str, device: torch.device | str) -> "Precision":
+        name = str(dtype).removeprefix("torch.")
+        check_choice("dtype", name, ("float32", "float64"))
+        try:
+            torch.zeros(1, device=device).item()
+        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            raise InputError(
+                f'device "{device}" cannot be used ({str(error).splitlines()[0]:.100}); try "cpu"'
+            ) from None
+        return Precision(getattr(torch, name), torch.device(device))
+
+    def cast(self, tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.to(self.device, self.dtype, memory_format=torch.contiguous_format).contiguous()
+
+
+@dataclass(frozen=True)
+class Stream:
+    """``count`` scenarios of a source.
+
+    ``origin`` is "sobol", "independent", "importance", "file" or "exact". Runs of ``unit`` scenarios are independent of
+    each other: a Sobol stream takes a fresh scramble for each.
+    """
+
+    source: Source
+    count: int
+    origin: str
+    seed: int = 0
+    unit: int = 1
+    precision: Precision = Precision()
+
+    def take(self, start: int, stop: int) -> Batch:
+        source, cast, device = self.source, self.precision.cast, self.precision.device
+        if isinstance(source, Scenarios):
+            batch = source.take(start, stop)
+            weight = None if batch.log_weight is None else batch.log_weight.to(device)
+            return Batch({name: cast(value) for name, value in batch.values.items()}, batch.rows.to(device), weight)
+        rows = torch.arange(start, stop, device=device)
+        if isinstance(source, Simulator):
+            size, first = 4 * noise.BLOCK, start // (4 * noise.BLOCK)
+            blocks = [source.block(size, (self.seed + at) % 2**32) for at in range(first, (stop - 1) // size + 1)]
+            values = {name: cast(torch.cat([block[name] for block in blocks], dim=1)) for name in blocks[0]}
+            return Batch({name: value[:, start % size :][:, : len(rows)] for name, value in values.items()}, rows)
+        shocks = self.shocks(source, start, stop)
+        values = source.unroll(shocks)
+        check_finite(values, start)
+        return Batch(values, rows, shocks=shocks)
+
+    def shocks(self, process: Process, start: int, stop: int) -> torch.Tensor:
+        shape = process.draws, process.factors
+        if self.origin != "sobol":
+            return self.precision.cast(noise.independent(self.seed, start, stop, *shape))
+        shocks = torch.empty(shape[0], stop - start, shape[1], dtype=self.precision.dtype, device=self.precision.device)
+        for scramble in range(start // self.unit, (stop - 1) // self.unit + 1):
+            offset = scramble * self.unit
+            first, last = max(start, offset), min(stop, offset + self.unit)
+            seed = noise.derive_seed(self.seed, scramble)
+            points = noise.sobol(seed, first - offset, last - offset, *shape, bridge=process.law == "normal")
+            shocks[:, first - start : last - start] = points
+        return shocks
+
+    def chunks(self, rows: range | None = None) -> Iterator[Batch]:
+        """Yield the scenarios ``rows`` (by default all) in chunks that hold whole groups of a file."""
+        rows = range(self.count) if rows is None else rows
+        size = 1 << max(10, min(15, (CHUNK_NUMBERS // (self.source.dates * width(self.source))).bit_length() - 1))
+        if self.origin == "file":
+            size = max(size // self.unit, 1) * self.unit
+        for start in range(rows.start, rows.stop, size):
+            yield self.take(start, min(start + size, rows.stop))
+
+    def first(self, count: int) -> "Stream":
+        return replace(self, count=min(count, self.count))
+
+
+def check_source(source: object) -> Source:
+    if not isinstance(source, Source):
+        raise InputError(
+            f"scenarios must come from a process, Scenarios or a Simulator, not a {type(source).__name__}; "
+            'wrap an array as Scenarios({"price": array})'
+        )
+    return source
+
+
+def width(source: Source) -> int:
+    """Return about how many numbers a scenario holds at one date."""
+    if isinstance(source, Process):
+        return sum(value.numel() for value in source.start.values())
+    return sum(value[0].numel() for value in source.take(0, 1).values.values()) if isinstance(source, Scenarios) else 1
+
+
+def enumerated(source: Source) -> Source:
+    """Return a small finite law as exact scenarios, and any other source as it is."""
+    if isinstance(source, Finite) and source.paths(min(ENUMERATE, 2**24 // (source.dates * width(source)))):
+        scenarios = Scenarios(*source.enumerate(), exact=True, steps_per_year=source.steps_per_year)
+        scenarios.labels, scenarios.notes = source.labels, source.notes
+        return scenarios
+    return source
+
+
+def stream(
+    source: Source,
+    count: int,
+    seed: int,
+    *,
+    sobol: bool = False,
+    scrambles: int = 1,
+    precision: Precision | None = None,
+) -> Stream:
+    """Return ``count`` scenarios of a process or simulator, or all fixed scenarios.
+
+    With ``scrambles`` of Sobol, ``count`` is rounded up to a multiple of them.
+    """
+    precision = precision or Precision()
+    if isinstance(source, Scenarios):
+        return Stream(source, len(source), "exact" if source.exact else "file", seed, source.group, precision)
+    if sobol and isinstance(source, Process):
+        unit = -(-count // scrambles)
+        return Stream(source, unit * scrambles, "sobol", seed, unit, precision)
+    return Stream(source, count, "independent", seed, 1, precision)
