@@ -1,0 +1,175 @@
+"""Stepping strategies through scenarios. Training, evaluation and live use all go through ``Walk``."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchgal.basis.family import Decisions
+from torchgal.basis.strategies import Basis, Strategies
+from torchgal.errors import InputError
+from torchgal.feasible import TOLERANCE, Allowed
+from torchgal.scenarios import Batch, Scenarios, Source, State, observe
+
+STEP_NUMBERS = 2**17
+"""A rule steps about this many strategies × scenarios at once, so that its temporaries stay in the cache."""
+
+BUFFER_NUMBERS = 2**24
+"""At most about this many decisions are held before they are summarised."""
+
+
+class Walk:
+    """A basis on its way through some scenarios, one date at a time."""
+
+    def __init__(self, basis: Basis, rows: Tensor, like: Tensor) -> None:
+        self.parts, self.count, self.t = basis.parts, len(rows), 0
+        self.states = [part.begin(rows, like) for part in self.parts]
+        self.shape: torch.Size | None = None
+
+    def step(self, today: State) -> list[Tensor]:
+        """Return each part's decisions (strategies, scenarios, ...) on today's variables, each (scenarios, ...)."""
+        decisions = []
+        for index, part in enumerate(self.parts):
+            decision, self.states[index] = part.step(self.t, observe(today), self.states[index])
+            decisions.append(self._expand(part, decision))
+        self.t += 1
+        return decisions
+
+    def _expand(self, part: Strategies, decision: Tensor) -> Tensor:
+        if self.shape is None:
+            self.shape = decision.shape[2:] if decision.ndim > 1 else decision.shape
+        wanted = (len(part), self.count, *self.shape)
+        if decision.shape == wanted:
+            return decision
+        if decision.shape in ((), self.shape) or (
+            decision.shape[2:] == self.shape
+            and decision.ndim > 1
+            and all(size in (1, full) for size, full in zip(decision.shape, wanted, strict=True))
+        ):
+            return decision.expand(wanted)
+        raise InputError(
+            f'"{part.names[0]}" gives decisions of shape {tuple(decision.shape)} at date {self.t}; they must broadcast '
+            f"to (strategies, scenarios, ...) = {wanted}. Index variables from the end, as in seen.price[..., 0]"
+        )
+
+    def mix(self, today: State, weights: Tensor) -> Tensor:
+        """Return today's weighted sum of decisions, (scenarios, ...), in float64."""
+        total, first = None, 0
+        for decision in self.step(today):
+            own = weights[first : first + len(decision)]
+            share = decision[0] * own.double() if len(own) == 1 else torch.tensordot(own, decision.double(), dims=1)
+            total, first = share if total is None else total + share, first + len(decision)
+        assert total is not None
+        return total
+
+
+def simulate(basis: Basis, batch: Batch) -> Tensor:
+    """Return every strategy's decisions, (dates, strategies, scenarios, ...)."""
+    walk, out = Walk(basis, batch.rows, batch.like), None
+    for t in range(batch.dates):
+        first = 0
+        for decision in walk.step(batch.state(t)):
+            if out is None:
+                out = batch.like.new_empty(batch.dates, len(basis), *decision.shape[1:])
+            out[t, first : first + len(decision)] = decision
+            first += len(decision)
+    assert out is not None
+    return out
+
+
+def pieces(batch: Batch, strategies: int, width: int = 1) -> Iterator[Batch]:
+    """Split a batch into pieces whose decisions fit in the cache at one date, and in a modest buffer over all."""
+    size = max(16, min(STEP_NUMBERS, BUFFER_NUMBERS // batch.dates) // (strategies * width))
+    for start in range(0, len(batch), size):
+        yield batch[start : start + size]
+
+
+def simulate_mix(basis: Basis, weights: Tensor, batch: Batch) -> Tensor:
+    """Return the weighted sum of the strategies' decisions, (dates, scenarios, ...), in float64."""
+    weights, out = weights.to(batch.like.device), None
+    size = max(1024, STEP_NUMBERS // max(len(part) for part in basis.parts))
+    for start in range(0, len(batch), size):
+        piece = batch[start : start + size]
+        walk = Walk(basis, piece.rows, piece.like)
+        for t in range(batch.dates):
+            decision = walk.mix(piece.state(t), weights)
+            if out is None:
+                out = decision.new_empty(batch.dates, len(batch), *decision.shape[1:])
+            out[t, start : start + size] = decision
+    assert out is not None
+    if not out.sum().isfinite():
+        for piece in pieces(batch, len(basis)):
+            check_finite(simulate(basis, piece), basis.names, piece)
+    return out
+
+
+def check_finite(decisions: Tensor, names: list[str], batch: Batch) -> None:
+    """Refuse NaN and infinity in decisions (dates, strategies, scenarios, ...), by strategy, date and scenario."""
+    if not decisions.sum().isfinite() and not decisions.isfinite().all():
+        place = (~decisions.isfinite()).nonzero()[0].tolist()
+        raise InputError(
+            f'strategy "{names[place[1]]}" decides {decisions[tuple(place)].item()} at date {place[0]} in scenario '
+            f"{batch.rows[place[2]]}; look in its rule for 0/0, or the log or root of a negative number"
+        )
+
+
+def _breaches(allowed: Allowed, decisions: Tensor, batch: Batch) -> Iterator[tuple[int, Tensor, Tensor, float]]:
+    """Yield each date, the state before it, each decision's breach (strategies, scenarios) and the limits' scale."""
+    state = allowed.begin(decisions.shape[1], decisions.shape[2], decisions.device)
+    for t, decision in enumerate(decisions):
+        seen, decision = batch.seen(t), decision.double()
+        yield t, state, *allowed.breach(t, seen, state, decision)
+        state = allowed.advance(t, seen, state, decision)
+
+
+def feasible(allowed: Allowed, decisions: Tensor, batch: Batch) -> Tensor:
+    """Say for each strategy whether its decisions (dates, strategies, scenarios, ...) are all allowed."""
+    found = [(excess.amax(dim=1), scale) for _, _, excess, scale in _breaches(allowed, decisions, batch)]
+    return torch.stack([worst for worst, _ in found]).amax(dim=0) <= TOLERANCE * (
+        max(scale for _, scale in found) or 1.0
+    )
+
+
+def worst_breach(
+    allowed: Allowed, decisions: Tensor, batch: Batch, names: list[str] | None = None
+) -> tuple[float, float]:
+    """Return the largest breach of ``allowed`` by decisions (dates, strategies, scenarios, ...), and the limits' scale.
+
+    Given the strategies' ``names``, the first breach beyond rounding is refused.
+    """
+    worst, scale = 0.0, 0.0
+    for t, _, excess, size in _breaches(allowed, decisions, batch):
+        if math.isnan(largest := float(excess.max())):
+            raise InputError(f"the limits on decisions are NaN at date {t}; check the statement of what is allowed")
+        worst, scale = max(worst, largest), max(scale, size)
+    if names and worst > TOLERANCE * (scale or 1.0):
+        breaches = _breaches(allowed, decisions, batch)
+        t, state, excess, _ = next(found for found in breaches if found[2].max() > TOLERANCE * (scale or 1.0))
+        k, row = divmod(int(excess.argmax()), excess.shape[1])
+        one = (slice(k, k + 1), slice(row, row + 1))
+        what, limit = allowed.explain(t, batch[one[1]].seen(t), state[one], decisions[t][one].double())
+        raise InputError(f'strategy "{names[k]}" {what} at date {t} in scenario {batch.rows[row]}; {limit}')
+    return worst, scale
+
+
+def check_basis(basis: Basis, source: Source, batch: Batch) -> None:
+    """Refuse a basis that does not fit ``source``, or whose decisions depend on more than their own scenario."""
+    for part in basis.parts:
+        if isinstance(part, Decisions):
+            wanted = (source.origin_count, source.dates) if isinstance(source, Scenarios) else None
+            if (len(part.decisions), part.decisions.shape[2]) != wanted:
+                raise InputError(
+                    f"the given decisions cover {len(part.decisions)} scenarios and {part.decisions.shape[2]} dates; "
+                    "they need the Scenarios on which they were simulated, or a split of those"
+                )
+    few = batch[:11]
+    together = simulate(basis, few)
+    check_finite(together, basis.names, few)
+    apart = simulate(basis, few[-3:])
+    gaps = (together[:, :, -3:] - apart).abs().transpose(0, 1).flatten(1).amax(dim=1)
+    if gaps.max() > 1e-3 * together.abs().max():
+        raise InputError(
+            f'strategy "{basis.names[int(gaps.argmax())]}" decides differently when the same scenario is run again in '
+            "other company; a rule must not draw random numbers, or sum or average over scenarios"
+        )

@@ -1,0 +1,72 @@
+"""Strategies, and the basis that they make together."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchgal.errors import InputError
+from torchgal.scenarios import Seen
+
+
+class Strategies(ABC):
+    """Some strategies that step together, one date at a time."""
+
+    names: list[str]
+
+    @abstractmethod
+    def begin(self, rows: Tensor, like: Tensor) -> Any:
+        """Return the state before date 0, for the scenarios ``rows``, to be run in the dtype of ``like``."""
+
+    @abstractmethod
+    def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
+        """Return today's decisions, broadcastable to (strategies, scenarios, ...), and the next state."""
+
+    def select(self, indices: list[int]) -> "Strategies":
+        """Return the strategies with these numbers."""
+        return self
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __add__(self, other: "Strategies | Basis") -> "Basis":
+        return Basis([self, other])
+
+
+class Basis:
+    """Families and rules in one list, each strategy with a name of its own. ``a + b`` makes one."""
+
+    def __init__(self, parts: "Strategies | Basis | Iterable[Strategies | Basis] | None" = None) -> None:
+        self.parts: list[Strategies] = []
+        for part in parts if isinstance(parts, Iterable) else [] if parts is None else [parts]:
+            if not isinstance(part, Strategies | Basis):
+                raise InputError(f"a basis is made of families and rules, not of a {type(part).__name__}; use Rule(f)")
+            self.parts += part.parts if isinstance(part, Basis) else [part]
+        seen: Counter[str] = Counter()
+        self.names = []
+        for name in (name for part in self.parts for name in part.names):
+            seen[name] += 1
+            self.names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __add__(self, other: "Strategies | Basis") -> "Basis":
+        return Basis([self, other])
+
+    def __repr__(self) -> str:
+        return f"Basis({len(self)} strategies: {', '.join(self.names[:3])}{', ...' * (len(self) > 3)})"
+
+    def select(self, indices: Sequence[int]) -> "Basis":
+        """Return the strategies with these numbers, which must be in rising order."""
+        parts, first = [], 0
+        for part in self.parts:
+            own = [index - first for index in indices if first <= index < first + len(part)]
+            if own:
+                parts.append(part if len(own) == len(part) else part.select(own))
+            first += len(part)
+        chosen = Basis(parts)
+        chosen.names = [self.names[index] for index in indices]
+        return chosen

@@ -1,0 +1,30 @@
+"""Problems, risk measures, weight sets and policies."""
+
+from torchgal.model.policy import Decision, Fit, Live, Policy
+from torchgal.model.probes import check_problem
+from torchgal.model.problem import Constraint, Measure, Problem
+from torchgal.model.risk import CVaR, Entropic, Exponential, Mean, Power, Risk
+from torchgal.model.weights import Affine, Free, NonNegative, Simplex, WeightLayer, WeightSet
+
+__all__ = [
+    "Affine",
+    "CVaR",
+    "Constraint",
+    "Decision",
+    "Entropic",
+    "Exponential",
+    "Fit",
+    "Free",
+    "Live",
+    "Mean",
+    "Measure",
+    "NonNegative",
+    "Policy",
+    "Power",
+    "Problem",
+    "Risk",
+    "Simplex",
+    "WeightLayer",
+    "WeightSet",
+    "check_problem",
+]

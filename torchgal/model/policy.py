@@ -1,0 +1,147 @@
+"""A trained policy: a basis and its weights, ready to run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.basis import Basis, Walk, simulate_mix
+from torchgal.errors import InputError
+from torchgal.model.problem import Problem
+from torchgal.scenarios import Batch, Scenarios, Source, as_tensor, observe
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How training went.
+
+    ``objective`` is on the training scenarios, so it is no fair estimate. ``constraints`` maps each name to its
+    ``level``, ``limit`` and ``multiplier``: how fast the objective would improve if the limit were eased.
+    """
+
+    objective: float
+    converged: bool
+    steps: int
+    scenarios: int
+    sampling: str
+    constraints: dict[str, dict[str, float]] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    history: dict[str, list[tuple[int, float]]] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """A mix of strategies for a ``problem``: ``weights`` by name, and ``fit``, which tells how they were trained."""
+
+    problem: Problem
+    rules: Basis
+    """The user's own strategies. ``basis`` starts with them, and goes on with those that growth added."""
+    basis: Basis
+    vector: Tensor
+    best: int
+    """The number of the best single strategy on the training scenarios."""
+    fit: Fit
+    probe: Batch
+    """A few training scenarios, which fix the variables and dates that the policy expects."""
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    marks: Tensor | None = None
+    """Hashes of the fixed scenarios that trained or selected the policy."""
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return dict(zip(self.basis.names, self.vector.tolist(), strict=True))
+
+    def active(self) -> tuple[Basis, Tensor]:
+        """Return the strategies whose weight is not zero (at least one), and their weights."""
+        indices = self.vector.nonzero()[:, 0].tolist() or [0]
+        return self.basis.select(indices), self.vector[indices]
+
+    def __repr__(self) -> str:
+        top = sorted(self.weights.items(), key=lambda pair: -abs(pair[1]))[:4]
+        mix = ", ".join(f"{weight:.3g} x {name}" for name, weight in top if weight)
+        return f"Policy({int(self.vector.count_nonzero())} of {len(self.basis)} strategies active: {mix})"
+
+    def check_source(self, source: Source, batch: Batch) -> None:
+        """Refuse scenarios with other dates, variables or assets than those that the policy was trained on."""
+        if batch.dates != self.probe.dates:
+            raise InputError(
+                f"the policy was trained on {self.probe.dates} dates, but these scenarios have {batch.dates}"
+            )
+        self._check_variables({name: value.shape[2:] for name, value in batch.values.items()})
+        for variable, names in self.labels.items():
+            if source.labels.get(variable, names) != names:
+                raise InputError(
+                    f'the policy was trained on the assets {names}, but "{variable}" here holds '
+                    f"{source.labels[variable]}; give the same assets in the same order"
+                )
+
+    def _check_variables(self, shapes: Mapping[str, torch.Size]) -> None:
+        for name in self.probe.path:
+            wanted = tuple(self.probe.values[name].shape[2:])
+            if name not in shapes or tuple(shapes[name]) != wanted:
+                found = f"it has the shape {tuple(shapes[name])}" if name in shapes else f"there is only {list(shapes)}"
+                raise InputError(
+                    f'the policy needs the variable "{name}" with the shape {wanted} at each date; {found}'
+                )
+
+    def decisions(self, scenarios: Scenarios) -> Tensor:
+        """Return the mix's decisions on the given scenarios, (scenarios, dates, ...)."""
+        batch = scenarios.take(0, len(scenarios))
+        self.check_source(scenarios, batch)
+        return simulate_mix(*self.active(), batch).transpose(0, 1)
+
+    def live(self) -> "Live":
+        """Return the policy at date 0, to be stepped date by date."""
+        return Live(self)
+
+
+@dataclass(frozen=True)
+class Decision:
+    """One date's ``decision``. If the actual state was given, ``planned`` is what the policy would do in its own."""
+
+    date: int
+    decision: Tensor
+    planned: Tensor
+    own_state: Tensor | None
+    """The state that the policy's own decisions led to, before this one."""
+
+
+class Live:
+    """A policy in use: call ``step`` once for each date, from date 0."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+        basis, self._weights = policy.active()
+        self._walk = Walk(basis, torch.tensor([-1]), self._weights)
+        allowed = policy.problem.allowed
+        self._state = None if allowed is None else allowed.begin(1, 1, self._weights.device)
+
+    def step(self, seen: Mapping[str, Any], actual: Any = None) -> Decision:
+        """Return the decision on today's variables.
+
+        ``actual`` is the true state (holdings, or the volume so far) if it differs from the policy's own. The rules keep
+        their own states, and the decision is projected onto what ``actual`` allows; the evaluated bound no longer applies.
+        """
+        t, allowed = self._walk.t, self._policy.problem.allowed
+        if t >= self._policy.probe.dates:
+            raise InputError(f"the policy ends at date {t - 1}; there is no decision for date {t}")
+        today = {name: as_tensor(f'variable "{name}" at date {t}', value)[None] for name, value in seen.items()}
+        self._policy._check_variables({name: value.shape[1:] for name, value in today.items()})
+        today = {name: today[name] for name in self._policy.probe.path}
+        if allowed is None and actual is not None:
+            raise InputError("the problem does not state what is allowed, so a decision cannot follow an actual state")
+        view = observe(today)
+        true = None if allowed is None or actual is None else allowed.actual_state(t, view, as_tensor("actual", actual))
+        if allowed is not None and true is not None:
+            allowed.check_state(t, view, true)
+        planned = self._walk.mix(today, self._weights)[None]
+        if not planned.isfinite().all():
+            raise InputError(f"the rules give {planned.flatten().tolist()} at date {t}; check today's variables")
+        if allowed is None or self._state is None:
+            return Decision(t, planned[0, 0], planned[0, 0], None)
+        decision = planned if true is None else allowed.project(t, view, true, planned)
+        own, self._state = allowed.reading(t, view, self._state), allowed.advance(t, view, self._state, planned)
+        return Decision(t, decision[0, 0], planned[0, 0], own[0, 0])

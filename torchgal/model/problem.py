@@ -1,0 +1,212 @@
+"""A problem: what to optimise, under which constraints, over which weights."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.basis import Strategies
+from torchgal.errors import InputError, check_number
+from torchgal.feasible import Allowed, as_decision
+from torchgal.model.risk import Power, Risk
+from torchgal.model.weights import Simplex, WeightSet
+from torchgal.scenarios import Batch, Seen
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A risk measure of a cost that must be ``at_most`` a limit, or of a gain that must be ``at_least`` one.
+
+    By default it is met exactly on the training scenarios. With ``penalty`` λ it may be broken, at the price
+    λ · max(excess, 0).
+    """
+
+    risk: Risk
+    _: KW_ONLY
+    at_most: float | None = None
+    at_least: float | None = None
+    penalty: float | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if (self.at_most is None) == (self.at_least is None):
+            raise InputError("a constraint needs at_most (for a cost) or at_least (for a gain), and not both")
+        check_number("a constraint's limit", self.at_least if self.at_most is None else self.at_most)
+        if self.penalty is not None:
+            check_number("penalty", self.penalty, above=0)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A risk measure with its ``sign``: loss = sign · money. ``limit`` is a constraint's, as a loss."""
+
+    name: str
+    risk: Risk
+    sign: float
+    limit: float = 0.0
+    penalty: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.risk, Risk):
+            raise InputError(f"the {self.name} must be a risk measure such as Mean(money), not {self.risk!r:.60}")
+        if isinstance(self.risk, Power) and self.sign > 0:
+            raise InputError(f"the {self.name} is a power utility of wealth, so use it with maximize or at_least")
+
+    def figure(self, value: Tensor) -> Tensor:
+        """Return a value as the user's figure, in the user's sign."""
+        return self.sign * self.risk.quote(value, self.sign)
+
+
+def each_strategy(function: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
+    """Apply a function of one strategy's scenarios to each of a stack of them."""
+    if len(stack) > 2:
+        try:
+            return torch.vmap(function)(stack)
+        except (
+            RuntimeError,
+            ValueError,
+        ):  # code that vmap cannot follow runs in the loop, which also words true faults
+            pass
+    return torch.stack([function(one) for one in stack])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Problem:
+    """What to optimise. Give one of ``minimize`` (a risk measure of a cost) and ``maximize`` (of a gain).
+
+    - ``constraints`` are in expectation. ``penalty``, a convex increasing function of the tensor of their excesses,
+      replaces the default sum of hinges.
+    - ``weights`` is the set in which the strategies' weights lie.
+    - ``summary(decisions, path)`` is a *linear* function of the decisions; money functions then get it in their place,
+      and only it is stored.
+    - ``allowed`` states the feasible decisions. It serves the feasibility check, learned rules and live decisions.
+    - ``cashflow(t, seen, state, decision)`` is the objective's money at one date, given the state of ``allowed`` before
+      the decision. It lets growth regress on the value to go, and gives the dual bound.
+    - ``features(t, seen)`` returns more inputs for learned rules, as a tuple or on a last axis.
+    - ``baselines`` are named rivals. ``quote`` is a measure to report in place of the objective, in the same sense.
+    - ``tree`` states the problem on a scenario tree, where it cannot be derived from ``allowed`` and ``cashflow``.
+    """
+
+    minimize: Risk | None = None
+    maximize: Risk | None = None
+    constraints: Sequence[Constraint] = ()
+    penalty: Callable[[Tensor], Tensor] | None = None
+    weights: WeightSet = Simplex()
+    summary: Callable[[Tensor, Seen], Tensor] | None = None
+    allowed: Allowed | None = None
+    cashflow: Callable[..., Any] | None = None
+    features: Callable[..., Any] | None = None
+    baselines: Mapping[str, Strategies] = field(default_factory=dict)
+    quote: Risk | None = None
+    tree: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.minimize is None) == (self.maximize is None):
+            raise InputError("a problem needs minimize or maximize, and not both")
+        if not isinstance(self.weights, WeightSet):
+            raise InputError("weights must be Simplex(), NonNegative(), Affine() or Free()")
+        if self.allowed is not None and not isinstance(self.allowed, Allowed):
+            raise InputError("allowed must be an Interval, Stop, Band, SelfFinancing or Budget")
+        if not isinstance(self.constraints, Sequence) or not all(isinstance(c, Constraint) for c in self.constraints):
+            raise InputError("constraints must be a list of Constraint")
+        if self.penalty is not None and not (callable(self.penalty) and self.constraints):
+            raise InputError("a problem's penalty is a function of its constraints' excesses; give a λ to a Constraint")
+        if self.cashflow is not None and self.allowed is None:
+            raise InputError("cashflow needs allowed, whose state it is given")
+        measures = [self.reported, *self.measures]
+        if any(measure.risk.money is None for measure in measures) and (self.cashflow is None or self.summary):
+            raise InputError("a risk measure without a money function needs a problem with cashflow and no summary")
+        if len({measure.name for measure in self.measures}) < len(self.measures):
+            raise InputError("constraints need different names")
+        for name, baseline in self.baselines.items():
+            if not isinstance(baseline, Strategies) or len(baseline) != 1:
+                raise InputError(f'baseline "{name}" must be a single Rule')
+
+    @property
+    def sense(self) -> str:
+        return "max" if self.minimize is None else "min"
+
+    @cached_property
+    def measures(self) -> list[Measure]:
+        """The objective, then the constraints."""
+        risk: Any = self.maximize if self.minimize is None else self.minimize
+        measures = [Measure("objective", risk, 1.0 if self.sense == "min" else -1.0)]
+        for number, each in enumerate(self.constraints, 1):
+            sign, limit = (1.0, each.at_most) if each.at_most is not None else (-1.0, each.at_least or 0.0)
+            measures.append(Measure(each.name or f"constraint {number}", each.risk, sign, sign * limit, each.penalty))
+        return measures
+
+    @cached_property
+    def reported(self) -> Measure:
+        """The measure by which strategies are compared."""
+        return self.measures[0] if self.quote is None else Measure("quote", self.quote, self.measures[0].sign)
+
+    def keep(self, decisions: Tensor, batch: Batch) -> Tensor:
+        """Return what money needs of decisions (dates, strategies, n, ...), as (strategies, n, ...)."""
+        stack, path, summary = decisions.movedim(0, 2), batch.path, self.summary
+        if summary is None:
+            return stack
+        return each_strategy(lambda one: _call("summary", summary, one, path), stack)
+
+    def cash(self, t: int, seen: Seen, level: Tensor, wish: Tensor) -> Tensor:
+        """Return one date's cash flow, in the objective's sign."""
+        assert self.cashflow is not None
+        return as_decision(self.cashflow(t, seen, level, wish), level)
+
+    def total_cash(self, decisions: Tensor, batch: Batch) -> Tensor:
+        """Return the sum of the cash flows of decisions (n, dates, ...)."""
+        assert self.allowed is not None
+        allowed, total = self.allowed, decisions.new_zeros(1, len(decisions))
+        state = allowed.begin(1, len(decisions), decisions.device)
+        for t, decision in enumerate(decisions[None].unbind(dim=2)):
+            seen = batch.seen(t)
+            cash = self.cash(t, seen, allowed.level(state), allowed.wish(decision))
+            if cash.ndim not in (0, 2):
+                raise InputError(f"cashflow must give one number for each scenario, not the shape {tuple(cash.shape)}")
+            total, state = total + cash, allowed.advance(t, seen, state, decision)
+        return total[0]
+
+    def loss(self, measure: Measure, kept: Tensor, batch: Batch) -> Tensor:
+        """Return each scenario's loss, (n,), for one strategy's ``kept`` decisions, in float64."""
+        kept = kept.double()
+        if measure.risk.money is None:
+            return measure.sign * self.total_cash(kept, batch)
+        money = _call(f"money function of the {measure.name}", measure.risk.money, kept, batch.double().path)
+        if money.ndim != 1:
+            raise InputError(
+                f"the money function of the {measure.name} must return one number for each scenario, ({len(batch)},), "
+                f"not {tuple(money.shape)}; sum over dates with .sum(dim=1)"
+            )
+        return measure.sign * money.double()
+
+    def raw_losses(self, measure: Measure, kept: Tensor, batch: Batch) -> Tensor:
+        return each_strategy(lambda one: self.loss(measure, one, batch), kept)
+
+    def losses(self, measure: Measure, kept: Tensor, batch: Batch, names: Sequence[str]) -> Tensor:
+        """Return the losses (strategies, n) of kept decisions (strategies, n, ...), refusing NaN and infinity."""
+        losses = self.raw_losses(measure, kept, batch)
+        if not losses.sum().isfinite() and not losses.isfinite().all():
+            strategy, row = (~losses.isfinite()).nonzero()[0].tolist()
+            raise InputError(
+                f'the money of the {measure.name} is {measure.sign * losses[strategy, row].item()} for "{names[strategy]}" '
+                f"in scenario {batch.rows[row]}; it must be finite, so return money and let the risk measure apply utility"
+            )
+        return losses
+
+
+def _call(what: str, function: Callable[..., Any], decisions: Tensor, path: Seen) -> Tensor:
+    try:
+        result = function(decisions, path)
+    except (RuntimeError, TypeError, IndexError) as error:
+        raise InputError(
+            f"the {what} failed on decisions of shape {tuple(decisions.shape)} and {path}: {error}"
+        ) from error
+    if not isinstance(result, Tensor) or result.shape[:1] != decisions.shape[:1]:
+        got = f"the shape {tuple(result.shape)}" if isinstance(result, Tensor) else f"a {type(result).__name__}"
+        raise InputError(
+            f"the {what} must return a tensor with one entry for each of {len(decisions)} scenarios, not {got}"
+        )
+    return result
