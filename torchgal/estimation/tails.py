@@ -1,0 +1,92 @@
+"""Finding a mix's tails: is there weight where plain scenarios do not reach, and which tilt goes there?"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgal import progress
+from torchgal.estimation.proposal import Tilt, Tilted, log_ratio, mixture, new_tilt, read, states_before
+from torchgal.estimation.targets import Target
+from torchgal.scenarios import Batch, Process, Stream, derive_seed, generator
+
+PROBE = 4096
+"""The number of stressed scenarios that look for hidden tails."""
+
+
+def stressed(stream: Stream, seed: int) -> Batch | None:
+    """Return weighted scenarios that visit the tails of a process, or None where the source has no shocks to widen."""
+    if not isinstance(stream.source, Process) or stream.source.law == "finite":
+        return None
+    return Tilted.like(stream, [], PROBE, derive_seed(seed, "stress")).take(0, PROBE)
+
+
+def hidden_mass(target: Target, probe: Batch, thresholds: Tensor, worst: Tensor) -> Tensor:
+    """Return how much of each measure's mean term lies beyond ``worst``, the largest term that a sample has met."""
+    log_weight = probe.log_weights()
+    terms = target.terms(target.run(probe)[0], thresholds, log_weight)
+    return (terms - worst[:, None] * log_weight.exp()).clamp(min=0).mean(dim=1)
+
+
+def needs_tilt(target: Target, losses: Tensor, probe: Batch) -> list[bool]:
+    """Say for each measure whether plain scenarios with these ``losses`` miss its tails, or rest on a few of them."""
+    zero = torch.zeros_like(losses[0])
+    thresholds = target.thresholds(losses, zero)
+    terms = target.terms(losses, thresholds, zero)
+    centred = terms - terms.mean(dim=1, keepdim=True)
+    spread, root = centred.square().mean(dim=1).sqrt(), math.sqrt(len(zero))
+    noise = 1e-9 * losses.abs().mean(dim=1) * ~torch.isclose(terms.mean(dim=1), terms.new_ones(()))
+    hidden = hidden_mass(target, probe, thresholds, terms.amax(dim=1))
+    skewed = centred.pow(3).mean(dim=1) > 0.1 * root * spread**3 + noise**3
+    return ((skewed | (hidden > 0.1 * spread / root + noise + 1e-12)) & terms.isfinite().all(dim=1)).tolist()
+
+
+def _importance(target: Target, batch: Batch, heavy: list[bool]) -> Tensor:
+    """Return how much each scenario matters to the ``heavy`` measures, as shares with the very largest capped."""
+    losses, log_weight = target.run(batch)[0], batch.log_weights()
+    terms = target.terms(losses, target.thresholds(losses, log_weight), log_weight)[heavy].abs().nan_to_num(posinf=0)
+    shares = (terms / terms.sum(dim=1, keepdim=True).clamp(min=1e-300)).sum(dim=0)
+    if not shares.any():
+        return log_weight.softmax(dim=0)
+    positive = int(shares.count_nonzero())
+    cap = shares.topk(max(1, min(len(shares) // 64, positive // 2))).values[-1]
+    return shares.clamp(max=cap) / shares.clamp(max=cap).sum()
+
+
+def fit_tilt(
+    target: Target, heavy: list[bool], stream: Stream, seed: int, start: Tilt | None = None, rounds: int = 30
+) -> Tilt:
+    """Return a tilt under which scenarios come about in proportion to their terms in the ``heavy`` measures.
+
+    Each round draws fresh scenarios from the tilt so far, and fits it to them by weighted likelihood. Capping the
+    largest weights moves the tilt outward step by step, and keeps single scenarios from dragging it.
+    """
+    process, random = stream.source, generator(seed, "tilt")
+    assert isinstance(process, Process)
+    tilt = start or new_tilt(process, stream.take(0, min(stream.count, 1024)), random)
+    tilt = {name: value.to(stream.precision.device, copy=True) for name, value in tilt.items()}
+    trained = [value.requires_grad_() for name, value in tilt.items() if name not in ("centre", "spread")]
+    optimiser = torch.optim.Adam(trained, betas=(0.9, 0.99), foreach=True)
+    draws = torch.arange(process.draws, device=stream.precision.device)
+    count, steps, rows = 2048, 16, min(4096, 512 * process.draws)
+    with progress.bar(f"finding the tails of {target.name}", rounds, "round") as bar:
+        for number in range(rounds):
+            late = number / rounds
+            explore = 0.5 if number == 0 and start is None else 0.1
+            fresh = derive_seed(seed, "tilt", number)
+            size = count * (2 if late > 0.7 else 1)
+            batch = Tilted.like(stream, [tilt], size, fresh, plain=0.03, stress=explore).take(0, size)
+            assert batch.shocks is not None
+            shares = _importance(target, batch, heavy).cpu()
+            inputs = read(tilt, draws, states_before(process, batch))
+            optimiser.param_groups[0]["lr"] = 0.02 * min(1.0, 2.5 * (1 - late)) ** 1.5
+            for _ in range(steps):
+                scenario = torch.multinomial(shares, rows, replacement=True, generator=random)
+                draw = torch.randint(process.draws, (rows,), generator=random)
+                optimiser.zero_grad()
+                with torch.enable_grad():
+                    law = mixture(tilt, inputs[draw, scenario])
+                    (-log_ratio(law, batch.shocks[draw, scenario]).mean()).backward()
+                optimiser.step()
+            bar.update()
+    return {name: value.detach().cpu() for name, value in tilt.items()}

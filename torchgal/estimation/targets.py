@@ -1,0 +1,45 @@
+"""What is estimated: risk measures of the losses of one mix of strategies."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgal.basis import Basis, simulate_mix
+from torchgal.model import Measure, Problem
+from torchgal.scenarios import Batch
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A mix of ``basis``, to be judged by ``measures``. With ``audit``, its breaches of what is allowed are measured."""
+
+    name: str
+    problem: Problem
+    basis: Basis
+    weights: Tensor
+    measures: list[Measure]
+    audit: bool = False
+
+    def world(self, batch: Batch) -> Batch:
+        """Return the scenarios that this mix meets; a what-if drives another process with the same shocks."""
+        return batch
+
+    @torch.no_grad()
+    def run(self, batch: Batch) -> tuple[Tensor, Tensor, Batch]:
+        """Return the losses (measures, n), the decisions (dates, n, ...) and the scenarios that gave them."""
+        batch = self.world(batch)
+        decisions = simulate_mix(self.basis, self.weights, batch)
+        exact = batch.double()
+        kept = self.problem.keep(decisions[:, None], exact)
+        return torch.cat([self.problem.losses(m, kept, exact, [self.name]) for m in self.measures]), decisions, batch
+
+    def thresholds(self, losses: Tensor, log_weight: Tensor) -> Tensor:
+        """Return each measure's threshold on these weighted scenarios, (measures, 1)."""
+        log_prob = log_weight.log_softmax(dim=0)
+        return torch.stack([m.risk.threshold(loss, log_prob) for m, loss in zip(self.measures, losses, strict=True)])
+
+    def terms(self, losses: Tensor, thresholds: Tensor, log_weight: Tensor) -> Tensor:
+        """Return the weighted terms (measures, n) whose means the measures need."""
+        rows = zip(self.measures, losses, thresholds, strict=True)
+        return torch.stack([measure.risk.term(loss, threshold, log_weight) for measure, loss, threshold in rows])

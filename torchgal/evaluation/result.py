@@ -1,0 +1,155 @@
+"""What an evaluation found, as data and as a table."""
+
+import math
+import textwrap
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from torchgal.estimation import Estimate
+from torchgal.store import FORMAT
+
+
+@dataclass(frozen=True)
+class Named(Estimate):
+    name: str
+
+
+@dataclass(frozen=True)
+class Baseline(Estimate):
+    """A rival's figures, and the policy's ``gain`` over it on common scenarios."""
+
+    gain: Estimate
+
+
+@dataclass(frozen=True)
+class ConstraintEstimate(Estimate):
+    """A constraint out of sample. It ``holds`` if a reliable ``bound`` is within the ``limit``.
+
+    ``level`` and ``multiplier`` are from training.
+    """
+
+    limit: float
+    holds: bool
+    level: float
+    multiplier: float
+
+
+@dataclass(frozen=True)
+class Optimum(Estimate):
+    """A bound on the best possible figure, on the optimistic side, and the ``method`` that gave it."""
+
+    method: str
+    seconds: float = 0.0
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """A policy's figures on scenarios that it has never seen, in the user's units and sign."""
+
+    sense: str
+    policy: Estimate
+    best_basis: Named
+    baselines: dict[str, Baseline]
+    gain: Estimate
+    constraints: dict[str, ConstraintEstimate]
+    weights: dict[str, float]
+    max_violation: float | None
+    converged: bool
+    scenarios: int
+    sampling: str
+    seconds: dict[str, float]
+    warnings: list[str]
+    optimum: Optimum | None = None
+
+    @property
+    def gap(self) -> float | None:
+        """The distance between the two 99% bounds: with 98% confidence, no policy is better than this one by more."""
+        return None if self.optimum is None else max((self.policy.bound - self.optimum.bound) * self._sign, 0.0)
+
+    @property
+    def relative_gap(self) -> float | None:
+        size = min(abs(self.policy.bound), abs(self.optimum.bound)) if self.optimum else 0.0
+        return self.gap / size if self.gap is not None and size else None
+
+    @property
+    def _sign(self) -> float:
+        return 1.0 if self.sense == "min" else -1.0
+
+    def with_optimum(self, optimum: Optimum) -> "Result":
+        """Return the result with a bound on the optimum, and so with a gap."""
+        warnings = [*self.warnings, *optimum.notes]
+        slack = 1e-6 * max(abs(self.policy.bound), abs(optimum.bound))
+        if (optimum.bound - self.policy.bound) * self._sign > slack and all(c.holds for c in self.constraints.values()):
+            warnings.append(
+                "The bound on the optimum is worse than the policy's own bound, so one of the two has failed."
+            )
+        return replace(self, optimum=optimum, warnings=warnings, seconds=self.seconds | {"optimum": optimum.seconds})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the content of ``result.json``."""
+        return {"format": FORMAT, **asdict(self), "gap": self.gap, "relative_gap": self.relative_gap}
+
+    @staticmethod
+    def from_dict(data: dict[str, Any]) -> "Result":
+        known = {name: data[name] for name in Result.__dataclass_fields__}
+        known["policy"], known["gain"] = Estimate(**data["policy"]), Estimate(**data["gain"])
+        known["best_basis"] = Named(**data["best_basis"])
+        known["baselines"] = {k: Baseline(**v | {"gain": Estimate(**v["gain"])}) for k, v in data["baselines"].items()}
+        known["constraints"] = {name: ConstraintEstimate(**each) for name, each in data["constraints"].items()}
+        known["optimum"] = data["optimum"] and Optimum(**data["optimum"])
+        return Result(**known)
+
+    def __repr__(self) -> str:
+        rows: list[tuple[str, Estimate]] = [("policy", self.policy), ("best basis strategy", self.best_basis)]
+        rows += [*self.baselines.items(), ("gain over best basis", self.gain), *self.constraints.items()]
+        rows += [(f"optimum ({self.optimum.method})", self.optimum)] if self.optimum else []
+        lines = [*table(rows), ""]
+        count = (
+            "the exact law" if self.sampling == "exact" else f"{self.scenarios:,} unseen scenarios ({self.sampling})"
+        )
+        lines.append(f"{'Lower' if self.sense == 'min' else 'Higher'} is better. Evaluated on {count}.")
+        for name, each in self.constraints.items():
+            verdict = "holds" if each.holds else "is not shown to hold"
+            lines.append(f'"{name}" {verdict}: limit {each.limit:.6g}, multiplier {each.multiplier:.4g}.')
+        if self.optimum and self.gap is not None:
+            size = f"{self.gap:.3g}" if self.relative_gap is None else f"{self.relative_gap:.2%}"
+            sure = "at 98% confidence" if self.policy.reliable and self.optimum.reliable else "if both bounds hold"
+            lines.append(f"Within {size} of the best possible, {sure}.")
+        active = sorted((pair for pair in self.weights.items() if pair[1]), key=lambda pair: -abs(pair[1]))
+        lines += [
+            f"Best basis strategy: {self.best_basis.name}",
+            f"{len(active)} of {len(self.weights)} strategies are active:",
+        ]
+        lines += [f"  {weight:>9.4g}  {name}" for name, weight in active[:6]]
+        lines += [f"  {'':>9}  and {len(active) - 6} more"] * (len(active) > 6)
+        breach = "not measured" if self.max_violation is None else f"{self.max_violation:.1g}"
+        times = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in self.seconds.items())
+        lines.append(
+            f"Training {'converged' if self.converged else 'did not converge'}. Worst violation: {breach}. Time: {times}."
+        )
+        lines += [textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ") for text in self.warnings]
+        return "\n".join(lines)
+
+
+def numbers(figure: Estimate) -> list[str]:
+    """Return the estimate, standard error and bound as text, to the digits that the error supports."""
+    size = max(abs(figure.estimate), abs(figure.bound))
+    error = max(figure.stderr, 1e-6 * size)
+    places = 1 - math.floor(math.log10(error)) if 0 < error < math.inf else 0
+    if places > 9 or size >= 1e12:
+        return [f"{figure.estimate:.5e}", f"{figure.stderr:.1e}", f"{figure.bound:.5e}"]
+    return [f"{value:,.{max(places, 0)}f}" for value in (figure.estimate, figure.stderr, figure.bound)]
+
+
+def table(rows: list[tuple[str, Estimate]]) -> list[str]:
+    """Return named estimates as aligned lines of text."""
+    cells = [["", "estimate", "std. error", "99% bound"], *([name, *numbers(figure)] for name, figure in rows)]
+    widths = [max(len(row[column]) for row in cells) for column in range(4)]
+    flags = ["", *("" if figure.reliable else "  not reliable" for _, figure in rows)]
+    return [
+        row[0].ljust(widths[0])
+        + "".join(cell.rjust(width + 3) for cell, width in zip(row[1:], widths[1:], strict=True))
+        + flag
+        for row, flag in zip(cells, flags, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Bounds on the best possible figure: scenario trees, and duals."""

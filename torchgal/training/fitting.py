@@ -1,0 +1,193 @@
+"""Fitting the weights of a given basis: drawing its scenarios, finding its tails, and running the solvers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal import progress
+from torchgal.basis import Basis
+from torchgal.estimation import Target, Tilt, Tilted, fit_tilt, needs_tilt, stressed
+from torchgal.model import Problem
+from torchgal.scenarios import Precision, Process, Scenarios, Source, Stream, derive_seed, stream
+from torchgal.training import bundle
+from torchgal.training.journal import Journal
+from torchgal.training.minibatch import SEGMENT, MiniBatch
+from torchgal.training.sample import Sample
+from torchgal.training.static import Point, Solution, Static
+
+SCOUTING = 8192
+"""While tails are being found, weights are fitted to at most this many scenarios."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    seed: int
+    scenarios: int
+    sampling: str
+    method: str
+    batch_size: int
+    max_steps: int
+    grow: bool | str
+    rounds: int
+    numbers: Precision
+
+
+@dataclass
+class Mix:
+    """A basis with fitted weights, and the ``tilts`` under which its scenarios are drawn."""
+
+    basis: Basis
+    solution: Solution
+    tilts: list[Tilt] = field(default_factory=list)
+
+    @property
+    def weights(self) -> Tensor:
+        return self.solution.weights
+
+
+class Fitter:
+    """Fits weights for one problem and source. Samples are built when a step needs them, and reused while they last."""
+
+    def __init__(self, problem: Problem, source: Source, settings: Settings, journal: Journal) -> None:
+        self.problem, self.source, self.settings, self.journal = problem, source, settings, journal
+        self.sources = {"training": source, "validation": source}
+        self.validates = bool(settings.grow) or (journal.folder is not None and not isinstance(source, Scenarios))
+        if isinstance(source, Scenarios) and settings.grow:
+            self.sources["training"], self.sources["validation"] = source.split(
+                0.75, derive_seed(settings.seed, "validation")
+            )
+        self._samples: dict[str, tuple[tuple, Sample]] = {}
+
+    def stream(self, use: str, tilts: list[Tilt], count: int | None = None) -> Stream:
+        """Return the scenarios for "training" or "validation"; with other tilts they are other scenarios."""
+        settings, seed = self.settings, derive_seed(self.settings.seed, use, len(tilts))
+        if use == "validation":
+            count = min(max(settings.scenarios, 2**14), 2**15) if settings.grow else min(settings.scenarios, 2048)
+        else:
+            count = min(count or settings.scenarios, settings.scenarios)
+        plain = stream(self.sources[use], count, seed, sobol=settings.sampling != "plain", precision=settings.numbers)
+        return Tilted.like(plain, tilts[-2:], count, seed, plain=0.15, stress=0.1) if tilts else plain
+
+    def sample(self, use: str, basis: Basis, tilts: list[Tilt], count: int | None = None) -> Sample:
+        """Return ``basis`` simulated for a use. Strategies are known by name, so those at hand are not run again."""
+        self.journal.spend("train")
+        scenarios = self.stream(use, tilts, count)
+        key = (scenarios.count, *map(id, tilts))
+        held, sample = self._samples.pop(use, (None, None))
+        if sample is None or held != key:
+            del sample
+            sample = Sample(self.problem, basis, scenarios)
+        elif sample.basis.names != basis.names:
+            places = {name: at for at, name in enumerate(sample.basis.names)}
+            known: list[int] = []
+            while len(known) < len(basis) and basis.names[len(known)] in places:
+                known.append(places[basis.names[len(known)]])
+            sample = sample.rebased(basis, known)
+        self._samples[use] = key, sample
+        self.journal.spend("simulate")
+        return sample
+
+    def _watcher(self, static: Static, tilts: list[Tilt]) -> Callable[[Point, Tensor, dict[str, float], int], None]:
+        names, objective = static.sample.basis.names, self.problem.measures[0]
+        check = self.sample("validation", static.sample.basis, tilts) if self.validates else None
+        shown: set[int] = set()
+
+        def watch(point: Point, multipliers: Tensor, extra: dict[str, float], steps: int) -> None:
+            scalars = {"objective/training": float(objective.figure(point.values[0]))} | extra
+            if check is not None:
+                values = check.values(check.losses(point.weights))
+                scalars["objective/validation"] = float(objective.figure(values[0]))
+                if self.problem.quote is not None:
+                    scalars["quote/validation"] = float(self.problem.reported.figure(values[-1]))
+                    own = static.sample.values(static.sample.losses(point.weights))
+                    scalars["quote/training"] = float(self.problem.reported.figure(own[-1]))
+            for name, row in static.criterion.report(point.values, multipliers).items():
+                scalars |= {f"constraints/{name}": row["level"], f"multipliers/{name}": row["multiplier"]}
+            sizes, leaders = (point.weights / static.units).abs().topk(min(8, len(names)))
+            shown.update(leaders[sizes > 0.02 * sizes[0]].tolist() if len(shown) < 40 else [])
+            weights = point.weights.tolist()
+            self.journal.log(scalars | {f"weights/{names[k]}": weights[k] for k in sorted(shown)}, steps)
+
+        return watch
+
+    def _descend(self, name: str, static: Static, watch: Callable[..., None], start: Tensor | None) -> Solution:
+        settings, journal = self.settings, self.journal
+        simplex = static.weights.non_negative and static.weights.sums_to_one
+        method = settings.method if settings.method != "auto" else "mirror" if simplex else "sgd"
+        run = MiniBatch(static, method, settings.batch_size, derive_seed(settings.seed, name), start)
+        if f"{name}/steps" in journal.results:
+            run.load_state_dict(journal.results[f"{name}/steps"])
+        most = min(settings.max_steps, SEGMENT) if settings.method == "auto" else settings.max_steps
+        over, done = run.state["converged"] or run.state["steps"] >= most, run.state["steps"]
+
+        def look(point: Point, multipliers: Tensor, step_size: float) -> None:
+            watch(point, multipliers, {"step_size/mini_batch": step_size}, run.state["steps"] - done)
+
+        with progress.bar("training", None, "step") as bar:
+            while not over:
+                over = run.advance(most, look)
+                bar.update(run.state["steps"] - done)
+                done = run.state["steps"]
+                if settings.method != "auto":
+                    journal.put(f"{name}/steps", run.state_dict())
+        return run.solution()
+
+    def fit(
+        self, name: str, basis: Basis, tilts: list[Tilt], start: Tensor | None = None, count: int | None = None
+    ) -> Mix:
+        """Return the best weights of ``basis``. With a ``start``, "auto" goes straight to full-sample steps."""
+
+        def work() -> dict[str, Any]:
+            static = Static(self.sample("training", basis, tilts, count))
+            watch, method = self._watcher(static, tilts), self.settings.method
+            starts = [] if start is None else [start.to(static.corner)]
+            if method in ("mirror", "sgd") or (method == "auto" and start is None and len(basis) > 1):
+                solution = self._descend(name, static, watch, starts[0] if starts else None)
+                starts = [solution.weights]
+            if method in ("auto", "full"):
+                solution = bundle.solve(
+                    static, starts, lambda p, y, size: watch(p, y, {"step_size/full_sample": size}, 1)
+                )
+            watch(static.at(solution.weights), solution.multipliers, {}, 1)
+            return vars(solution)
+
+        saved, device = self.journal.once(name, work), self.settings.numbers.device
+        return Mix(
+            basis, Solution(saved["weights"].to(device), saved["multipliers"].to(device), saved["converged"]), tilts
+        )
+
+    def _new_tilt(self, name: str, mix: Mix, rounds: int) -> Tilt | None:
+        """Return a tilt toward the tails of ``mix``, or None if plain scenarios cover them."""
+        active = mix.weights.nonzero()[:, 0].tolist() or [0]
+        target = Target(
+            "the mix", self.problem, mix.basis.select(active), mix.weights[active].cpu(), self.problem.measures
+        )
+        seed = derive_seed(self.settings.seed, name)
+        pilot = stream(self.source, 4096, seed, sobol=True, precision=self.settings.numbers)
+        probe = stressed(pilot, seed)
+        if probe is None or not any(heavy := needs_tilt(target, target.run(pilot.take(0, pilot.count))[0], probe)):
+            return None
+        return fit_tilt(target, heavy, pilot, seed, mix.tilts[-1] if mix.tilts else None, rounds)
+
+    def cover_tails(self, name: str, mix: Mix) -> Mix:
+        """Refit on scenarios that are weighted toward the mix's tails, if it has any that plain ones miss.
+
+        New weights may shift risk to where the scenarios are still thin, so the tails are found again after a refit.
+        """
+        if self.settings.sampling != "auto" or not isinstance(self.source, Process):
+            return mix
+        passes = [(16, SCOUTING), (12, None)] if not mix.tilts else [(16, None)]
+        for number, (rounds, count) in enumerate(passes):
+            step = f"{name}/tails {number}"
+            tilt = self.journal.once(step, lambda: self._new_tilt(step, mix, rounds))  # noqa: B023
+            if tilt is None and number == 0:
+                return mix
+            mix = self.fit(f"{step}/weights", mix.basis, mix.tilts + [tilt] * (tilt is not None), mix.weights, count)
+        return mix
+
+
+def padded(weights: Tensor, count: int) -> Tensor:
+    return torch.cat([weights, weights.new_zeros(count - len(weights))])

@@ -1,0 +1,135 @@
+"""Column generation: propose a strategy, refit the weights, and keep it if validation scenarios agree."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchgal.basis import Basis, Family, Strategies
+from torchgal.errors import InputError
+from torchgal.model import check_problem
+from torchgal.scenarios import Batch, derive_seed
+from torchgal.store import describe_part, restore_part
+from torchgal.training.criterion import Criterion
+from torchgal.training.fitting import Fitter, Mix, padded
+from torchgal.training.growth.network import train_network
+from torchgal.training.growth.search import search_family
+from torchgal.training.growth.value import ValueToGo, suits
+
+WORTHWHILE = 1e-4
+"""A source of candidates is asked again only if its last one improved the validation figure by this share."""
+
+Proposer = Callable[[Mix | None, str, int], Strategies | None]
+
+
+def _proposers(fitter: Fitter, rules: Basis) -> dict[str, Proposer]:
+    problem, how, source = fitter.problem, fitter.settings.grow, fitter.sources["training"]
+    proposers: dict[str, Proposer] = {}
+    if how != "search" and suits(problem, source):
+        proposers["value to go"] = lambda mix, name, seed: ValueToGo(problem, source, seed).rule(name)
+    for number, part in enumerate(rules.parts):
+        if how != "learn" and isinstance(part, Family) and part.ranges:
+            proposers[f"search {number}"] = lambda mix, name, seed, part=part: (
+                mix and search_family(fitter, mix, part, seed)
+            )  # type: ignore[misc]
+    if how != "search" and problem.allowed is not None:
+        proposers["network"] = lambda mix, name, seed: train_network(fitter, mix, name, seed)
+    if not proposers:
+        raise InputError(
+            "the basis has nothing to grow from; mark a family's parameter with Search(...), or (to learn rules) give the "
+            "problem a statement of what is allowed"
+        )
+    return proposers
+
+
+def _improvement(fitter: Fitter, old: Mix, new: Mix) -> tuple[float, float, float]:
+    """Return by how much ``new`` beats ``old`` on validation scenarios, the standard error of that, and its own size."""
+    sample, criterion = fitter.sample("validation", new.basis, new.tilts), Criterion(fitter.problem)
+    multipliers = torch.maximum(old.solution.multipliers, new.solution.multipliers)
+    losses = [sample.losses(weights) for weights in (padded(old.weights, len(new.basis)), new.weights)]
+    values = [sample.values(loss) for loss in losses]
+    if fitter.problem.quote is not None:
+        scores, worths = [float(value[-1]) for value in values], torch.eye(len(values[0])).to(values[0])[-1]
+    else:
+        scores, worths = (
+            [criterion.merit(value, multipliers / 2) for value in values],
+            multipliers @ criterion.jacobian(values[1]),
+        )
+    spread = torch.zeros_like(sample.log_prob)
+    for sign, loss, value in zip((1, -1), losses, values, strict=True):
+        for measure, row, worth, level in zip(sample.measures, loss, worths, value, strict=True):
+            if worth and level.isfinite():
+                threshold = measure.risk.threshold(row, sample.log_prob)
+                mean = (terms := measure.risk.term(row, threshold, sample.log_prob)).sum()
+                slope = (measure.risk.link(mean + 1e-6, threshold) - measure.risk.link(mean, threshold)) / 1e-6
+                spread += sign * worth * slope * (terms - mean * sample.log_prob.exp())
+    error = 0.0 if sample.stream.origin == "exact" else float(spread.norm())
+    return scores[0] - scores[1], error, abs(scores[1])
+
+
+def _pruned(mix: Mix, rules: Basis) -> Mix:
+    """Return the mix without the grown strategies that have no weight. The user's own all stay."""
+    kept = [k for k, weight in enumerate(mix.weights.tolist()) if weight or k < len(rules)] or [0]
+    return Mix(mix.basis.select(kept), replace(mix.solution, weights=mix.weights[kept]), mix.tilts)
+
+
+def _log(fitter: Fitter, mix: Mix) -> None:
+    sample = fitter.sample("validation", mix.basis, mix.tilts)
+    figure = fitter.problem.reported.figure(sample.values(sample.losses(mix.weights))[sample.reported])
+    fitter.journal.log({"growth/validation": float(figure), "growth/active": float(mix.weights.count_nonzero())}, 1)
+
+
+def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch) -> tuple[Mix, list[str]]:
+    """Return a mix that is, by validation, no worse than ``mix``, and notes for the user.
+
+    The sources of candidates take turns, and each drops out when it stops helping. Growth ends when none is left.
+    """
+    problem, journal, queue = fitter.problem, fitter.journal, list(_proposers(fitter, rules).items())
+    if mix is not None:
+        journal.once("growth 0", lambda: _log(fitter, mix))  # type: ignore[arg-type]
+    for number in range(1, fitter.settings.rounds + 1):
+        if not queue:
+            break
+        (kind, propose), step = queue.pop(0), f"growth {number}"
+
+        def candidate() -> dict[str, Any] | None:
+            part = propose(mix, f"learned {number} ({kind})", derive_seed(fitter.settings.seed, step))  # noqa: B023
+            return None if part is None else describe_part(part, rules)
+
+        if (data := journal.once(f"{step}/candidate", candidate)) is None:
+            continue
+        part = restore_part(data, problem, rules)
+        if mix is None:
+            check_problem(problem, Basis(part), probe)
+            mix, gain, size = fitter.cover_tails(step, fitter.fit(step, Basis(part), [])), math.inf, 1.0
+        else:
+            mix, gain, size = _round(fitter, step, mix, part, exact=data["kind"] == "table-1")
+        mix = _pruned(mix, rules)
+        journal.once(f"{step}/log", lambda: _log(fitter, mix))  # type: ignore[arg-type]  # noqa: B023
+        if data["kind"] == "table-1" and gain > 0 and (problem.quote is not None or not problem.constraints):
+            # The table is dynamic programming on the whole state, which leaves nothing for a network to find.
+            queue = [entry for entry in queue if entry[0] != "network"]
+        if kind != "value to go" and gain > WORTHWHILE * size:
+            queue.append((kind, propose))
+    assert mix is not None
+    return mix, [f"Growth used all its {fitter.settings.rounds} rounds and may not be done; raise rounds."] * bool(
+        queue
+    )
+
+
+def _round(fitter: Fitter, step: str, old: Mix, part: Strategies, exact: bool) -> tuple[Mix, float, float]:
+    """Return the better of ``old`` and its refit with ``part``, the gain, and the figure's size.
+
+    A gain must exceed its standard error, unless the candidate is ``exact``: fitted without sampling noise.
+    """
+    basis = old.basis + part
+    new = fitter.fit(step, basis, old.tilts, padded(old.weights, len(basis)))
+    if not new.weights[len(old.basis) :].any():
+        return old, 0.0, 1.0
+    gain, error, size = fitter.journal.once(f"{step}/verdict", lambda: _improvement(fitter, old, new))
+    if gain > (0.0 if exact else error) and (covered := fitter.cover_tails(step, new)) is not new:
+        new = covered
+        gain, error, size = fitter.journal.once(f"{step}/tails/verdict", lambda: _improvement(fitter, old, new))
+    return (new, gain, size) if gain > (0.0 if exact else error) else (old, 0.0, size)

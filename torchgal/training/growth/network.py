@@ -1,0 +1,163 @@
+"""Training a small network rule by gradients through the simulation."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgal import progress, team
+from torchgal.basis import Basis, Walk, simulate_mix
+from torchgal.basis.learned import NetworkRule
+from torchgal.scenarios import Batch, generator
+from torchgal.scenarios.batch import join
+from torchgal.training.criterion import Criterion
+from torchgal.training.fitting import Fitter, Mix
+
+HIDDEN, BATCH, POOL = 32, 512, 2**16
+WORK = 12_000
+"""A network is trained for about this many steps × dates, and for between 300 and 1,200 steps."""
+
+
+def _clock(dates: int) -> Tensor:
+    """Return what the network reads of each date: hat functions of time, of which the last dates have their own."""
+    hats = min(dates, 12)
+    left = torch.arange(dates - 1, -1, -1, dtype=torch.float32)
+    place = left if hats == dates else (left / (dates - 1)).sqrt() * (hats - 1)
+    return (1 - (place[:, None] - torch.arange(hats)).abs()).clamp(min=0)
+
+
+def _new_rule(fitter: Fitter, mix: Mix | None, name: str, pilot: Batch, random: torch.Generator) -> NetworkRule:
+    """Return an untrained rule, scaled to the states that the present mix and wishes at random lead to."""
+    problem, allowed = fitter.problem, fitter.problem.allowed
+    assert allowed is not None
+    rule = NetworkRule(name, {}, allowed, None, problem.features)
+    state, centres, spreads = allowed.begin(1, len(pilot), pilot.like.device), [], []
+    shape = max((rule.output_shape(t, pilot.seen(t), state) for t in (0, pilot.dates - 1)), key=len)
+    habit = 1.5 * torch.randn(1, len(pilot), *shape, generator=random, dtype=torch.float64).to(state)
+    for t in range(pilot.dates):
+        seen = pilot.seen(t)
+        read = rule.reads(t, seen, state)
+        centres.append(read.mean(dim=0))
+        spreads.append(read.std(dim=0, correction=0))
+        state = allowed.advance(t, seen, state, allowed.decide(t, seen, state, rule.choose(t, seen, state, habit)))
+    centre, spread = torch.stack(centres).cpu(), torch.stack(spreads).cpu()
+    spread = torch.maximum(spread, 0.2 * spread.amax(dim=0))
+    clock, outputs = _clock(pilot.dates), math.prod(shape)
+    sizes = {"first": (centre.shape[1], HIDDEN), "date": (clock.shape[1], HIDDEN), "second": (HIDDEN, HIDDEN)}
+    layers = {key: torch.randn(size, generator=random) / math.sqrt(size[0]) for key, size in sizes.items()}
+    layers |= {
+        "bias": torch.zeros(HIDDEN),
+        "last": torch.zeros(HIDDEN, outputs),
+        "offset": torch.zeros(clock.shape[1], outputs),
+    }
+    spread = spread.where(spread > 1e-9 * centre.abs(), math.inf)
+    rule.tensors = {
+        "centre": centre,
+        "spread": spread.nan_to_num(posinf=1e300),
+        "clock": clock,
+        "layers": layers,
+        "shape": list(shape),
+    }
+    return rule
+
+
+class _Lagrangian:
+    """Weighs the measures for a batch's gradient, with multipliers that rise while a constraint is broken."""
+
+    def __init__(self, fitter: Fitter, mix: Mix | None) -> None:
+        problem = fitter.problem
+        self.criterion = None if problem.quote is not None or not problem.constraints else Criterion(problem)
+        self.measures = problem.measures if self.criterion else [problem.reported]
+        self.multipliers = None if mix is None else mix.solution.multipliers.clone()
+        self.running: Tensor | None = None
+
+    def worths(self, values: Tensor, spreads: Tensor) -> Tensor:
+        if self.criterion is None:
+            return torch.ones_like(values)
+        self.running = (
+            values if self.running is None else self.running.lerp(values, 0.1).where(values.isfinite(), self.running)
+        )
+        jacobian, functions = self.criterion.jacobian(self.running), self.criterion(self.running)
+        scales = (jacobian.abs() @ spreads).clamp(min=1e-300)
+        caps, rate = functions.new_tensor([1.0, *self.criterion.caps]), scales[0] / scales
+        base = torch.zeros_like(functions) if self.multipliers is None else self.multipliers
+        base = torch.minimum(base, 10 * rate)
+        pull = rate * (functions / scales).clamp(-1, 1)
+        self.multipliers = torch.minimum((base + 0.05 * pull).clamp(min=0), caps)
+        pushed = torch.minimum((self.multipliers + 2 * pull).clamp(min=0), caps)
+        pushed[0] = 1
+        return pushed @ jacobian
+
+
+def train_network(fitter: Fitter, mix: Mix | None, name: str, seed: int) -> NetworkRule:
+    """Return a rule trained to do best alone or, once the mix holds a network, in an even blend with the mix."""
+    problem, random = fitter.problem, generator(seed)
+    scenarios = fitter.stream("training", [] if mix is None else mix.tilts)
+    if scenarios.origin not in ("exact", "file"):
+        count = min(POOL, max(2**23 // scenarios.source.dates, 8192))
+        scenarios = replace(scenarios, seed=seed, count=count, unit=count if scenarios.origin == "sobol" else 1)
+    pool = join(list(scenarios.first(POOL if scenarios.origin == "file" else scenarios.count).chunks())).double()
+    rule = _new_rule(
+        fitter,
+        mix,
+        name,
+        pool[torch.randperm(len(pool), generator=random)[:1024]]
+        if len(pool) > 64
+        else pool[torch.arange(256) % len(pool)],
+        random,
+    )
+    present = None
+    if mix is not None and any(isinstance(part, NetworkRule) for part in mix.basis.parts):
+        active = mix.weights.nonzero()[:, 0].tolist()
+        present = problem.keep(simulate_mix(mix.basis.select(active), mix.weights[active], pool)[:, None], pool)[0]
+    layers = rule.tensors["layers"] = {
+        key: value.to(pool.like.device).requires_grad_() for key, value in rule.tensors["layers"].items()
+    }
+    optimiser, lagrangian = torch.optim.Adam(layers.values(), betas=(0.9, 0.99), foreach=True), _Lagrangian(fitter, mix)
+    steps, rule.soft = min(max(WORK // pool.dates, 300), 1200), True
+    tails = [getattr(measure.risk, "tail", 1.0) for measure in lagrangian.measures]
+    size = min(max(BATCH, int(50 / min(tails))), 4096)
+    with progress.bar("training a rule", steps, "step") as bar, torch.enable_grad():
+        for step in range(steps):
+            rows = torch.arange(len(pool)) if len(pool) <= size else torch.randint(len(pool), (size,), generator=random)
+            own = team.share(len(rows))
+            batch = pool[rows[own.start : own.stop]]
+            kept = problem.keep(_unroll(rule, batch), batch)[0]
+            kept = kept if present is None else torch.lerp(present[rows[own.start : own.stop]], kept, 0.5)
+            local = torch.stack([problem.loss(measure, kept, batch) for measure in lagrangian.measures], dim=1)
+            losses, log_prob = team.join(local.detach(), len(rows), own).T, pool.log_weights()[rows].log_softmax(dim=0)
+            slopes, values = [], []
+            for measure, loss in zip(lagrangian.measures, losses, strict=True):
+                slopes.append(
+                    measure.risk.slope(loss, measure.risk.threshold(loss, log_prob), log_prob)
+                    .nan_to_num(posinf=1.0)
+                    .clamp(max=1)
+                )
+                values.append(measure.risk.value(loss, log_prob))
+            spreads = losses.std(dim=1, correction=0) + 1e-3 * losses.abs().mean(dim=1)
+            pull = (torch.stack(slopes, dim=1) * lagrangian.worths(torch.stack(values), spreads))[own.start : own.stop]
+            if not local.requires_grad:
+                break
+            gradients = torch.autograd.grad(
+                (local * pull).sum() / spreads[0].clamp(min=1e-300), list(layers.values()), materialize_grads=True
+            )
+            flat = team.total(torch.cat([gradient.flatten() for gradient in gradients])).nan_to_num(
+                nan=0.0, posinf=0.0, neginf=0.0
+            )
+            flat = flat * (1 / flat.norm().clamp(min=1.0))
+            for layer, gradient in zip(
+                layers.values(), flat.split([layer.numel() for layer in layers.values()]), strict=True
+            ):
+                layer.grad = gradient.view_as(layer)
+            optimiser.param_groups[0]["lr"] = 0.02 * min((step + 1) / 20, 0.5 + 0.5 * math.cos(math.pi * step / steps))
+            optimiser.step()
+            bar.update()
+    rule.soft, rule.tensors["layers"] = False, {key: value.detach().cpu() for key, value in layers.items()}
+    return rule
+
+
+def _unroll(rule: NetworkRule, batch: Batch) -> Tensor:
+    """Return the rule's decisions (dates, 1, n, ...) with their gradients."""
+    walk = Walk(Basis(rule), batch.rows, batch.like)
+    return torch.stack([walk.step(batch.state(t))[0] for t in range(batch.dates)])
