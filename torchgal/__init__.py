@@ -1,3 +1,64 @@
-"""Decisions over time under uncertainty."""
+"""Decisions over time under uncertainty: Galerkin training in PyTorch, with bounds that hold.
+
+The names here are the public API. They load on first use, so that the command starts without waiting for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "errors": "InputError",
+    "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting Process Scenarios Simulator Source VEqCGARCH from_history",
+    "feasible": "Band Budget Interval SelfFinancing Stop",
+    "basis": "Basis Decisions Family Rule Search grid",
+    "model": "Affine CVaR Constraint Entropic Exponential Free Mean NonNegative Policy Power Problem Simplex WeightLayer",
+    "training": "MirrorDescent ProjectedSGD train",
+    "estimation": "Estimate",
+    "evaluation": "Result compare evaluate sensitivity what_if",
+    "optimum": "bound_optimum tree_policy",
+    "cli.runs": "load",
+}
+_MODULES = ("plots", "problems")
+
+__all__ = sorted([*_MODULES, *" ".join(_HOMES.values()).split()])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module("torchgal.report.plots" if name == "plots" else "torchgal.problems")
+    for home, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(import_module(f"torchgal.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"torchgal has no {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if TYPE_CHECKING:
+    from torchgal.basis import Basis, Decisions, Family, Rule, Search, grid
+    from torchgal.errors import InputError
+    from torchgal.estimation import Estimate
+    from torchgal.evaluation import Result, compare, evaluate
+    from torchgal.feasible import Band, Budget, Interval, SelfFinancing, Stop
+    from torchgal.model import (
+        Affine,
+        Constraint,
+        CVaR,
+        Entropic,
+        Exponential,
+        Free,
+        Mean,
+        NonNegative,
+        Policy,
+        Power,
+        Problem,
+        Simplex,
+        WeightLayer,
+    )
+    from torchgal.scenarios import GBM, Finite, MeanReverting, Process, Scenarios, Simulator, Source, VEqCGARCH
+    from torchgal.training import MirrorDescent, ProjectedSGD, train

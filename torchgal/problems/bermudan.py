@@ -1,0 +1,58 @@
+"""Bermudan options on one asset or many."""
+
+from typing import Any
+
+from torch import Tensor
+
+import torchgal as tg
+from torchgal.errors import InputError, check_choice, check_count, check_number
+from torchgal.problems.common import discounts, sample_prices, with_assets
+
+
+def bermudan(
+    source: tg.Source,
+    risk: tg.Mean | None = None,
+    *,
+    strike: float,
+    payoff: str = "put",
+    rate: float = 0.0,
+    first_date: int = 1,
+) -> tuple[tg.Problem, tg.Basis]:
+    """Return the problem of exercising an option once, from ``first_date`` on, and a basis of thresholds.
+
+    A "put" or "call" is on the mean of the prices, and a "max_call" on the largest. The payoff is discounted at the
+    yearly ``rate``. The decision is the share of the option that is exercised. Each strategy exercises when the payoff
+    exceeds a fixed ``level`` times the strike, or else at the last date.
+    """
+    assets = sample_prices(source, "a Bermudan option").shape[2]
+    check_choice("payoff", payoff, ("put", "call", "max_call"))
+    strike, last, discount = (
+        check_number("strike", strike, above=0),
+        source.steps,
+        discounts(source, check_number("rate", rate)),
+    )
+    if check_count("first_date", first_date, least=0) > last:
+        raise InputError(f"first_date is {first_date}, but the last date is {last}")
+
+    def worth(price: Tensor) -> Tensor:
+        if price.ndim > 2:
+            price = price.amax(dim=2) if payoff == "max_call" else price.mean(dim=2)
+        return (strike - price if payoff == "put" else price - strike).clamp(min=0)
+
+    def threshold(t: int, seen: Any, stopped: Tensor, level: Tensor) -> Tensor:
+        return worth(seen.price) > strike * (level if t < last else 0 * level)
+
+    def features(t: int, seen: Any) -> tuple[Tensor, ...]:
+        leaders = with_assets(seen.price).topk(min(assets, 3) if payoff == "max_call" else 0, dim=2).values
+        return worth(seen.price), leaders, leaders[..., :1] - leaders[..., 1:2] if assets > 1 else leaders
+
+    allowed = tg.Stop(first_date)
+    problem = tg.Problem(
+        maximize=(risk or tg.Mean()).of(lambda total, path: total),
+        summary=lambda share, path: (share * (worth(path.price) * discount.to(share))).sum(dim=1),
+        allowed=allowed,
+        cashflow=lambda t, seen, stopped, share: share * (float(discount[t]) * worth(seen.price)),
+        features=features,
+    )
+    levels = tg.Search([0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0])
+    return problem, tg.Basis(tg.Family(threshold, within=allowed, level=levels))

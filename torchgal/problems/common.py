@@ -1,0 +1,51 @@
+"""Checks that the ready-made problems share."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.errors import InputError
+from torchgal.scenarios import Source, as_tensor, check_source, stream
+
+
+def sample_prices(source: Source, what: str, single: bool = False) -> Tensor:
+    """Return some scenarios of the variable ``price``, (scenarios, dates) if ``single`` and else (..., assets)."""
+    scenarios = stream(check_source(source), 1024, 0, sobol=True)
+    path = scenarios.take(0, min(scenarios.count, 1024)).path
+    if "price" not in list(path):
+        raise InputError(f'{what} needs a variable named "price", but the scenarios have {list(path)}')
+    if path.price.ndim > (2 if single else 3):
+        raise InputError(
+            f"{what} takes {'one price' if single else 'a list of prices'}, not {tuple(path.price.shape[2:])}"
+        )
+    return path.price.double() if single else with_assets(path.price.double())
+
+
+def with_assets(price: Tensor) -> Tensor:
+    """Return prices with a last axis for the assets, also if there is only one."""
+    return price if price.ndim > 2 else price[..., None]
+
+
+def per_date(name: str, value: Any, dates: int) -> Tensor:
+    """Return a number, or a list with one for each date, as (dates,)."""
+    tensor = as_tensor(name, value)
+    if tensor.shape not in ((), (dates,)):
+        raise InputError(f"{name} must be one number or {dates}, for dates 0 to {dates - 1}; it has {tensor.numel()}")
+    return tensor.expand(dates).clone()
+
+
+def discounts(source: Source, rate: float) -> Tensor:
+    """Return each date's discount factor at a continuously compounded yearly ``rate``."""
+    return torch.exp(-rate * torch.arange(source.dates, dtype=torch.float64) / source.steps_per_year)
+
+
+def asset_names(source: Source, count: int) -> list[str]:
+    return source.labels.get("price") or [f"asset {number}" for number in range(1, count + 1)]
+
+
+def plain_mixes(assets: int, count: int) -> Tensor:
+    """Return ``count`` proportions (mixes, assets): each asset alone, the even mix, then a fixed spread of others."""
+    spread = -torch.quasirandom.SobolEngine(assets).fast_forward(2).draw(max(count, 1), dtype=torch.float64).log()
+    mixes = torch.cat([torch.eye(assets, dtype=torch.float64), torch.ones(1, assets, dtype=torch.float64), spread**2])
+    return (mixes / mixes.sum(dim=1, keepdim=True))[: max(count, assets) if assets > 1 else 1]

@@ -1,0 +1,57 @@
+"""Consuming from a portfolio over time, with proportional trading costs."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchgal as tg
+from torchgal.errors import InputError, check_count, check_number
+from torchgal.problems.common import plain_mixes, sample_prices
+
+
+def consumption(
+    source: tg.Source,
+    risk: tg.Mean | None = None,
+    *,
+    holdings: Any,
+    cost: Any = 0.0,
+    shift: float = -1.0,
+    exponent: float = 1.0,
+    mixes: int = 21,
+) -> tuple[tg.Problem, tg.Basis]:
+    """Return the problem of minimising E Σ (consumption − ``shift``)^(−``exponent``), and a basis.
+
+    ``holdings`` are the market values held at the start; the decision is the holdings after trading, then what is
+    consumed. Each strategy keeps one of ``mixes`` fixed mixes until a fixed date, and then consumes everything.
+    """
+    prices = sample_prices(source, "consumption")
+    check_number("every price", prices.min(), above=0)
+    assets, shift, exponent = (
+        prices.shape[2],
+        check_number("shift", shift, below=0),
+        check_number("exponent", exponent, above=0),
+    )
+    if type(risk or tg.Mean()) is not tg.Mean:
+        raise InputError(
+            'consumption has its own utility, so its objective is the "mean"; set shift and exponent instead'
+        )
+    budget = tg.Budget(assets, holdings, cost=cost, spend=True)
+    check_number("the sum of the holdings", budget.scale, above=0)
+
+    def want(spent: Tensor) -> Tensor:
+        return (spent - shift) ** -exponent
+
+    def save(t: int, seen: Any, state: Tensor, mix: Tensor, until: Tensor) -> Tensor:
+        return torch.cat([mix, (t >= until).to(mix)[..., None]], dim=-1)
+
+    problem = tg.Problem(
+        minimize=tg.Mean(lambda spent, path: want(spent).sum(dim=1)),
+        summary=lambda decisions, path: decisions[..., -1],
+        allowed=budget,
+        cashflow=lambda t, seen, state, decision: want(decision[..., -1]),
+    )
+    proportions = plain_mixes(assets, check_count("mixes", mixes))
+    at_once = tg.Family(save, within=budget, name=["consume at date 0"], mix=proportions[:1], until=[0])
+    later = tg.grid(until=range(1, source.dates), mix=tg.Search(proportions, 0.0, 1.0))
+    return problem, at_once + tg.Family(save, within=budget, **later)

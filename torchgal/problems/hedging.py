@@ -1,0 +1,118 @@
+"""Acceptable hedging: the least capital from which an option can be paid, with acceptable risk, under trading costs."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchgal as tg
+from torchgal.errors import InputError, check_choice, check_number
+from torchgal.problems.common import sample_prices
+
+
+def hedging(
+    source: tg.Source,
+    risk: tg.Mean | None = None,
+    *,
+    strike: float,
+    cost: float = 0.0,
+    payoff: str = "call",
+    vol: float | None = None,
+) -> tuple[tg.Problem, tg.Basis]:
+    """Return the problem of hedging a short European "call" or "put", and the paper's basis of 18 strategies.
+
+    The decision is (cash, shares), and cash earns no interest. Entering, trading and liquidating pay the proportional
+    ``cost``. A hedge is acceptable if ``risk`` (by default ``Exponential`` with aversion 1 / (0.01 · strike)) of its final
+    loss is no worse than that of no loss. Each strategy is quoted at the capital that makes it just acceptable.
+
+    The rules are delta hedges at 0.25 to 1.75 times ``vol`` (by default the scenarios' own), the same with
+    Whalley–Wilmott bands, and holding cash or a share, long or short. Black–Scholes and Leland are the baselines.
+    """
+    prices = sample_prices(source, "hedging", single=True)
+    check_number("every price", prices.min(), above=0)
+    check_choice("payoff", payoff, ("call", "put"))
+    strike, last, step = check_number("strike", strike, above=0), source.steps, 1 / source.steps_per_year
+    risk = risk or tg.Exponential(risk_aversion=100 / strike)
+    if not risk.shifts:
+        raise InputError(
+            "a hedge's loss has either sign, so its risk cannot be a power utility; use exponential or cvar"
+        )
+    if vol is None:
+        own = (
+            float(source.vol) if isinstance(source, tg.GBM) else float(prices.log().diff(dim=1).std() / math.sqrt(step))
+        )
+        vol = own if isinstance(source, tg.GBM) else float(f"{own:.3g}")
+    vol = check_number("vol", vol, above=0)
+    side = 1.0 if payoff == "call" else -1.0
+    allowed = tg.SelfFinancing(cost, low=(side - 1) / 2 - 0.1, high=(side + 1) / 2 + 0.1)
+    aversion = getattr(risk, "risk_aversion", 300 / strike)
+
+    def moneyness(t: int, price: Tensor, vol: Any) -> tuple[Tensor, Any]:
+        spread = vol * math.sqrt((last - t) * step)
+        return (price / strike).log_() / spread + spread / 2, spread
+
+    def delta(t: int, seen: Any, state: Tensor, vol: Any) -> Tensor:
+        if t == last:
+            return state[..., 1]
+        return _normal_cdf(moneyness(t, seen.price, vol)[0]).add_((side - 1) / 2)
+
+    def band(t: int, seen: Any, state: Tensor, vol: Tensor, width: Tensor) -> Tensor:
+        held, target = state[..., 1], delta(t, seen, state, vol)
+        if t in (0, last):
+            return target
+        d1, spread = moneyness(t, seen.price, vol)
+        # (4.5 · cost · price · gamma² / aversion)^⅓, with gamma = φ(d1) / (price · spread)
+        reach = width * (4.5 * cost / aversion / (2 * math.pi * spread**2)) ** (1 / 3)
+        half = d1.square_().add_(seen.price.log()).div_(-3).exp_().mul_(reach)
+        return held.where((held - target).abs_() <= half, target)
+
+    def hold(t: int, seen: Any, state: None, cash: Tensor, shares: Tensor) -> tuple[Any, None]:
+        return (cash, shares), None
+
+    def outlay(shares: Tensor, price: Tensor) -> Tensor:
+        return price * (shares + cost * shares.abs())
+
+    def capital(ends: Tensor, path: Any) -> Tensor:
+        return ends[:, 0, 0] + outlay(ends[:, 0, 1], path.price[:, 0])
+
+    def shortfall(ends: Tensor, path: Any) -> Tensor:
+        return _payout(path.price[:, -1], strike, side) - ends[:, 1, 0] + outlay(-ends[:, 1, 1], path.price[:, -1])
+
+    def cashflow(t: int, seen: Any, held: Tensor, shares: Tensor) -> Tensor:
+        trade = outlay(shares - held, seen.price)
+        return trade + outlay(-shares, seen.price) + _payout(seen.price, strike, side) if t == last else trade
+
+    exponential = isinstance(risk, tg.Exponential)
+    leland = vol * math.sqrt(1 + math.sqrt(2 / math.pi) * 2 * cost / (vol * math.sqrt(step)))
+    problem = tg.Problem(
+        minimize=tg.Mean(capital),
+        constraints=[tg.Constraint(risk.of(shortfall), at_most=float(exponential), name="acceptable")],
+        quote=(tg.Entropic(risk_aversion=aversion) if exponential else risk).of(
+            lambda e, p: capital(e, p) + shortfall(e, p)
+        ),
+        weights=tg.NonNegative(),
+        summary=lambda decisions, path: torch.stack([decisions[:, 0], decisions[:, -1]], dim=1),
+        allowed=allowed,
+        cashflow=cashflow,
+        features=lambda t, seen: _normal_cdf(moneyness(min(t, last - 1), seen.price, vol)[0]),
+        baselines={
+            name: tg.Family(delta, within=allowed, name=name, vol=value)
+            for name, value in (("black_scholes", vol), ("leland", leland))
+        },
+    )
+    vols = tg.Search(vol * torch.arange(1, 8, dtype=torch.float64) / 4, vol / 4, 3 * vol)
+    holdings = ["long cash", "short cash", "long share", "short share"]
+    return problem, (
+        tg.Family(delta, within=allowed, vol=vols)
+        + tg.Family(band, within=allowed, vol=vols, width=tg.Search([1.0] * 7, 0.0, 3.0))
+        + tg.Family(hold, name=holdings, cash=[1, -1, 0, 0], shares=[0, 0, 1, -1])
+    )
+
+
+def _normal_cdf(x: Tensor) -> Tensor:
+    return x.mul(math.sqrt(0.5)).erf_().add_(1).mul_(0.5)
+
+
+def _payout(price: Tensor, strike: float, side: float) -> Tensor:
+    return (side * (price - strike)).clamp(min=0)

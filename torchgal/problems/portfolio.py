@@ -1,0 +1,54 @@
+"""Investing wealth among assets, with no short sales, for its worth at the last date."""
+
+from typing import Any
+
+from torch import Tensor
+
+import torchgal as tg
+from torchgal.errors import check_count, check_number
+from torchgal.problems.common import asset_names, plain_mixes, sample_prices
+
+
+def portfolio(
+    source: tg.Source,
+    risk: tg.Mean | None = None,
+    *,
+    wealth: float = 1.0,
+    cost: Any = 0.0,
+    low: Any = 0.0,
+    high: Any = 1.0,
+    mixes: int = 20,
+) -> tuple[tg.Problem, tg.Basis]:
+    """Return the problem, and a basis of fixed ``mixes`` that includes each asset alone, so all buying and holding.
+
+    Trades pay the proportional ``cost``, and each asset's share stays between ``low`` and ``high``. ``risk`` applies to
+    what the final holdings would sell for. It is by default the mean; ``Exponential`` gives the paper's
+    E exp(−risk_aversion · wealth), to be minimised.
+    """
+    prices = sample_prices(source, "a portfolio")
+    check_number("every price", prices.min(), above=0)
+    assets, risk = prices.shape[2], risk or tg.Mean()
+    budget = tg.Budget(assets, check_number("wealth", wealth, above=0), cost=cost, low=low, high=high)
+    sign, last = -1.0 if isinstance(risk, tg.Exponential) else 1.0, source.steps
+
+    def cashflow(t: int, seen: Any, state: Tensor, holdings: Tensor) -> Any:
+        return sign * holdings @ (1 - budget.cost.to(holdings)) if t == last else 0.0
+
+    problem = tg.Problem(
+        **{"minimize" if sign < 0 else "maximize": risk.of(lambda final, path: final)},  # type: ignore[arg-type]
+        summary=lambda holdings, path: cashflow(last, path, holdings, holdings[:, -1]),
+        allowed=budget,
+        cashflow=cashflow,
+    )
+
+    def fixed_mix(t: int, seen: Any, state: Tensor, mix: Tensor) -> Tensor:
+        return mix if t < last else budget.means(t, seen, state)[0]
+
+    proportions = budget.proportions(plain_mixes(assets, check_count("mixes", mixes)))
+    names = [_describe(mix, asset_names(source, assets)) for mix in proportions]
+    return problem, tg.Basis(tg.Family(fixed_mix, within=budget, name=names, mix=tg.Search(proportions, 0.0, 1.0)))
+
+
+def _describe(mix: Tensor, names: list[str]) -> str:
+    order = [at for at in mix.argsort(descending=True, stable=True).tolist() if mix[at] >= 0.005]
+    return "fixed mix " + ", ".join([f"{mix[at]:.0%} {names[at]}" for at in order[:3]] + ["..."] * (len(order) > 3))
