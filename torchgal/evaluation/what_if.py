@@ -1,0 +1,326 @@
+"""A fixed policy under changed scenarios: differences and derivatives, on common random numbers where possible."""
+
+import math
+import textwrap
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchgal.basis import Decisions
+from torchgal.errors import InputError, check_number
+from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate
+from torchgal.estimation.plan import MOST_WORK
+from torchgal.evaluation.evaluator import sampling_wish, unseen
+from torchgal.evaluation.result import numbers, table
+from torchgal.feasible import TOLERANCE
+from torchgal.model import Policy
+from torchgal.scenarios import Batch, Process, Scenarios, Simulator, Source, State, check_source, derive_seed
+from torchgal.scenarios.fixed import check_finite
+from torchgal.store import FORMAT
+
+View = Callable[[Batch], State]
+
+_PAIRINGS = {
+    "shocks": "Paired by common shocks",
+    "seeds": "Paired by common seeds",
+    "rows": "Paired row by row",
+    "exact": "Exact, with no sampling error",
+    "none": "Not paired, but estimated apart",
+}
+
+
+@dataclass(frozen=True)
+class Difference:
+    """An ``estimate`` and its ``stderr``. ``low`` and ``high`` are each a 99% bound, so together a 98% interval."""
+
+    estimate: float
+    stderr: float
+    low: float
+    high: float
+    reliable: bool
+
+    def times(self, factor: float) -> "Difference":
+        low, high = sorted((self.low * factor, self.high * factor))
+        return Difference(self.estimate * factor, self.stderr * abs(factor), low, high, self.reliable)
+
+    def __str__(self) -> str:
+        (value, error, low), (_, _, high) = (
+            numbers(Estimate(self.estimate, self.stderr, end, self.reliable)) for end in (self.low, self.high)
+        )
+        return f"{value} (std. error {error}; 98% interval {low} to {high}{'' if self.reliable else '; not reliable'})"
+
+
+@dataclass(frozen=True, repr=False)
+class _Answer:
+    """``pairing`` is "shocks", "seeds", "rows", "exact" or "none". ``max_violation`` is measured under the change."""
+
+    sense: str
+    pairing: str
+    scenarios: int
+    max_violation: float | None
+    warnings: list[str]
+
+    @property
+    def paired(self) -> bool:
+        return self.pairing in ("shocks", "seeds", "rows")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the answer as plain data, for JSON."""
+        return {"format": FORMAT, **asdict(self), "paired": self.paired}
+
+    def _footer(self) -> list[str]:
+        breach = "not measured" if self.max_violation is None else f"{self.max_violation:.1g}"
+        count = f", on {self.scenarios:,} scenarios" * self.paired
+        return [
+            f"{'Lower' if self.sense == 'min' else 'Higher'} is better. {_PAIRINGS[self.pairing]}{count}. "
+            f"Worst violation under the change: {breach}.",
+            *(textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ") for text in self.warnings),
+        ]
+
+
+@dataclass(frozen=True, repr=False)
+class WhatIf(_Answer):
+    """The policy's two figures, the ``difference`` changed − original, and its ``constraints`` under the change."""
+
+    original: Estimate
+    changed: Estimate
+    difference: Difference
+    constraints: dict[str, Estimate]
+
+    def __repr__(self) -> str:
+        rows = [("original", self.original), ("changed", self.changed)]
+        rows += [(f"{name}, changed", figure) for name, figure in self.constraints.items()]
+        return "\n".join([*table(rows), "", f"Changed minus original: {self.difference}", *self._footer()])
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity(_Answer):
+    """The ``derivative`` of the figure ``at`` a parameter. Its interval is widened by the ``step``'s estimated ``bias``."""
+
+    at: float
+    step: float
+    derivative: Difference
+    bias: float
+
+    def __repr__(self) -> str:
+        step = f"Central difference with a step of {self.step:g}; its bias, about {self.bias:.1g}, widens the interval."
+        return "\n".join([f"Derivative at {self.at:g}: {self.derivative}", step, *self._footer()])
+
+
+@dataclass(frozen=True, eq=False)
+class _Moved(Target):
+    """A mix that meets, in place of each scenario, its twin in another source."""
+
+    view: View | None = None
+
+    def world(self, batch: Batch) -> Batch:
+        return batch if self.view is None else replace(batch, values=self.view(batch))
+
+
+def _driven(process: Process, batch: Batch) -> State:
+    assert batch.shocks is not None
+    values = process.unroll(batch.shocks)
+    check_finite(values, int(batch.rows[0]))
+    return values
+
+
+def _packed(worlds: list[State]) -> State:
+    """Return the first world's variables, and the others' as hidden ones, all as (scenarios, dates, ...)."""
+    return {
+        (f"_world {number} {name}" if number else name): value.transpose(0, 1)
+        for number, world in enumerate(worlds)
+        for name, value in world.items()
+    }
+
+
+def _unpacked(number: int, batch: Batch) -> State:
+    prefix = f"_world {number} "
+    return {name.removeprefix(prefix): value for name, value in batch.values.items() if name.startswith(prefix)}
+
+
+def _fixed(worlds: list[State], log_weight: torch.Tensor | None, like: Scenarios) -> Scenarios:
+    mass = None if log_weight is None else log_weight.softmax(dim=0)
+    scenarios = Scenarios(_packed(worlds), mass, group=like.group, steps_per_year=like.steps_per_year)
+    scenarios.labels, scenarios.notes = like.labels, like.notes
+    return scenarios
+
+
+def _same_part(first: Source, other: Source) -> Source:
+    """Return the rows of a whole file that ``first`` holds of its own: the rest may be twins of those of training."""
+    if not (isinstance(first, Scenarios) and isinstance(other, Scenarios)) or other.exact:
+        return other
+    if not len(first) < first.origin_count == other.origin_count == len(other) or first.group != other.group:
+        return other
+    part = other.take(0, len(other))[first.rows]
+    return _fixed([part.values], part.log_weight, other)
+
+
+def _pair(sources: list[Any]) -> tuple[str, Source, list[View]] | None:
+    """Return the kind of pairing, a source that drives all ``sources``, and the view of each but the first."""
+    first, *others = sources
+    if all(isinstance(each, Process) for each in sources):
+        alike = len({(each.draws, each.factors, each.law == "finite") for each in sources}) == 1
+        return ("shocks", first, [partial(_driven, each) for each in others]) if alike else None
+    views: list[View] = [partial(_unpacked, number) for number in range(1, len(sources))]
+    if all(isinstance(each, Simulator) for each in sources):
+        return "seeds", Simulator(lambda count, seed: _packed([each.block(count, seed) for each in sources])), views
+    if all(
+        isinstance(each, Scenarios)
+        and not each.exact
+        and (len(each), each.group) == (len(first), first.group)
+        and torch.allclose(each.log_weights(), first.log_weights(), rtol=0, atol=1e-9)
+        for each in sources
+    ):
+        batches = [each.take(0, len(each)) for each in sources]
+        return "rows", _fixed([batch.values for batch in batches], batches[0].log_weight, first), views
+    return None
+
+
+def _together(targets: list[Target], source: Source, wish: Sampling) -> tuple[Findings, Difference]:
+    """Return all figures on common scenarios, and the second less the first."""
+    if wish.precision is not None and not isinstance(source, Scenarios):
+        trial = replace(wish, precision=None, scenarios=2**13, seed=derive_seed(wish.seed, "trial"))
+        found, rough = _together(targets[:2], source, trial)
+        needed = max(1.5 * found.scenarios * (rough.stderr / wish.precision) ** 2, 2**13)
+        if needed * source.dates > MOST_WORK:
+            raise InputError(f"this precision would take about {needed:.1e} scenarios; ask for a coarser one")
+        wish = replace(wish, precision=None, scenarios=1 << math.ceil(math.log2(needed)))
+    found = estimate(targets, [(0, 1), (1, 0)], source, replace(wish, pilot=None))
+    # A gain favours its rival's CVaR threshold so that its one bound is safe. Each direction gives one end of the
+    # interval, and the estimate comes from the two figures, whose thresholds are both from the pilot.
+    (ahead, behind), sign = found.gains, targets[0].measures[0].sign
+    loss = sign * (found.figures[1][0].estimate - found.figures[0][0].estimate)
+    error, reliable = (ahead.stderr + behind.stderr) / 2, ahead.reliable and behind.reliable
+    return found, Difference(loss, error, min(ahead.bound, loss), max(-behind.bound, loss), reliable).times(sign)
+
+
+def _apart(targets: list[Target], sources: list[Source], wish: Sampling) -> tuple[Findings, Difference]:
+    """Return the figures on scenarios of their own, and the second less the first."""
+    wish = replace(wish, precision=wish.precision and wish.precision / math.sqrt(2))
+    wishes = [wish, *(replace(wish, pilot=None, seed=derive_seed(wish.seed, "changed", k)) for k in range(3))]
+    parts = [estimate([target], [], *each) for target, *each in zip(targets, sources, wishes, strict=False)]  # type: ignore[arg-type]
+    first, second = (part.figures[0][0] for part in parts[:2])
+    # Two files may share scenarios in any way, and only the sum of their errors is safe for all of those.
+    add = (lambda a, b: a + b) if all(isinstance(each, Scenarios) for each in sources) else math.hypot
+    change = second.estimate - first.estimate
+    reach = add(abs(first.bound - first.estimate), abs(second.bound - second.estimate))
+    found = replace(
+        parts[1],
+        figures=[part.figures[0] for part in parts],
+        violation=max((part.violation for part in parts if part.violation is not None), default=None),
+        warnings=[text for part in parts for text in part.warnings],
+    )
+    error, reliable = add(first.stderr, second.stderr), first.reliable and second.reliable
+    return found, Difference(change, error, change - reach, change + reach, reliable)
+
+
+def _contrast(
+    policy: Policy, sources: list[Source], targets: list[_Moved], wish: Sampling
+) -> tuple[list[list[Estimate]], Difference, dict[str, Any]]:
+    """Return each target's figures on its source, the second less the first, and the fields of an ``_Answer``."""
+    if any(isinstance(part, Decisions) for part in targets[0].basis.parts):
+        raise InputError("decisions that were simulated elsewhere cannot react to other scenarios; use rules")
+    sources = [unseen([policy], _same_part(sources[0], check_source(each))) for each in sources]
+    if common := _pair(sources):
+        pairing, driver, views = common
+        moved = [replace(target, view=view) for target, view in zip(targets[1:], views, strict=True)]
+        found, difference = _together([targets[0], *moved], driver, wish)
+    else:
+        pairing = "exact" if all(isinstance(each, Scenarios) and each.exact for each in sources) else "none"
+        found, difference = _apart(list(targets), sources, wish)
+    warnings = [*(note for each in sources for note in each.notes), *found.warnings]
+    if sources[0].steps_per_year != sources[1].steps_per_year:
+        warnings.append("The sources differ in steps_per_year, but the rules and discounting keep the policy's own.")
+    if (found.violation or 0.0) > TOLERANCE:
+        difference = replace(difference, reliable=False)
+        warnings.append(
+            f"Under the change the policy breaks what is allowed by {found.violation:.2g} of the limits' scale, so its "
+            "figure there cannot be attained; train on the changed scenarios."
+        )
+    shared = {"sense": policy.problem.sense, "pairing": pairing, "scenarios": found.scenarios}
+    return (
+        found.figures,
+        difference,
+        shared | {"max_violation": found.violation, "warnings": [*dict.fromkeys(warnings)]},
+    )
+
+
+def _target(policy: Policy, name: str, audit: bool, limits: bool = False) -> _Moved:
+    if not isinstance(policy, Policy):
+        raise InputError(f"the first argument must be a trained policy, not a {type(policy).__name__}")
+    problem = policy.problem
+    return _Moved(name, problem, *policy.active(), [problem.reported, *problem.measures[1:] * limits], audit)
+
+
+def what_if(policy: Policy, original: Source, changed: Source, **options: Any) -> WhatIf:
+    """Return the figure of ``policy``, held fixed, under ``original`` and ``changed`` scenarios, and the difference.
+
+    Two processes with equally many shocks get the same ones, and two simulators the same seeds. Two sets of fixed
+    scenarios of one size and the same probabilities are paired row by row; if ``original`` is a part of a split and
+    ``changed`` has the size of the whole, the same part is taken of it. Other sources are estimated apart.
+
+    CVaR thresholds are refitted on a pilot of each source. The options are those of ``evaluate``, but ``precision`` is
+    the standard error of the difference, and ``pilot`` serves only an ``original`` that is not paired.
+    """
+    targets = [_target(policy, "the original case", False), _target(policy, "the changed case", True, limits=True)]
+    (before, after), difference, shared = _contrast(policy, [original, changed], targets, sampling_wish(**options))
+    limits = policy.problem.measures[1:]
+    for measure, figure in zip(limits, after[1:], strict=True):
+        slack = 1e-7 * max(abs(measure.limit), abs(figure.bound), 1e-2)
+        if policy.problem.quote is None and measure.sign * figure.bound > measure.limit + slack:
+            shared["warnings"].append(
+                f'Under the change, "{measure.name}" is not shown to meet its limit of {measure.sign * measure.limit:.6g}.'
+            )
+    attained = (shared["max_violation"] or 0.0) <= TOLERANCE
+    return WhatIf(
+        **shared,
+        original=before[0],
+        changed=replace(after[0], reliable=after[0].reliable and attained),
+        difference=difference,
+        constraints={measure.name: figure for measure, figure in zip(limits, after[1:], strict=True)},
+    )
+
+
+def sensitivity(
+    policy: Policy, make_source: Callable[[float], Source], at: float, step: float | None = None, **options: Any
+) -> Sensitivity:
+    """Return the derivative of the figure F of ``policy``, held fixed, in the argument of ``make_source``.
+
+    It is D(h) = (F(at + h) − F(at − h)) / 2h on common random numbers, where h is ``step``, by default 1% of ``at``. No
+    rule is differentiated, so hard thresholds are fine; their variance grows as 1 / h. The bias is about h² F‴ / 6, and
+    is estimated as (D(2h) − D(h)) / 3, so ``make_source`` must accept at ± 2h.
+
+    The options are those of ``what_if``; ``precision`` is the standard error of the derivative.
+    """
+    if not callable(make_source):
+        raise InputError("make_source must be a function from the parameter's value to a source of scenarios")
+    if (at := check_number("at", at)) == 0 and step is None:
+        raise InputError("the default step is 1% of the parameter, which is zero here; give a step")
+    step = check_number("step", abs(at) / 100 if step is None else step, above=0)
+    wish = sampling_wish(**options)
+    if step < (least := 1000 * torch.finfo(wish.numbers.dtype).eps * abs(at)):
+        raise InputError(f"a step of {step:g} would be lost in rounding; use at least {2 * least:.1g}")
+    values, sources = [at + multiple * step for multiple in (-1, 1, -2, 2)], []
+    for value in values:
+        try:
+            sources.append(make_source(value))
+        except InputError as error:
+            raise InputError(f"at {value:g}, within two steps of {at:g}: {error}; a smaller step may help") from error
+    targets = [_target(policy, f"the case {value:.10g}", number < 2) for number, value in enumerate(values)]
+    wish = replace(wish, precision=wish.precision and wish.precision * 2 * step)
+    figures, difference, shared = _contrast(policy, sources, targets, wish)
+    slope = difference.times(1 / (2 * step))
+    bias = ((figures[3][0].estimate - figures[2][0].estimate) / (4 * step) - slope.estimate) / 3
+    rough = abs(bias) > max(2 * slope.stderr, 0.05 * abs(slope.estimate), 1e-9 * abs(figures[0][0].estimate) / step)
+    if rough:
+        shared["warnings"].append(
+            f"Twice the step gives {slope.estimate + 3 * bias:.4g}, so the derivative is not reliable. Try a smaller step; "
+            "if that is no better, the figure jumps here, as when a rule's threshold lies at the starting value."
+        )
+    slope = replace(
+        slope, low=slope.low - abs(bias), high=slope.high + abs(bias), reliable=slope.reliable and not rough
+    )
+    return Sensitivity(**shared, at=at, step=step, derivative=slope, bias=bias)

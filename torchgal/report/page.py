@@ -1,0 +1,209 @@
+"""The report: one HTML page that needs no network and no scripts."""
+
+import os
+from pathlib import Path
+
+import torch
+
+from torchgal import __version__, team
+from torchgal.errors import InputError
+from torchgal.estimation import Estimate
+from torchgal.evaluation import Result
+from torchgal.evaluation.result import numbers
+from torchgal.feasible import Band, Budget
+from torchgal.model import Policy
+from torchgal.report import panels
+from torchgal.report.markup import Html, chart, charts, document, table, tag
+from torchgal.report.paths import Paths, Series, quantiles
+from torchgal.report.summary import SAMPLING, mark, meaning, summary
+from torchgal.scenarios import Source
+from torchgal.store import atomic
+
+MOST_CHARTS = 12
+"""Of decisions, states and variables, at most this many each are drawn."""
+
+
+def _strategies(result: Result) -> list[Html]:
+    rows = panels.active(result.weights)
+
+    def bar(weight: float) -> Html:
+        fill = tag("i", kind="short" * (weight < 0), style=f"width:{abs(weight / rows[0][1]):.1%}")
+        return tag("span", fill, kind="bar")
+
+    words = (
+        f"The policy's decision at each date is a weighted sum of the decisions of simpler strategies: {len(rows)} of the "
+        f"{len(result.weights)} on offer. The best single one in training was “{result.best_basis.name}”."
+    )
+    lines = [(name, f"{weight:,.4f}" if abs(weight) >= 5e-5 else f"{weight:.0e}", bar(weight)) for name, weight in rows]
+    return [tag("h2", "Strategies and weights"), tag("p", words), table(["Strategy", "Weight", ""], lines, range(1, 2))]
+
+
+def _finding(gain: Estimate) -> Html:
+    if not gain.reliable:
+        return mark("not reliable", "bad")
+    if gain.bound > 0:
+        return mark("better", "good")
+    return mark("the same", "") if gain.estimate == gain.stderr == 0 else mark("not shown to be better", "care")
+
+
+def _gains(result: Result) -> list[Html]:
+    rivals = panels.rivals(result)
+    rows = [
+        (name, numbers(figure)[0] + " *" * (not figure.reliable), *numbers(gain), _finding(gain))
+        for name, figure, gain in rivals
+    ]
+    words = (
+        "The policy and its rivals met the same scenarios. A gain above zero means that the policy is better, and it is "
+        "shown to be so where the gain's 99% bound is above zero too."
+    )
+    words += " Rivals are not held to the constraints." * bool(result.constraints)
+    parts = [tag("h2", "Gain over each rival"), tag("p", words)]
+    parts.append(table(["Rival", "Its figure", "Gain", "Std. error", "99% bound", "The policy is"], rows, range(1, 5)))
+    if not all(figure.reliable for _, figure, _ in rivals):
+        parts.append(tag("p", "* Not reliable: the rival may be worse than this.", kind="note"))
+    return [*parts, chart(panels.gains(result), (5.4, 0.95 + 0.3 * len(rivals)))]
+
+
+def _constraints(policy: Policy, result: Result) -> list[Html]:
+    measures, rows, notes = policy.problem.measures[1:], [], []
+    if not measures:
+        return []
+    for measure in measures:
+        each = result.constraints[measure.name]
+        finding = "holds" if each.holds else "not shown to hold" if each.reliable else "not reliable"
+        limit = f"{'≤' if measure.sign > 0 else '≥'} {each.limit:,.6g}"
+        rows.append((measure.name, limit, *numbers(each), mark(finding, "good" if each.holds else "care")))
+        notes.append(
+            f"“{measure.name}” is {meaning(measure)}. Training left it at {each.level:,.6g}, where easing the limit "
+            f"improves the objective by {each.multiplier:.3g} for each unit."
+        )
+    words = "A constraint holds if its 99% bound, on scenarios that had no part in training, is within the limit."
+    if policy.problem.quote is not None:
+        words += (
+            " The figure above is the problem's own quote, and not the objective that was trained under these limits."
+        )
+    return [
+        tag("h2", "Constraints"),
+        tag("p", words),
+        table(["Constraint", "Limit", "Estimate", "Std. error", "99% bound", "Finding"], rows, range(1, 5)),
+        *(tag("p", note, kind="note") for note in notes),
+    ]
+
+
+def _fan_group(title: str, series: Series, mass: torch.Tensor) -> list[Html]:
+    if not series:
+        return []
+    sizes = [float((values.abs() @ mass).max()) for _, values in series]
+    ranked = sorted((at for at, size in enumerate(sizes) if size), key=lambda at: -sizes[at])
+    parts = [tag("h3", title), charts(panels.fans([series[at] for at in sorted(ranked[:MOST_CHARTS])], mass))]
+    zero = [at for at, size in enumerate(sizes) if not size]
+    for words, left in (("Zero throughout", zero), ("Smaller, and not drawn", ranked[MOST_CHARTS:])):
+        names = [series[at][0] for at in left[:30]] + [f"and {len(left) - 30} more"] * (len(left) > 30)
+        parts += [tag("p", f"{words}: {', '.join(names)}.", kind="note")] if left else []
+    return parts
+
+
+def _fans(paths: Paths) -> list[Html]:
+    allowed, year, count = paths.policy.problem.allowed, paths.source.steps_per_year, len(paths.mass)
+    words = (
+        f"Date by date over {'all' if paths.whole else 'a sample of'} {count:,} scenarios, each counted by its probability. "
+        "The light band runs from the 5% to the 95% quantile, and the dark one from 25% to 75%. The solid line is the "
+        "median, and the dashed one the mean."
+    )
+    words += " Thin lines are the scenarios." * (count <= panels.FEW) + f" A year has {year:g} steps." * (year != 1)
+    # A position's state is its last decision, and a budget's holdings differ from the decisions only by a trade.
+    states = [] if isinstance(allowed, Band) else paths.states()[: 1 if isinstance(allowed, Budget) else None]
+    decided = "Decisions, as market values after trading" if isinstance(allowed, Budget) else "Decisions"
+    return [
+        tag("h2", "What the policy does"),
+        tag("p", words),
+        *_fan_group(decided, paths.decisions(), paths.mass),
+        *_fan_group("States, before each decision", states, paths.mass),
+        *_fan_group("Variables of the scenarios", paths.variables(), paths.mass),
+    ]
+
+
+def _outcomes(paths: Paths) -> list[Html]:
+    money, mass, sense = paths.outcomes(), paths.mass, paths.policy.problem.sense
+    levels, columns = [0.01, 0.05, 0.5, 0.95, 0.99], []
+    spreads = [float(((row - row @ mass).square() @ mass).sqrt()) for row in money.values()]
+    for row, spread in zip(money.values(), spreads, strict=True):
+        values = [float(row @ mass), spread, *quantiles(row, mass, levels).tolist()]
+        digits = max(max(spreads) / 30, 1e-4 * abs(values[0]))
+        columns.append([numbers(Estimate(value, digits, value, True))[0] for value in values])
+    names = ["Mean", "Standard deviation", *("Median" if level == 0.5 else f"{level:.0%} quantile" for level in levels)]
+    words = (
+        f"The {'cost' if sense == 'min' else 'gain'} in each of those scenarios, before any risk measure is applied."
+    )
+    words += " A negative cost is money received." * (
+        sense == "min" and any(bool(row.min() < 0) for row in money.values())
+    )
+    words += " These charts are a description and carry no bound; the rarest outcomes may lie outside them."
+    return [
+        tag("h2", "Outcomes"),
+        tag("p", words),
+        charts(panels.outcomes(money, mass, sense)),
+        table(["", "Policy", "Best single strategy"], zip(names, *columns, strict=True), range(1, 3)),
+    ]
+
+
+def _convergence(policy: Policy) -> list[Html]:
+    fit = policy.fit
+    words = (
+        f"Training {'converged' if fit.converged else 'did not converge'} in {fit.steps:,} steps. These curves come from "
+        "the scenarios that made the policy, so they may flatter it; they can jump where it moved to other scenarios."
+    )
+    return [tag("h2", "Convergence"), tag("p", words), charts(panels.convergence(policy))]
+
+
+def _reproduction(policy: Policy, result: Result, source: Source, reproduce: str | None) -> list[Html]:
+    def sampled(count: int, origin: str) -> str:
+        return f"{count:,} scenarios: {SAMPLING.get(origin, origin)}"
+
+    rows = [
+        ("Source", f"{type(source).__name__}, dates 0 to {source.steps}"),
+        ("Training", sampled(policy.fit.scenarios, policy.fit.sampling)),
+        ("Evaluation", sampled(result.scenarios, result.sampling)),
+        ("Time", ", ".join(f"{name} {seconds:.1f} s" for name, seconds in result.seconds.items())),
+        ("Page written by", f"torchgal {__version__}, PyTorch {torch.__version__}"),
+    ]
+    absent = "No config or command was recorded. Run the same script again, with the same seeds and options."
+    return [
+        tag("h2", "How to reproduce the run"),
+        tag("pre", reproduce) if reproduce else tag("p", absent),
+        table(["Item", "Value"], rows, range(0)),
+    ]
+
+
+def write_report(
+    policy: Policy, result: Result, source: Source, path: str | os.PathLike, reproduce: str | None = None
+) -> Path:
+    """Write the page on which ``result``, the evaluation of ``policy`` on ``source``, is signed off; return its path.
+
+    ``reproduce`` is plain text, such as the config and the command. The file appears whole or not at all.
+    """
+    if not isinstance(policy, Policy) or not isinstance(result, Result):
+        raise InputError("write_report takes a policy, the result of evaluating it, a source and a path, in that order")
+    problem, path = policy.problem, Path(path)
+    names = {measure.name for measure in problem.measures[1:]}
+    if (result.weights, result.sense, set(result.constraints)) != (policy.weights, problem.sense, names):
+        raise InputError("this result belongs to another policy; evaluate this one, and report that result")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: give the name of a file, such as report.html, in a folder that exists")
+    paths = Paths(policy, source)
+    parts = [
+        tag("h1", "Policy report"),
+        *summary(result, problem.reported, problem.quote is not None),
+        *_strategies(result),
+        *_gains(result),
+        *_constraints(policy, result),
+        *_fans(paths),
+        *_outcomes(paths),
+        *_convergence(policy),
+        *_reproduction(policy, result, source, reproduce),
+        tag("div", *(tag("small", words) for words in ("Checked by", "Signature", "Date")), kind="sign"),
+    ]
+    if team.leads():
+        with atomic(path) as file:
+            file.write(document("Policy report", parts).encode())
+    return path

@@ -1,0 +1,83 @@
+"""Pictures of a policy. Each function returns a matplotlib ``Figure``, and leaves pyplot and its state alone."""
+
+import math
+from collections.abc import Sequence
+
+from matplotlib.figure import Figure
+
+from torchgal.errors import InputError, check_choice, check_count
+from torchgal.evaluation import Result
+from torchgal.model import Policy
+from torchgal.report import panels as _panels
+from torchgal.report.paths import Paths
+from torchgal.scenarios import Source
+
+__all__ = ["convergence", "fans", "gains", "outcomes", "weights"]
+
+_MOST_PANELS = 48
+
+
+def _grid(panels: list[_panels.Panel], width: float = 4.2, height: float = 3.0, one_legend: bool = False) -> Figure:
+    columns = 2 if len(panels) == 4 else min(len(panels), 3 if len(panels) <= 12 else 4)
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure((width * columns, height * rows), layout="constrained")
+    for number, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, number)
+        panel.draw(axes, legend=not one_legend)
+        title, pad = _panels.shortened(panel.title, int(11 * width)), 6 if axes.get_legend() is None else 20
+        axes.set_title(title, loc="left", pad=pad, fontsize=10, **_panels.literal())
+    if one_legend:
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", **_panels.LEGEND)
+    return figure
+
+
+def _check(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} draws a {kind.__name__}, not a {type(value).__name__}")
+
+
+def weights(policy: Policy, most: int = 20) -> Figure:
+    """Draw the weights of the active strategies, the ``most`` largest."""
+    _check("weights", policy, Policy)
+    rows = min(check_count("most", most), int(policy.vector.count_nonzero()))
+    return _grid([_panels.weights(policy, most)], 8.5, 1.2 + 0.28 * max(rows, 1))
+
+
+def gains(result: Result) -> Figure:
+    """Draw the policy's gain over the best single strategy and each baseline, with the 99% bound on its low side."""
+    _check("gains", result, Result)
+    return _grid([_panels.gains(result)], 6.5, 1.8 + 0.35 * len(result.baselines))
+
+
+def fans(policy: Policy, source: Source, show: str = "decisions", names: Sequence[str] | None = None) -> Figure:
+    """Draw the mean and the 5, 25, 50, 75 and 95% quantiles, date by date, of "decisions", "states" or "variables".
+
+    Each component gets a panel; ``names`` picks some by their titles. States are those of the problem's ``allowed``,
+    before each date's decision. Scenarios count by their probabilities.
+    """
+    check_choice("kind of fan chart", show, ("decisions", "states", "variables"))
+    paths = Paths(policy, source)
+    if not (series := getattr(paths, show)()):
+        raise InputError("the problem does not state what is allowed, so it has no states to draw; draw its decisions")
+    if names:
+        names = [names] if isinstance(names, str) else names
+        for name in names:
+            check_choice(f"name among the {show}", name, [title for title, _ in series])
+        series = [pair for name in names for pair in series if pair[0] == name]
+    if len(series) > _MOST_PANELS:
+        raise InputError(f'{len(series)} {show} are too many for one figure; pick some, as in names=["{series[0][0]}"]')
+    return _grid(_panels.fans(series, paths.mass), one_legend=True)
+
+
+def outcomes(policy: Policy, source: Source) -> Figure:
+    """Draw the distribution of money, before any risk measure, for the policy and the best single strategy."""
+    paths = Paths(policy, source)
+    return _grid(_panels.outcomes(paths.outcomes(), paths.mass, policy.problem.sense), height=3.3)
+
+
+def convergence(policy: Policy) -> Figure:
+    """Draw the objective and each constraint over the steps of training."""
+    _check("convergence", policy, Policy)
+    if not (panels := _panels.convergence(policy)):
+        raise InputError("this policy has no record of its training to draw")
+    return _grid(panels, height=3.3)

@@ -1,0 +1,123 @@
+"""The top of the page, in plain words: the verdict, the number, its bound, the gap and the checks."""
+
+from torchgal.evaluation import Result
+from torchgal.evaluation.result import numbers
+from torchgal.feasible import TOLERANCE
+from torchgal.model import CVaR, Entropic, Exponential, Mean, Power
+from torchgal.model.problem import Measure
+from torchgal.report.markup import Html, table, tag
+
+SAMPLING = {
+    "sobol": "scrambled Sobol points",
+    "independent": "independent draws",
+    "importance": "importance sampling",
+    "file": "the scenarios given",
+    "exact": "the exact law",
+}
+
+
+def meaning(measure: Measure) -> str:
+    """Return what a measure's figure is, as a noun phrase."""
+    risk, money = measure.risk, "cost" if measure.sign > 0 else "gain"
+    if isinstance(risk, CVaR):
+        tail = f"the mean {money} in the worst {100 * risk.tail:g}% of outcomes (CVaR)"
+        return tail if risk.weight == 1 else f"{1 - risk.weight:g} × the expected {money} + {risk.weight:g} × {tail}"
+    if isinstance(risk, Exponential):
+        formula = "exp({:g} × cost)" if measure.sign > 0 else "−exp(−{:g} × gain)"
+        return f"the expectation of {formula.format(risk.risk_aversion)}, which is not in units of money"
+    if isinstance(risk, Entropic):
+        return f"the certainty equivalent of the {money} under exponential utility with risk aversion {risk.risk_aversion:g}"
+    if isinstance(risk, Power):
+        what = "certainty equivalent of wealth under" if risk.certainty_equivalent else "expected"
+        return f"the {what} power utility with risk aversion {risk.risk_aversion:g}"
+    return f"the expected {money}" if type(risk) is Mean else f"the risk measure {type(risk).__name__} of the {money}"
+
+
+def mark(text: str, tone: str) -> Html:
+    return tag("span", text, kind=f"mark {tone}")
+
+
+def _checks(result: Result, quoted: bool) -> list[tuple[str, str, str, str]]:
+    """Return each check's question, answer, tone and detail."""
+
+    def check(question: str, passed: bool, detail: str, otherwise: str, tone: str) -> tuple[str, str, str, str]:
+        return (question, "Yes", "good", detail) if passed else (question, "No", tone, otherwise)
+
+    sound = (
+        "There is no sampling error." if result.sampling == "exact" else "No sign of missed tails or too few scenarios."
+    )
+    checks = [check("Is the bound reliable?", result.policy.reliable, sound, "See the warnings.", "bad")]
+    question = "Are all decisions allowed?"
+    if result.max_violation is None:
+        checks.append((question, "Unknown", "", "The problem does not state its limits, so nothing was measured."))
+    else:
+        worst = f"The worst breach is {result.max_violation:.1g} of the limits' scale"
+        fine = f"{worst}, which is rounding." if result.max_violation else "No breach in any scenario."
+        checks.append(check(question, result.max_violation <= TOLERANCE, fine, f"{worst}.", "bad"))
+    if result.constraints and not quoted:
+        failed = ", ".join(f"“{name}”" for name, each in result.constraints.items() if not each.holds)
+        checks.append(
+            check("Are the constraints shown to hold?", not failed, "Each at its own bound.", f"Not {failed}.", "care")
+        )
+    late = "Better weights may exist. That does not affect the bound."
+    return [*checks, check("Did training converge?", result.converged, "The weights have settled.", late, "care")]
+
+
+def _verdict(result: Result, tones: set[str]) -> Html:
+    if "bad" in tones:
+        tone, words = "bad", "Do not rely on this number: its bound is not reliable."
+    elif result.warnings or "care" in tones:
+        tone, words = (
+            "care",
+            f"The bound is reliable, but read the {'warnings' if result.warnings else 'checks'} first.",
+        )
+    else:
+        tone, words = "good", "The bound is reliable, and there are no warnings."
+    listed = [tag("ul", *(tag("li", text) for text in result.warnings))] if result.warnings else []
+    return tag("div", tag("strong", words), *listed, kind=f"verdict {tone}")
+
+
+def _gap(result: Result, quoted: bool) -> tuple[str, str, str]:
+    """Return the gap as a figure, as a few words and as a sentence."""
+    optimum = result.optimum
+    if optimum is None or result.gap is None:
+        return "Unknown", "the optimum was not bounded", "The optimum was not bounded, so a better policy may exist."
+    side, bound = "below" if result.sense == "min" else "above", numbers(optimum)[2]
+    sentence = f"No policy at all can be {side} {bound} (method: {optimum.method})"
+    if (optimum.bound - result.policy.bound) * (1 if result.sense == "min" else -1) > 1e-6 * abs(optimum.bound):
+        why = f"The bound on the optimum, {bound} (method: {optimum.method}), is worse than the policy's own"
+        return "Unknown", "the two bounds cross", f"{why}: one of them has failed, or the policy breaks a constraint."
+    doubts = ["both bounds hold"] * (not (result.policy.reliable and optimum.reliable))
+    doubts += ["the constraints hold"] * (not quoted and not all(each.holds for each in result.constraints.values()))
+    sure = f"only if {' and '.join(doubts)}" if doubts else "with 98% confidence"
+    size = f"{result.gap:.3g}" if result.relative_gap is None else f"{100 * result.relative_gap:.2g}%"
+    size = f"{result.relative_gap:.0%}" if (result.relative_gap or 0) >= 0.1 else size
+    return size, f"at most, {sure}", f"{sentence}, so none beats this one by more than {result.gap:.3g}, {sure}."
+
+
+def summary(result: Result, measure: Measure, quoted: bool) -> list[Html]:
+    """Return the opening of the page. If ``quoted``, the figure is a quote, which stands in for the constraints."""
+    (value, error, bound), checks = numbers(result.policy), _checks(result, quoted)
+    better, side = ("Lower", "at most") if result.sense == "min" else ("Higher", "at least")
+    gap, brief, sentence = _gap(result, quoted)
+    if result.sampling == "exact":
+        cards = [("Exact figure", value, f"{better.lower()} is better")]
+        claim = f"It was computed on all {result.scenarios:,} scenarios of the law, so it has no sampling error."
+    else:
+        trust = f"the true figure is {side} this" if result.policy.reliable else "not reliable"
+        cards = [("Estimate", value, f"standard error {error}"), ("99% bound", bound, trust)]
+        claim = f"It was estimated on {result.scenarios:,} scenarios that had no part in training. " + (
+            f"With 99% confidence the true figure is {side} {bound}."
+            if result.policy.reliable
+            else f"The true figure may well be worse than the bound of {bound}."
+        )
+    cards.append(("Gap to the best possible", gap, brief))
+    rows = [(question, mark(answer, tone), detail) for question, answer, tone, detail in checks]
+    return [
+        _verdict(result, {tone for _, _, tone, _ in checks}),
+        tag("div", *(tag("div", tag("small", a), tag("b", b), tag("small", c)) for a, b, c in cards), kind="cards"),
+        tag("p", f"The figure is {meaning(measure)}. {better} is better. {claim}"),
+        tag("p", sentence),
+        table(["Check", "Answer", ""], rows, range(0)),
+        tag("p", "Bounds cover sampling error only. They hold if the scenarios describe the real world.", kind="note"),
+    ]
