@@ -4,6 +4,9 @@ from torchgal.scenarios.batch import Batch, Seen, State, as_tensor, observe
 from torchgal.scenarios.finite import Finite
 from torchgal.scenarios.fixed import Scenarios, Simulator
 from torchgal.scenarios.garch import VEqCGARCH
+from torchgal.scenarios.heston import Heston
+from torchgal.scenarios.history import from_history, history_windows
+from torchgal.scenarios.jumps import JumpDiffusion
 from torchgal.scenarios.noise import derive_seed, generator
 from torchgal.scenarios.prices import GBM, MeanReverting
 from torchgal.scenarios.process import Process
@@ -13,6 +16,8 @@ __all__ = [
     "GBM",
     "Batch",
     "Finite",
+    "Heston",
+    "JumpDiffusion",
     "MeanReverting",
     "Precision",
     "Process",
@@ -27,7 +32,9 @@ __all__ = [
     "check_source",
     "derive_seed",
     "enumerated",
+    "from_history",
     "generator",
+    "history_windows",
     "observe",
     "stream",
 ]

@@ -1,7 +1,7 @@
 """Price processes driven by normal shocks: geometric Brownian motion and a mean-reverting price."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,6 +10,9 @@ from torch import Tensor
 from torchgal.errors import InputError, check_count, check_number
 from torchgal.scenarios.batch import State, as_tensor
 from torchgal.scenarios.process import CUT, Process
+
+FARTHEST = 50.0
+"""However heavy its tails, a log price with jumps or a random variance stays this close to its centre."""
 
 
 def per_asset(**parameters: Any) -> list[Tensor]:
@@ -53,8 +56,21 @@ class PriceProcess(Process):
 
     def set_cut(self, log_centre: Tensor, spread: Tensor | float) -> None:
         """Keep the log price within ``CUT`` times ``spread`` of ``log_centre``."""
-        self.floor, self.cap = (log_centre - CUT * spread).exp(), (log_centre + CUT * spread).exp()
-        if not self.cap.isfinite().all():
+        self._keep_between(log_centre - CUT * spread, log_centre + CUT * spread)
+
+    def set_tail_cut(self, log_centre: Tensor, cumulant: Callable[[Tensor], Tensor]) -> None:
+        """Cut each tail where it is as unlikely as a normal one at ``CUT``: exp(−CUT² / 2), by Chernoff's bound.
+
+        ``cumulant(u)`` is log E exp(u · X), for X the log price less its centre at the horizon; it may be infinite.
+        """
+        powers = torch.logspace(-2, 5, 281, dtype=torch.float64)
+        levels = cumulant(torch.stack([-powers, powers])).nan_to_num(nan=math.inf, posinf=math.inf)
+        down, up = ((levels + CUT**2 / 2) / powers).amin(dim=1).clamp(max=FARTHEST)
+        self._keep_between(log_centre - down, log_centre + up)
+
+    def _keep_between(self, log_floor: Tensor, log_cap: Tensor) -> None:
+        self.floor, self.cap = log_floor.exp(), log_cap.exp()
+        if not self.cap.isfinite().all() or not self.floor.all():
             raise InputError("prices overflow: vol and drift are yearly fractions (0.2 for 20%); check steps_per_year")
 
     def cut(self, t: int, price: Tensor) -> Tensor:
