@@ -17,7 +17,6 @@ body { max-width: 60rem; margin: 0 auto; padding: 2rem 1.5rem; background: #fff;
   font: 15px/1.5 system-ui, "Segoe UI", Helvetica, Arial, sans-serif; overflow-wrap: anywhere; }
 h1 { font-size: 1.5rem; margin: 0; }
 h2 { font-size: 1.15rem; margin: 2.2rem 0 .6rem; padding-bottom: .25rem; border-bottom: 1px solid #c9d0d8; }
-h3 { font-size: 1rem; margin: 1.3rem 0 .3rem; }
 p, ul { margin: .5rem 0; }
 ul { padding-left: 1.2rem; }
 li + li { margin-top: .3rem; }
@@ -39,11 +38,12 @@ th:first-child, td:first-child { padding-left: 0; min-width: 6rem; }
 td:not(:first-child) { overflow-wrap: normal; }
 .number { text-align: right; }
 td.number { white-space: nowrap; }
+td.number + td:not(.number), th.number + th:not(.number) { padding-left: 2vw; }
 .bar { display: block; width: 22vw; max-width: 16rem; padding-top: .35rem; }
 .bar i { display: block; height: .75rem; min-width: 1px; background: #1f5c99; }
 .bar .short { background: #c8601a; }
 .charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(19rem, 100%), 1fr)); gap: .6rem 1.4rem; }
-.charts.many { grid-template-columns: repeat(auto-fill, minmax(min(13rem, 100%), 1fr)); }
+.charts.small { grid-template-columns: repeat(auto-fill, minmax(min(14rem, 100%), 1fr)); }
 figure { margin: .4rem 0; }
 figcaption { font-size: .88rem; font-weight: 600; }
 img { display: block; width: 100%; max-width: 34rem; }
@@ -59,9 +59,11 @@ pre { padding: .8rem 1rem; background: #f4f6f8; font-size: .82rem; white-space: 
 @media print {
   html { font-size: 13px; }
   body { max-width: none; padding: 0; font-size: 12.5px; }
-  h2, h3, h2 + p, h3 + p { break-after: avoid; }
+  h2, h2 + p { break-after: avoid; }
   figure, tr, .verdict, .cards, .sign { break-inside: avoid; }
   .scroll { overflow: visible; }
+  .charts { grid-template-columns: repeat(2, 1fr); }
+  .charts.small { grid-template-columns: repeat(3, 1fr); }
 }
 """
 
@@ -104,11 +106,10 @@ def chart(panel: Panel, size: tuple[float, float], legend: bool = True) -> Html:
     return tag("figure", tag("figcaption", panel.title), tag("img", src=data, alt=f"Chart: {panel.title}"))
 
 
-def charts(panels: list[Panel]) -> Html:
-    """Return panels in a grid that follows the window's width. Many are drawn smaller, and with no legends."""
-    many = len(panels) > 4
-    drawn = (chart(panel, (2.9, 1.95) if many else (4.4, 2.7), not many) for panel in panels)
-    return tag("div", *drawn, kind="charts many" if many else "charts")
+def charts(panels: list[Panel], small: bool = False) -> Html:
+    """Return panels in a grid that follows the window's width. ``small`` ones have no legends."""
+    drawn = (chart(panel, (3.0, 2.15) if small else (4.4, 2.7), not small) for panel in panels)
+    return tag("div", *drawn, kind="charts small" if small else "charts")
 
 
 def document(title: str, parts: Iterable[str]) -> str:

@@ -23,6 +23,10 @@ MOST_CHARTS = 12
 """Of decisions, states and variables, at most this many each are drawn."""
 
 
+def _rounded(value: float, error: float) -> str:
+    return numbers(Estimate(value, error, value, True))[0]
+
+
 def _strategies(result: Result) -> list[Html]:
     rows = panels.active(result.weights)
 
@@ -40,10 +44,12 @@ def _strategies(result: Result) -> list[Html]:
 
 def _finding(gain: Estimate) -> Html:
     if not gain.reliable:
-        return mark("not reliable", "bad")
+        return mark("gain not reliable", "bad")
     if gain.bound > 0:
-        return mark("better", "good")
-    return mark("the same", "") if gain.estimate == gain.stderr == 0 else mark("not shown to be better", "care")
+        return mark("policy better", "good")
+    if gain.estimate + (gain.estimate - gain.bound) < 0:
+        return mark("policy worse", "bad")
+    return mark("the same", "") if gain.estimate == gain.stderr == 0 else mark("no clear difference", "care")
 
 
 def _gains(result: Result) -> list[Html]:
@@ -58,7 +64,7 @@ def _gains(result: Result) -> list[Html]:
     )
     words += " Rivals are not held to the constraints." * bool(result.constraints)
     parts = [tag("h2", "Gain over each rival"), tag("p", words)]
-    parts.append(table(["Rival", "Its figure", "Gain", "Std. error", "99% bound", "The policy is"], rows, range(1, 5)))
+    parts.append(table(["Rival", "Its figure", "Gain", "Std. error", "99% bound", "Finding"], rows, range(1, 5)))
     if not all(figure.reliable for _, figure, _ in rivals):
         parts.append(tag("p", "* Not reliable: the rival may be worse than this.", kind="note"))
     return [*parts, chart(panels.gains(result), (5.4, 0.95 + 0.3 * len(rivals)))]
@@ -68,19 +74,21 @@ def _constraints(policy: Policy, result: Result) -> list[Html]:
     measures, rows, notes = policy.problem.measures[1:], [], []
     if not measures:
         return []
+    tone = "care" if policy.problem.quote is None else ""
     for measure in measures:
         each = result.constraints[measure.name]
         finding = "holds" if each.holds else "not shown to hold" if each.reliable else "not reliable"
         limit = f"{'≤' if measure.sign > 0 else '≥'} {each.limit:,.6g}"
-        rows.append((measure.name, limit, *numbers(each), mark(finding, "good" if each.holds else "care")))
+        rows.append((measure.name, limit, *numbers(each), mark(finding, "good" if each.holds else tone)))
         notes.append(
-            f"“{measure.name}” is {meaning(measure)}. Training left it at {each.level:,.6g}, where easing the limit "
+            f"The figure of “{measure.name}” is {meaning(measure)}. Training left it at {each.level:,.6g}, where easing the limit "
             f"improves the objective by {each.multiplier:.3g} for each unit."
         )
     words = "A constraint holds if its 99% bound, on scenarios that had no part in training, is within the limit."
     if policy.problem.quote is not None:
         words += (
-            " The figure above is the problem's own quote, and not the objective that was trained under these limits."
+            " The figure at the top is the problem's own quote, and not the objective of training. A hedge, for one, is "
+            "quoted at the capital that makes it just acceptable, whatever is found here."
         )
     return [
         tag("h2", "Constraints"),
@@ -90,17 +98,27 @@ def _constraints(policy: Policy, result: Result) -> list[Html]:
     ]
 
 
-def _fan_group(title: str, series: Series, mass: torch.Tensor) -> list[Html]:
-    if not series:
-        return []
+def _fan_group(kind: str, series: Series, mass: torch.Tensor) -> tuple[list[panels.Panel], list[Html]]:
+    """Return the charts of the largest series of one kind, and notes that name the others."""
     sizes = [float((values.abs() @ mass).max()) for _, values in series]
     ranked = sorted((at for at, size in enumerate(sizes) if size), key=lambda at: -sizes[at])
-    parts = [tag("h3", title), charts(panels.fans([series[at] for at in sorted(ranked[:MOST_CHARTS])], mass))]
-    zero = [at for at, size in enumerate(sizes) if not size]
-    for words, left in (("Zero throughout", zero), ("Smaller, and not drawn", ranked[MOST_CHARTS:])):
+    zero, notes = [at for at, size in enumerate(sizes) if not size], []
+    for words, left in (("are zero throughout", zero), ("are smaller, and not drawn", ranked[MOST_CHARTS:])):
         names = [series[at][0] for at in left[:30]] + [f"and {len(left) - 30} more"] * (len(left) > 30)
-        parts += [tag("p", f"{words}: {', '.join(names)}.", kind="note")] if left else []
-    return parts
+        notes += [tag("p", f"{kind}s that {words}: {', '.join(names)}.", kind="note")] if left else []
+    shown = [series[at] for at in sorted(ranked[:MOST_CHARTS])]
+    titled = [(kind if name == kind.lower() else f"{kind}: {name}", values) for name, values in shown]
+    return panels.fans(titled, mass), notes
+
+
+def _opening(decisions: Series) -> list[Html]:
+    """Return the decision at date 0, if it is short and the same in every scenario."""
+    first = [(name, values[0]) for name, values in decisions if values[0].any()]
+    if not 0 < len(first) <= MOST_CHARTS or not all(torch.allclose(row, row[0]) for _, row in first):
+        return []
+    size = max(abs(float(row[0])) for _, row in first)
+    words = "; ".join(f"{name} = {_rounded(float(row[0]), size / 1000)}" for name, row in first)
+    return [tag("p", tag("strong", "At date 0: "), f"{words}.")]
 
 
 def _fans(paths: Paths) -> list[Html]:
@@ -113,13 +131,16 @@ def _fans(paths: Paths) -> list[Html]:
     words += " Thin lines are the scenarios." * (count <= panels.FEW) + f" A year has {year:g} steps." * (year != 1)
     # A position's state is its last decision, and a budget's holdings differ from the decisions only by a trade.
     states = [] if isinstance(allowed, Band) else paths.states()[: 1 if isinstance(allowed, Budget) else None]
-    decided = "Decisions, as market values after trading" if isinstance(allowed, Budget) else "Decisions"
+    words += " A state is read before that date's decision." * bool(states)
+    words += " Decisions are market values after trading." * isinstance(allowed, Budget)
+    kinds = {"Decision": paths.decisions(), "State": states, "Variable": paths.variables()}
+    groups = [_fan_group(kind, series, paths.mass) for kind, series in kinds.items()]
     return [
         tag("h2", "What the policy does"),
+        *_opening(kinds["Decision"]),
         tag("p", words),
-        *_fan_group(decided, paths.decisions(), paths.mass),
-        *_fan_group("States, before each decision", states, paths.mass),
-        *_fan_group("Variables of the scenarios", paths.variables(), paths.mass),
+        charts([panel for drawn, _ in groups for panel in drawn], small=True),
+        *(note for _, notes in groups for note in notes),
     ]
 
 
@@ -130,10 +151,10 @@ def _outcomes(paths: Paths) -> list[Html]:
     for row, spread in zip(money.values(), spreads, strict=True):
         values = [float(row @ mass), spread, *quantiles(row, mass, levels).tolist()]
         digits = max(max(spreads) / 30, 1e-4 * abs(values[0]))
-        columns.append([numbers(Estimate(value, digits, value, True))[0] for value in values])
+        columns.append([_rounded(value, digits) for value in values])
     names = ["Mean", "Standard deviation", *("Median" if level == 0.5 else f"{level:.0%} quantile" for level in levels)]
     words = (
-        f"The {'cost' if sense == 'min' else 'gain'} in each of those scenarios, before any risk measure is applied."
+        f"The {'cost' if sense == 'min' else 'outcome'} in each of those scenarios, before any risk measure is applied."
     )
     words += " A negative cost is money received." * (
         sense == "min" and any(bool(row.min() < 0) for row in money.values())

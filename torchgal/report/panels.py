@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from matplotlib.axes import Axes
 from matplotlib.font_manager import fontManager
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from torch import Tensor
 
 from torchgal.estimation import Estimate
@@ -24,6 +24,20 @@ FEW = 12
 _WIDE_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Microsoft YaHei", "Malgun Gothic", "Arial Unicode MS")
 
 
+class _Ticks(ScalarFormatter):
+    """Writes large amounts as 250k or 1.5M, in place of a power of ten in the corner, which is easily missed."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        top = max(abs(end) for end in self.axis.get_view_interval()) if self.axis else abs(x)
+        for least, unit, suffix in ((1e15, 1.0, ""), (1e9, 1e9, "bn"), (1e6, 1e6, "M"), (1e4, 1e3, "k")):
+            if top >= least:
+                return self.fix_minus(f"{x / unit:,.9g}{suffix}") if x else "0"
+        return self.fix_minus(f"{x:.9g}") if top < 1e-4 else super().__call__(x, pos)
+
+    def get_offset(self) -> str:
+        return ""
+
+
 @dataclass(frozen=True)
 class Panel:
     title: str
@@ -33,12 +47,13 @@ class Panel:
         axes.spines[["top", "right"]].set_visible(False)
         axes.spines[["left", "bottom"]].set_color(GREY)
         axes.tick_params(labelsize=8.5, color=GREY, labelcolor=INK)
-        axes.ticklabel_format(useOffset=False, scilimits=(-4, 7))
         axes.grid(color="#e4e8ec", linewidth=0.6)
         axes.set_axisbelow(True)
         for axis in (axes.xaxis, axes.yaxis):
             axis.label.set(fontsize=8.5, color=INK)
-            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+            axis.set_major_locator(MaxNLocator(5 if axis is axes.xaxis else 6, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_formatter(_Ticks(useOffset=False))
+        axes.ticklabel_format(style="plain")
         self.paint(axes)
         if legend and axes.get_legend_handles_labels()[0]:
             axes.legend(loc="lower left", bbox_to_anchor=(0, 1), **LEGEND)
@@ -111,9 +126,9 @@ def outcomes(money: dict[str, Tensor], mass: Tensor, sense: str) -> list[Panel]:
 
     def finish(axes: Axes) -> None:
         axes.set_xlim(low - (high - low) / 25, high + (high - low) / 25)
-        axes.set_xlabel("cost (lower is better)" if sense == "min" else "gain (higher is better)")
+        axes.set_xlabel("cost (lower is better)" if sense == "min" else "outcome (higher is better)")
         axes.set_ylim(bottom=0)
-        axes.yaxis.set_major_formatter(PercentFormatter(1.0))
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
 
     def histogram(axes: Axes) -> None:
         for number, (name, row) in enumerate(money.items()):
@@ -201,6 +216,9 @@ def _curves(curves: dict[str, list[tuple[int, float]]], limit: float | None, axe
         axes.plot(*zip(*points, strict=True), color=colour, linewidth=1.3, marker=marker, markersize=3, label=name)
     if limit is not None:
         axes.axhline(limit, color=INK, linewidth=0.9, linestyle="--", label="limit")
+    values = [value for points in curves.values() for _, value in points]
+    if 0 < 100 * min(values) < max(values):  # or one wild early step would flatten the rest
+        axes.set_yscale("log")
     _whole_numbers(axes, "step")
 
 

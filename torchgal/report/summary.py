@@ -18,12 +18,12 @@ SAMPLING = {
 
 def meaning(measure: Measure) -> str:
     """Return what a measure's figure is, as a noun phrase."""
-    risk, money = measure.risk, "cost" if measure.sign > 0 else "gain"
+    risk, money = measure.risk, "cost" if measure.sign > 0 else "outcome"
     if isinstance(risk, CVaR):
-        tail = f"the mean {money} in the worst {100 * risk.tail:g}% of outcomes (CVaR)"
+        tail = f"the mean {money} in the worst {100 * risk.tail:g}% of scenarios (CVaR)"
         return tail if risk.weight == 1 else f"{1 - risk.weight:g} × the expected {money} + {risk.weight:g} × {tail}"
     if isinstance(risk, Exponential):
-        formula = "exp({:g} × cost)" if measure.sign > 0 else "−exp(−{:g} × gain)"
+        formula = "exp({:g} × cost)" if measure.sign > 0 else "−exp(−{:g} × outcome)"
         return f"the expectation of {formula.format(risk.risk_aversion)}, which is not in units of money"
     if isinstance(risk, Entropic):
         return f"the certainty equivalent of the {money} under exponential utility with risk aversion {risk.risk_aversion:g}"
@@ -54,11 +54,11 @@ def _checks(result: Result, quoted: bool) -> list[tuple[str, str, str, str]]:
         worst = f"The worst breach is {result.max_violation:.1g} of the limits' scale"
         fine = f"{worst}, which is rounding." if result.max_violation else "No breach in any scenario."
         checks.append(check(question, result.max_violation <= TOLERANCE, fine, f"{worst}.", "bad"))
-    if result.constraints and not quoted:
+    if result.constraints:
         failed = ", ".join(f"“{name}”" for name, each in result.constraints.items() if not each.holds)
-        checks.append(
-            check("Are the constraints shown to hold?", not failed, "Each at its own bound.", f"Not {failed}.", "care")
-        )
+        detail = f"Not shown for {failed}." + " The figure above is a quote, which stands in for it." * quoted
+        question, tone = "Are the constraints shown to hold?", "" if quoted else "care"
+        checks.append(check(question, not failed, "Each at its own 99% bound.", detail, tone))
     late = "Better weights may exist. That does not affect the bound."
     return [*checks, check("Did training converge?", result.converged, "The weights have settled.", late, "care")]
 
@@ -83,15 +83,16 @@ def _gap(result: Result, quoted: bool) -> tuple[str, str, str]:
     if optimum is None or result.gap is None:
         return "Unknown", "the optimum was not bounded", "The optimum was not bounded, so a better policy may exist."
     side, bound = "below" if result.sense == "min" else "above", numbers(optimum)[2]
-    sentence = f"No policy at all can be {side} {bound} (method: {optimum.method})"
+    sentence = f"No policy that meets the problem's terms can be {side} {bound} (method: {optimum.method})"
     if (optimum.bound - result.policy.bound) * (1 if result.sense == "min" else -1) > 1e-6 * abs(optimum.bound):
         why = f"The bound on the optimum, {bound} (method: {optimum.method}), is worse than the policy's own"
         return "Unknown", "the two bounds cross", f"{why}: one of them has failed, or the policy breaks a constraint."
     doubts = ["both bounds hold"] * (not (result.policy.reliable and optimum.reliable))
     doubts += ["the constraints hold"] * (not quoted and not all(each.holds for each in result.constraints.values()))
     sure = f"only if {' and '.join(doubts)}" if doubts else "with 98% confidence"
-    size = f"{result.gap:.3g}" if result.relative_gap is None else f"{100 * result.relative_gap:.2g}%"
-    size = f"{result.relative_gap:.0%}" if (result.relative_gap or 0) >= 0.1 else size
+    size = f"{result.gap:.3g}"
+    if (share := result.relative_gap) is not None:
+        size = f"{share:.2%}" if share >= 1e-4 or not share else "0.01%"
     return size, f"at most, {sure}", f"{sentence}, so none beats this one by more than {result.gap:.3g}, {sure}."
 
 
@@ -104,7 +105,7 @@ def summary(result: Result, measure: Measure, quoted: bool) -> list[Html]:
         cards = [("Exact figure", value, f"{better.lower()} is better")]
         claim = f"It was computed on all {result.scenarios:,} scenarios of the law, so it has no sampling error."
     else:
-        trust = f"the true figure is {side} this" if result.policy.reliable else "not reliable"
+        trust = f"the truth is {side} this" if result.policy.reliable else "not reliable"
         cards = [("Estimate", value, f"standard error {error}"), ("99% bound", bound, trust)]
         claim = f"It was estimated on {result.scenarios:,} scenarios that had no part in training. " + (
             f"With 99% confidence the true figure is {side} {bound}."
