@@ -42,6 +42,11 @@ def consumption(
     def want(spent: Tensor) -> Tensor:
         return (spent - shift) ** -exponent
 
+    def on_tree(t: int, seen: Any, state: Any, decision: Any) -> Any:
+        import cvxpy as cp  # optional, and needed only on trees
+
+        return cp.power(decision[:, -1] - shift, -exponent)
+
     def save(t: int, seen: Any, state: Tensor, mix: Tensor, until: Tensor) -> Tensor:
         return torch.cat([mix, (t >= until).to(mix)[..., None]], dim=-1)
 
@@ -50,6 +55,7 @@ def consumption(
         summary=lambda decisions, path: decisions[..., -1],
         allowed=budget,
         cashflow=lambda t, seen, state, decision: want(decision[..., -1]),
+        tree=on_tree,
     )
     proportions = plain_mixes(assets, check_count("mixes", mixes))
     at_once = tg.Family(save, within=budget, name=["consume at date 0"], mix=proportions[:1], until=[0])

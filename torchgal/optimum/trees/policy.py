@@ -1,0 +1,115 @@
+"""The solution on a quadrature tree, as a policy that can run on any scenario."""
+
+import math
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.basis import Basis, Strategies
+from torchgal.feasible import Allowed, Budget
+from torchgal.model import Fit, Policy, Problem
+from torchgal.optimum.trees.checks import Branching, plan, word
+from torchgal.optimum.trees.solver import Solver
+from torchgal.optimum.trees.statement import Trace
+from torchgal.optimum.trees.tree import Tree, quadrature_tree, visible
+from torchgal.scenarios import Scenarios, Seen, Source, derive_seed, stream
+
+
+def tree_policy(problem: Problem, source: Source, branching: Branching = None) -> Policy:
+    """Solve the problem on one scenario tree, and return the policy that follows that solution.
+
+    The tree's shocks are an optimal quantiser for one factor, and moment-matched Sobol points for several; a small finite
+    law gives its exact tree. At each date the policy moves to the child that looks most like today, and takes that
+    node's decision as far as its own state allows. Its one strategy is named after the tree's size. ``fit.objective`` is
+    the optimum on the tree, which is no fair estimate, and ``fit.seconds`` the time that it took.
+    """
+    started, chosen = time.perf_counter(), plan(problem, source, branching, single=True)
+    statement, process = chosen.statement, chosen.process
+    tree = chosen.exact if process is None else quadrature_tree(process, chosen.branching)
+    assert tree is not None
+    grown, solution = time.perf_counter(), Solver(statement, exact=True).solve(tree)
+    name = f"tree of {tree.nodes:,} nodes" + (f" with {word(chosen.branching)}" if process else ", exact")
+    basis = Basis(Follower(name, statement.allowed, tree, solution.trace))
+    values = [
+        measure.risk.value(statement.losses(measure, tree, solution.trace)[0], tree.probability.log())
+        for measure in statement.measures
+    ]
+    # Multipliers are in the program's units; users get them as figure per figure.
+    rates = [_rate(*triple) for triple in zip(statement.measures, values, statement.money_units, strict=True)]
+    constraints = {
+        each.name: {"level": math.nan, "limit": each.sign * each.limit, "multiplier": 0.0}
+        for each in problem.measures[1:]
+    }
+    for measure, value, price, rate in zip(
+        statement.measures[1:], values[1:], solution.multipliers, rates[1:], strict=True
+    ):
+        constraints[measure.name] |= {"level": float(measure.figure(value)), "multiplier": price * rates[0] / rate}
+    fit = Fit(
+        float(statement.measures[0].figure(values[0])),
+        solution.missed <= 1e-4,
+        0,
+        len(tree.probability),
+        "tree",
+        constraints,
+        {"simulate": grown - started, "train": time.perf_counter() - grown},
+    )
+    few = stream(source, 8, derive_seed("probe"))
+    marks = source.marks() if isinstance(source, Scenarios) else None
+    one, probe = torch.ones(1, dtype=torch.float64), few.take(0, min(few.count, 8))
+    return Policy(problem, basis, basis, one, 0, fit, probe, dict(source.labels), marks)
+
+
+def _rate(measure: Any, value: Tensor, unit: float) -> float:
+    """Return how fast a measure's figure moves with its value in the program's units."""
+    low, high = measure.figure(value + unit * value.new_tensor([-1e-6, 1e-6]))
+    return abs(float(high - low)) / 2e-6 or math.inf
+
+
+class Follower(Strategies):
+    """A strategy that walks down a solved tree. Its state is its node, and its own state in what is ``allowed``."""
+
+    def __init__(self, name: str, allowed: Allowed, tree: Tree, trace: Trace) -> None:
+        self.names, self.allowed, self.variables = [name], allowed, list(tree.seen(0))
+        self.looks, self.spreads, self.children, self.wishes = [], [], [], []
+        for t, parent in enumerate(tree.parents):
+            looks = visible(tree.seen(t))
+            spread = looks.std(dim=0, correction=0)
+            self.spreads.append(spread.where(spread > 0, 1.0))
+            self.looks.append(looks / self.spreads[t])
+            # Siblings are neighbours, and a short row of them is filled with its last.
+            counts = parent.bincount()[:, None]
+            self.children.append(counts.cumsum(dim=0) - counts + torch.arange(int(counts.max())).minimum(counts - 1))
+            self.wishes.append(self._wish(t, tree.seen(t), trace.states[t], trace.decisions[t])[0])
+
+    def _base(self, t: int, seen: Seen, state: Tensor) -> Tensor:
+        """Return the proportions before trading where trades cost, so that the tree's trades are followed; else zero."""
+        assert isinstance(self.allowed, Budget)
+        held = self.allowed.means(t, seen, state)[0]
+        mix = held / held.sum(dim=-1, keepdim=True).clamp(min=1e-300) * self.allowed.cost.any().to(held)
+        return torch.nn.functional.pad(mix, (0, int(self.allowed.spend)))
+
+    def _wish(self, t: int, seen: Seen, state: Tensor, decision: Tensor) -> Tensor:
+        budget = self.allowed
+        if not isinstance(budget, Budget):
+            return decision
+        parts = [budget.proportions(decision[..., : budget.assets])]
+        if budget.spend:
+            parts.append((decision[..., budget.assets] / budget.wealth(t, seen, state).clamp(min=1e-300))[..., None])
+        return torch.cat(parts, dim=-1) - self._base(t, seen, state)
+
+    def begin(self, rows: Tensor, like: Tensor) -> Any:
+        return torch.zeros(len(rows), dtype=torch.long), self.allowed.begin(1, len(rows), rows.device)
+
+    def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
+        node, own = state
+        today = visible(Seen({name: seen[name] for name in self.variables})).cpu() / self.spreads[t]
+        children = self.children[t][node]
+        nearest = (self.looks[t][children] - today[:, None]).square().sum(dim=2).argmin(dim=1, keepdim=True)
+        node = children.gather(1, nearest)[:, 0]
+        wish = self.wishes[t][node][None].to(own)
+        if isinstance(self.allowed, Budget):
+            wish = wish + self._base(t, seen, own)
+        decision = self.allowed.decide(t, seen, own, wish)
+        return decision, (node, self.allowed.advance(t, seen, own, decision))
