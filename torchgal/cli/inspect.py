@@ -2,9 +2,11 @@
 
 import json
 import os
-import sys
+from argparse import Namespace
 from typing import Any
 
+from torchgal.cli.config import nested, parse_settings
+from torchgal.cli.terminal import say
 from torchgal.files import Table, read_table
 from torchgal.files.names import counted, printable
 from torchgal.files.options import parse_options
@@ -16,13 +18,15 @@ _LAYOUTS = {
 }
 
 
+def command(args: Namespace) -> None:
+    inspect_file(args.file, nested({}, parse_settings(args.set)), args.json)
+
+
 def inspect_file(path: str | os.PathLike[str], options: dict[str, Any], as_json: bool) -> None:
     """Print the shape, variables and notes of a file. Means are plain means, without the probabilities."""
     table = read_table(path, **vars(parse_options(options)))
     if not as_json:
-        text = "\n".join(map(printable, [str(path), *_summary(table)]))
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
+        say(*map(printable, [str(path), *_summary(table)]))
         return
     facts = {
         "scenarios": len(table.scenario_labels),

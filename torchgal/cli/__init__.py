@@ -1,0 +1,58 @@
+"""The ``torchgal`` command. Nothing here loads torch until a command needs it."""
+
+import os
+import shlex
+import sys
+import traceback
+from argparse import Namespace
+from collections.abc import Sequence
+from importlib import import_module
+
+from torchgal.cli.arguments import parse
+from torchgal.cli.terminal import TRACEBACK, complain, explain, first_rank
+from torchgal.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. The exit code is 0, 2 for bad input, 130 after Ctrl-C, or 1 for a fault in torchgal."""
+    words, args = list(sys.argv[1:] if argv is None else argv), None
+    try:
+        args = parse(words)
+        _dispatch(args)
+        sys.stdout.flush()
+    except SystemExit as stop:
+        if args is not None:
+            raise
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        if first_rank():
+            complain(_stopped(args, words))
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if os.environ.get(TRACEBACK, "0") not in ("", "0"):
+            traceback.print_exc()
+        code, message = explain(error)
+        if first_rank() or not isinstance(error, InputError):
+            complain(message)
+        return code
+    return 0
+
+
+def _dispatch(args: Namespace) -> None:
+    if args.command in ("run", "evaluate"):
+        from torchgal.cli.ranks import joined
+
+        with joined():
+            import_module(f"torchgal.cli.{args.command}").command(args)
+    elif first_rank():
+        import_module(f"torchgal.cli.{args.command}").command(args)
+
+
+def _stopped(args: Namespace | None, words: list[str]) -> str:
+    if args is None or args.command != "run":
+        return "stopped; the run folder is as it was."
+    again = shlex.join(["torchgal", *(word for word in words if word not in ("--resume", "--overwrite"))])
+    return f"stopped. Go on from the last checkpoint with:\n  {again} --resume"

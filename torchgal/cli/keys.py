@@ -1,0 +1,79 @@
+"""Check a config's keys against the signatures of the functions that take them."""
+
+import inspect
+import json
+import types
+import typing
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from torchgal.errors import InputError, unknown
+
+Keys = dict[str, inspect.Parameter]
+
+_WORDS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text in quotes",
+    list: "a list",
+    dict: "a table",
+    Any: "a number, or a list of numbers",
+}
+
+
+def keys_of(function: Callable[..., Any], without: Iterable[str] = ()) -> Keys:
+    """Return the parameters of ``function`` that a config can name."""
+    try:
+        parameters = inspect.signature(function, eval_str=True).parameters
+    except (NameError, AttributeError, TypeError, SyntaxError):
+        parameters = inspect.signature(function).parameters
+    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return {name: each for name, each in parameters.items() if each.kind in named and name not in without}
+
+
+def shown(value: Any) -> str:
+    """Return a value much as TOML writes it."""
+    text = json.dumps(value, ensure_ascii=False, default=str)
+    return text if len(text) <= 200 else f"{text[:197]}..."
+
+
+def _options(annotation: Any) -> list[Any]:
+    origin = typing.get_origin(annotation) or annotation
+    if origin in (typing.Union, types.UnionType):
+        return [each for part in typing.get_args(annotation) for each in _options(part)]
+    return [list if origin is Sequence else dict if origin is Mapping else origin]
+
+
+def _numbers(value: Any) -> bool:
+    if isinstance(value, list | dict):
+        return bool(value) and all(map(_numbers, value.values() if isinstance(value, dict) else value))
+    return type(value) in (int, float)
+
+
+def _typed(key: str, value: Any, annotation: Any, own: bool) -> Any:
+    options = [each for each in _options(annotation) if each is not type(None)]
+    if own and not all(each in (bool, int, float, str, list, dict) for each in options):
+        return value
+    options = [each for each in options if each in _WORDS]
+    if not options or type(value) in options or (Any in options and _numbers(value)):
+        return value
+    if float in options and type(value) is int:
+        return value
+    if int in options and type(value) is float and value.is_integer():
+        return int(value)
+    raise InputError(f"{key} must be {' or '.join(_WORDS[each] for each in options)}, not {shown(value)}")
+
+
+def checked(section: str, given: Mapping[str, Any], keys: Keys, own: bool = False) -> dict[str, Any]:
+    """Return the keys ``given`` in a section, if each is known and of its type, and none is missing.
+
+    In torchgal's signatures ``Any`` stands for numbers. In a user's ``own``, only plain annotations are held to.
+    """
+    prefix, where = (f"{section}.", f"[{section}]") if section else ("", "the config")
+    for name in given:
+        if name not in keys:
+            raise InputError(f"in {where}, {unknown('key', name, keys)}")
+    if missing := [name for name, each in keys.items() if each.default is each.empty and name not in given]:
+        raise InputError(f"{where} lacks {', '.join(missing)}; add it, or use --set {prefix}{missing[0]}=VALUE")
+    return {name: _typed(prefix + name, value, keys[name].annotation, own) for name, value in given.items()}

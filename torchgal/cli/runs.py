@@ -1,0 +1,144 @@
+"""A run folder's config: stored so that the run can be rebuilt from anywhere, and checked when it is."""
+
+import hashlib
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import torchgal as tg
+from torchgal import team
+from torchgal.cli.config import Config, flat, with_files
+from torchgal.cli.job import Job, build
+from torchgal.cli.keys import shown
+from torchgal.errors import InputError
+from torchgal.store import RESULT, RunFolder, load_policy
+
+
+def _digest(path: str | Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _place(path: str | Path, folder: Path) -> dict[str, str]:
+    try:
+        relative = Path(os.path.relpath(Path(path).resolve(), folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        relative = str(path)
+    return {"path": str(path), "relative": relative}
+
+
+def record(job: Job, folder: Path, command: str) -> dict[str, Any]:
+    """Return what ``run.json`` keeps: the config's keys, and where its data files and its module are."""
+    files = {}
+
+    def note(path: str) -> str:
+        files[path] = _place(path, folder) | {"sha256": _digest(path)}
+        return path
+
+    keys = with_files(job.config, note)
+    return {
+        "keys": keys,
+        "files": list(files.values()),
+        "module": job.home and _place(job.home, folder),
+        "command": command,
+    }
+
+
+def stored(folder: RunFolder) -> dict[str, Any]:
+    """Return the ``record`` of a run."""
+    kept = folder.describe().get("config")
+    if kept is None:
+        raise InputError(
+            f"{folder.path} was trained from Python, so it has no config; load it with "
+            "torchgal.load(run_dir, problem, basis)"
+        )
+    try:
+        places = [*kept["files"], *filter(None, [kept["module"]])]
+        texts = [kept["command"], *(file["sha256"] for file in kept["files"])]
+        texts += [place[key] for place in places for key in ("path", "relative")]
+        if isinstance(kept["keys"], dict) and all(isinstance(text, str) for text in texts):
+            return kept
+    except (KeyError, TypeError):
+        pass
+    raise InputError(f"the config in {folder.path / 'run.json'} is damaged; restore it from a copy, or train again")
+
+
+def _find(file: dict[str, str], folder: Path) -> str:
+    """Return a data file as it was in training: where it lay relative to the run, at its old path, or in the run."""
+    places = [(folder.resolve() / file["relative"]).resolve(), Path(file["path"]), folder / Path(file["relative"]).name]
+    found = [place for place in dict.fromkeys(places) if place.is_file()]
+    for place in found:
+        if _digest(place) == file["sha256"]:
+            return os.path.abspath(place)
+    state = f"{found[0]} has changed since training" if found else f"{file['path']} is gone"
+    raise InputError(
+        f"{state}, and the run's rules and bounds rest on it; put the original back, or a copy of it into {folder}, "
+        "or train again"
+    )
+
+
+def rebuild(folder: RunFolder) -> Job:
+    """Return a run's job, from its data files as they were in training."""
+    kept = stored(folder)
+    paths = {file["path"]: _find(file, folder.path) for file in kept["files"]}
+    module, here = kept["module"], folder.path.resolve()
+    homes = [(here / module["relative"]).resolve(), Path(module["path"]), here, Path.cwd()] if module else []
+    return build(with_files(kept["keys"], lambda path: paths.get(path, path)), homes)
+
+
+def open_run(run_dir: str | os.PathLike[str]) -> tuple[RunFolder, Job, tg.Policy]:
+    folder = RunFolder(Path(run_dir).expanduser())
+    job = rebuild(folder)
+    return folder, job, load_policy(folder, job.problem, tg.Basis(job.basis))
+
+
+def load(run_dir: str | os.PathLike[str], problem: tg.Problem | None = None, basis: Any = None) -> tg.Policy:
+    """Return the policy saved in a run folder.
+
+    A run of the command is rebuilt from its config, which imports the module that the config names, if any. A run from
+    Python needs its ``problem`` and ``basis`` (None, if it had none) again. They must behave as they did in training.
+    """
+    if problem is None and basis is None:
+        return open_run(run_dir)[2]
+    if not isinstance(problem, tg.Problem):
+        raise InputError("load takes a run folder, and then the run's Problem and its basis, or neither")
+    return load_policy(RunFolder(Path(run_dir).expanduser()), problem, tg.Basis(basis))
+
+
+def check_same(folder: RunFolder) -> None:
+    """Refuse to resume a run under a config that would train another policy."""
+
+    def training_keys(kept: dict[str, Any]) -> dict[str, Any]:
+        hashes = {file["path"]: f"a file with the hash {file['sha256'][:12]}" for file in kept["files"]}
+        keys: Config = {"seed": 0} | with_files(kept["keys"], lambda path: hashes.get(path, path))
+        return {key: value for key, value in flat(keys) if key.partition(".")[0] not in ("evaluation", "device")}
+
+    before, now = training_keys(stored(folder)), training_keys(folder.config or {})
+    for key in before | now:
+        if before.get(key) != now.get(key):
+            old, new = (shown(keys[key]) if key in keys else "not set" for keys in (before, now))
+            raise InputError(
+                f"{folder.path} is another run: {key} was {old}, and is now {new}. Restore it, or use --overwrite"
+            )
+
+
+def keep(folder: RunFolder, what: str, content: Any) -> Path:
+    """Write under ``evaluations/``, by a name that no other file there has."""
+    stamp, number = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime()), 1
+    while folder.has(name := f"evaluations/{stamp}-{number}-{what}.json"):
+        number += 1
+    folder.write_json(name, content)
+    return folder.path / name
+
+
+def save_result(folder: RunFolder, job: Job, result: tg.Result) -> dict[str, Any]:
+    """Write and return ``result.json``. The one before it goes to ``evaluations/``."""
+    content = result.to_dict() | {"evaluation": job.config["evaluation"]}
+    if team.leads() and folder.has(RESULT):
+        try:
+            keep(folder, "result", folder.read_json(RESULT))
+        except InputError:
+            (folder.path / RESULT).replace(folder.path / f"{RESULT}.damaged")
+    folder.write_json(RESULT, content)
+    return content

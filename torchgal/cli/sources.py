@@ -1,0 +1,170 @@
+"""The section ``[process]``: where a run's scenarios come from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+import torchgal as tg
+from torchgal.cli.data import Meaning, antithetic_order, pace
+from torchgal.cli.keys import Keys, checked, keys_of
+from torchgal.errors import InputError, check_choice, check_count
+from torchgal.files import ReadOptions, Table, curve_on_dates, read_table
+from torchgal.scenarios import as_tensor
+
+_PROCESSES = {
+    "gbm": "GBM",
+    "mean_reverting": "MeanReverting",
+    "veqc_garch": "VEqCGARCH",
+    "heston": "Heston",
+    "jump_diffusion": "JumpDiffusion",
+    "finite": "Finite",
+}
+KINDS = (*_PROCESSES, "file", "history")
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The scenarios for ``training`` and for ``evaluation``: one process, or two parts of the fixed scenarios ``whole``.
+
+    ``table`` is the file behind them, and ``names`` its scenarios' labels in the order of ``whole``. ``history`` holds
+    the variables (dates, ...) to which a model was fitted.
+    """
+
+    training: tg.Source
+    evaluation: tg.Source
+    whole: tg.Source
+    table: Table | None = None
+    names: list[str] | None = None
+    history: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @staticmethod
+    def of(source: tg.Source, seed: int, share: float = 0.5, **known: Any) -> "Sources":
+        training, evaluation = source.split(share, seed) if isinstance(source, tg.Scenarios) else (source, source)
+        return Sources(training, evaluation, source, **known)
+
+    @property
+    def pilot(self) -> tg.Scenarios | None:
+        """The scenarios on which an evaluation may fix CVaR thresholds, if it cannot draw its own."""
+        return self.training if isinstance(self.training, tg.Scenarios) and not self.training.exact else None
+
+
+def _read(file: str | dict, given: dict[str, Any]) -> tuple[Table, Meaning]:
+    table = read_table(file, **{key: given.pop(key) for key in keys_of(ReadOptions) if key in given})
+    return table, Meaning(**{key: given.pop(key) for key in keys_of(Meaning) if key in given})
+
+
+def rescaled(price: np.ndarray, now: np.ndarray, start: Any) -> np.ndarray:
+    """Return prices in the units in which ``now`` becomes ``start``."""
+    level = as_tensor("start", start).numpy()
+    if level.size not in (1, price[0, 0].size) or level.ndim > 1 or level.min() <= 0:
+        raise InputError(f"start must be a positive number, or a list with one for each asset, not {start!r}")
+    if now.min() <= 0:
+        raise InputError("start rescales the prices, so they must be above zero")
+    return price / now * level
+
+
+def _from_file(
+    seed: int,
+    priced: bool,
+    *,
+    file: str | dict,
+    steps_per_year: float | None = None,
+    start: Any = None,
+    exact: bool = False,
+    group: int | None = None,
+    training_share: float = 0.5,
+    **given: Any,
+) -> Sources:
+    table, meaning = _read(file, given)
+    if len(table.scenario_labels) == 1 and not exact:
+        raise InputError(f'{file} holds one history, not scenarios; to make scenarios from it, set kind = "history"')
+    variables, chances, names = meaning.variables(table, priced), table.probabilities, table.scenario_labels
+    if start is not None:
+        variables["price"] = rescaled(_price(variables), _price(variables)[:, :1], start)
+    steps_per_year, notes = pace(table, steps_per_year)
+    if not exact and group in (None, 2) and (pairs := antithetic_order(variables)):
+        order, where = pairs
+        if group is None:
+            notes.append(f"The scenarios look like antithetic pairs ({where}), so each pair was kept together.")
+        if (np.diff(order) != 1).any():
+            variables = {name: values[order] for name, values in variables.items()}
+            chances, names = None if chances is None else chances[order], [names[at] for at in order]
+        group = 2
+    whole = tg.Scenarios(
+        variables,
+        chances,
+        exact=exact,
+        group=1 if group is None else group,
+        steps_per_year=steps_per_year,
+        assets=meaning.assets or None,
+    )
+    whole.notes += [*table.notes, *notes]
+    return Sources.of(whole, seed, training_share, table=table, names=names)
+
+
+def _price(variables: dict[str, np.ndarray]) -> np.ndarray:
+    if "price" not in variables:
+        raise InputError('start is the level of the variable "price", but there is none; list the assets')
+    return variables["price"]
+
+
+def _from_history(
+    seed: int, priced: bool, *, file: str | dict, steps_per_year: float | None = None, start: Any = None, **given: Any
+) -> Sources:
+    table, meaning = _read(file, given)
+    if (count := len(table.scenario_labels)) > 1:
+        raise InputError(f'{file} holds {count:,} scenarios, not one history; to use them, set kind = "file"')
+    variables = meaning.variables(table, True)
+    if start is not None or meaning.values != "prices":
+        variables["price"] = rescaled(variables["price"], variables["price"][:, -1:], 1.0 if start is None else start)
+    history = {name: values[0] for name, values in variables.items()}
+    if steps_per_year is None and table.calendar is None:
+        raise InputError(f"{file} has no calendar dates, so give steps_per_year")
+    steps_per_year, notes = pace(table, steps_per_year, check_count("stride", given.get("stride", 1)))
+    process = tg.from_history(history, steps_per_year=steps_per_year, assets=meaning.assets or None, **given)
+    process.notes += [*table.notes, *notes]
+    return Sources.of(process, seed, table=table, history=history)
+
+
+def _curve(
+    steps: int, steps_per_year: float, *, file: str, start: str | int | None = None, **options: Any
+) -> tuple[list[float], list[str]]:
+    table = read_table(file, **options)
+    return curve_on_dates(table, steps, steps_per_year, start).tolist(), table.notes
+
+
+def process_keys(kind: Any) -> Keys:
+    """Return the keys that a kind of process takes."""
+    check_choice("process.kind", kind, KINDS)
+    if kind in _PROCESSES:
+        return keys_of(getattr(tg, _PROCESSES[kind]))
+    own = keys_of(_from_file if kind == "file" else _from_history, without=("seed", "priced"))
+    model = keys_of(tg.from_history, without=("variables", "assets", *own)) if kind == "history" else {}
+    return own | model | keys_of(Meaning) | keys_of(ReadOptions)
+
+
+def check_process(section: dict[str, Any]) -> Callable[[int, bool], Sources]:
+    """Check the keys of ``[process]``, and return what makes its sources, from a seed and whether prices are needed."""
+    given = dict(section)
+    if "kind" not in given:
+        raise InputError(f"[process] lacks kind, which is one of: {', '.join(KINDS)}")
+    kind, curve = given.pop("kind"), None
+    if kind == "mean_reverting" and isinstance(forward := given.get("forward"), str | dict):
+        keys = keys_of(_curve, without=("steps", "steps_per_year")) | keys_of(ReadOptions)
+        curve = checked("process.forward", forward if isinstance(forward, dict) else {"file": forward}, keys)
+        given["forward"] = 1.0
+    given = checked("process", given, process_keys(kind))
+
+    def make(seed: int, priced: bool) -> Sources:
+        if kind not in _PROCESSES:
+            return (_from_file if kind == "file" else _from_history)(seed, priced, **given)
+        notes: list[str] = []
+        if curve is not None:
+            given["forward"], notes = _curve(given["steps"], given.get("steps_per_year", 1.0), **curve)
+        process = getattr(tg, _PROCESSES[kind])(**given)
+        process.notes += notes
+        return Sources.of(process, seed)
+
+    return make

@@ -1,0 +1,60 @@
+"""What the command says: text that is safe for any terminal, and one message for any error."""
+
+import os
+import sys
+import traceback
+from pathlib import Path
+from typing import TextIO
+
+from torchgal.errors import InputError
+
+TRACEBACK = "TORCHGAL_TRACEBACK"
+
+user_roots: set[Path] = set()
+"""The files and packages of users' own problems. An error that passes through one is told by its file and line."""
+
+
+def first_rank() -> bool:
+    """Say whether this process is alone, or the first of those that ``torchrun`` started."""
+    return os.environ.get("WORLD_SIZE", "1") == "1" or os.environ.get("RANK", "0") == "0"
+
+
+def _write(text: str, file: TextIO) -> None:
+    safe = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    encoding = file.encoding or "utf-8"
+    print(safe.encode(encoding, "backslashreplace").decode(encoding), file=file, flush=True)
+
+
+def say(*lines: object) -> None:
+    if first_rank():
+        _write("\n".join(map(str, lines)), sys.stdout)
+
+
+def complain(message: str) -> None:
+    _write(f"torchgal: {message}", sys.stderr)
+
+
+def in_users_code(error: BaseException | None) -> str | None:
+    """Return the innermost file and line of a user's own module that an error, or its cause, passed through."""
+    if error is None:
+        return None
+    places = [(frame.filename, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
+    places += [(error.filename, error.lineno)] if isinstance(error, SyntaxError) and error.filename else []
+    own = [f"{file}, line {line}" for file, line in places if any(map(Path(file).is_relative_to, user_roots))]
+    return in_users_code(error.__cause__) or (own[-1] if own else None)
+
+
+def explain(error: Exception) -> tuple[int, str]:
+    """Return the exit code and the message for an error."""
+    place = in_users_code(error)
+    if isinstance(error, InputError):
+        return 2, f"{place}: {error}" if place else str(error)
+    if isinstance(error, MemoryError) or any(text in str(error) for text in ("allocate memory", "out of memory")):
+        return 2, "there is not enough memory; use fewer scenarios, dates or strategies"
+    cause = error.msg if isinstance(error, SyntaxError) else str(error).strip().partition("\n")[0]
+    what, hint = f"{type(error).__name__}: {cause:.400}", f"set {TRACEBACK}=1 for the traceback"
+    if place:
+        return 2, f"{place}: {what} ({hint})"
+    if isinstance(error, OSError) and error.filename:
+        return 2, f"cannot use {error.filename}: {error.strerror}"
+    return 1, f"an unexpected error, probably a fault in torchgal: {what} ({hint})"
