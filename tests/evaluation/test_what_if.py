@@ -97,6 +97,13 @@ def test_a_jump_is_not_passed_off_as_a_derivative():
     assert not found.derivative.reliable and "jumps" in found.warnings[-1]
 
 
+def test_a_step_that_no_scenario_crosses_is_not_trusted():
+    policy = policy_for(market(), lambda take, path: (take * path.price).sum(dim=1))
+    found = tg.sensitivity(policy, market, 100, step=1e-5, sampling="plain", scenarios=2000)
+    assert not covers(found.derivative, norm.cdf(0.1) + norm.pdf(0.1) / 0.2)
+    assert not found.derivative.reliable and "larger step" in found.warnings[-1]
+
+
 def test_precision_is_that_of_the_derivative(option):
     found = tg.sensitivity(option, market, 100, sampling="plain", precision=0.003)
     assert 0.001 < found.derivative.stderr <= 0.003

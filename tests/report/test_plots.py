@@ -64,7 +64,7 @@ def test_users_names_are_drawn_as_they_stand(fund, names):
     assert [label.get_text() for label in gains.axes[0].get_yticklabels()] == ["best single strategy", names[0]]
     assert line(gains.axes[0], "99% bound").get_xdata() == [result.gain.bound]
     assert [bar.get_width() for bar in weights.axes[0].patches] == sorted(filter(None, policy.weights.values()))[::-1]
-    assert titles(tg.plots.fans(policy, source, "variables", [f"price: {names[2]}"])) == [f"price: {names[2]}"]
+    assert titles(tg.plots.fans(policy, source, "variables", [f"price ({names[2]})"])) == [f"price ({names[2]})"]
 
 
 def test_a_budgets_state_is_its_market_value(fund):

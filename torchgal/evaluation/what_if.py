@@ -314,13 +314,16 @@ def sensitivity(
     figures, difference, shared = _contrast(policy, sources, targets, wish)
     slope = difference.times(1 / (2 * step))
     bias = ((figures[3][0].estimate - figures[2][0].estimate) / (4 * step) - slope.estimate) / 3
-    rough = abs(bias) > max(2 * slope.stderr, 0.05 * abs(slope.estimate), 1e-9 * abs(figures[0][0].estimate) / step)
-    if rough:
-        shared["warnings"].append(
-            f"Twice the step gives {slope.estimate + 3 * bias:.4g}, so the derivative is not reliable. Try a smaller step; "
-            "if that is no better, the figure jumps here, as when a rule's threshold lies at the starting value."
+    noise, doubt = 1e-9 * abs(figures[0][0].estimate) / step, ""
+    if abs(bias) > max(2 * slope.stderr, 0.05 * abs(slope.estimate), noise):
+        doubt = (
+            f"twice the step gives {slope.estimate + 3 * bias:.4g}. Try a smaller step; if that is no better, the figure "
+            "jumps here, as when a rule's threshold lies at the starting value"
         )
-    slope = replace(
-        slope, low=slope.low - abs(bias), high=slope.high + abs(bias), reliable=slope.reliable and not rough
-    )
+    elif shared["pairing"] != "exact" and (shared["scenarios"] * step < 10 * abs(at) or not difference.estimate):
+        # A threshold that no scenario crosses leaves no trace in the standard error.
+        doubt = "too few scenarios may cross a rule's threshold within this step; use a larger step, or more scenarios"
+    shared["warnings"] += [f"The derivative is not reliable: {doubt}."] * bool(doubt)
+    low, high = slope.low - abs(bias), slope.high + abs(bias)
+    slope = replace(slope, low=low, high=high, reliable=slope.reliable and not doubt)
     return Sensitivity(**shared, at=at, step=step, derivative=slope, bias=bias)

@@ -48,7 +48,7 @@ def _finding(gain: Estimate) -> Html:
     if gain.bound > 0:
         return mark("policy better", "good")
     if gain.estimate + (gain.estimate - gain.bound) < 0:
-        return mark("policy worse", "bad")
+        return mark("policy seems worse", "bad")
     return mark("the same", "") if gain.estimate == gain.stderr == 0 else mark("no clear difference", "care")
 
 
@@ -67,7 +67,9 @@ def _gains(result: Result) -> list[Html]:
     parts.append(table(["Rival", "Its figure", "Gain", "Std. error", "99% bound", "Finding"], rows, range(1, 5)))
     if not all(figure.reliable for _, figure, _ in rivals):
         parts.append(tag("p", "* Not reliable: the rival may be worse than this.", kind="note"))
-    return [*parts, chart(panels.gains(result), (5.4, 0.95 + 0.3 * len(rivals)))]
+    if any(gain.estimate or gain.bound for _, _, gain in rivals):
+        parts.append(chart(panels.gains(result), (5.4, 0.95 + 0.3 * len(rivals))))
+    return parts
 
 
 def _constraints(policy: Policy, result: Result) -> list[Html]:

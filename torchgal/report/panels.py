@@ -219,6 +219,9 @@ def _curves(curves: dict[str, list[tuple[int, float]]], limit: float | None, axe
     values = [value for points in curves.values() for _, value in points]
     if 0 < 100 * min(values) < max(values):  # or one wild early step would flatten the rest
         axes.set_yscale("log")
+    elif max(values) - min(values) < (least := 1e-3 * abs(values[-1])):  # a curve that has settled should look flat
+        axes.update_datalim([(points[-1][0], values[-1] + side * least) for side in (-1, 1)])
+        axes.autoscale_view()
     _whole_numbers(axes, "step")
 
 

@@ -122,7 +122,7 @@ class Paths:
         series: Series = []
         for name in self.batch.path:
             columns = _columns(self.batch.values[name])
-            labels = [f"{name}: {label}" for label in _labels(self.policy, self.source, name, len(columns))]
+            labels = [f"{name} ({label})" for label in _labels(self.policy, self.source, name, len(columns))]
             series += zip(labels or _numbered(name, len(columns)), columns, strict=True)
         return series
 
