@@ -1,5 +1,7 @@
 """A budget split among assets."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,13 +11,46 @@ from torchgal.errors import InputError, check_count, check_number
 from torchgal.feasible.allowed import Allowed, as_decision
 
 
+def _numbers(name: str, value: Any) -> Tensor:
+    try:
+        return torch.as_tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be one number, or a list with one for each asset, not {value!r:.60}") from None
+
+
+def _invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
+    """Return the total x that solves x + Σ cost · |mix · x − held| = ``funds``.
+
+    The left side is convex and piecewise linear, so Newton's method from above ends when no purchase turns into a sale.
+    """
+    on_sales, on_mix = funds - held @ cost, 1 - mix @ cost
+
+    def solve(buying: Tensor) -> Tensor:
+        return (on_sales + (buying * held) @ (2 * cost)) / (on_mix + (buying * mix) @ (2 * cost))
+
+    with torch.no_grad():
+        turns = (held / mix).nan_to_num(nan=math.inf)  # an asset is bought if the total is above its turn
+        buying = turns < funds[..., None]
+        for _ in range(len(cost)):
+            before, buying = buying, turns < (total := solve(buying))[..., None]
+            if torch.equal(before, buying):
+                if not (on_sales.requires_grad or on_mix.requires_grad):
+                    return total
+                break
+    return solve(buying)
+
+
 class Budget(Allowed):
     """Wealth is split among ``assets`` with no short sales. The decision is the market value held in each.
 
     ``wealth`` is cash at date 0, or a list of holdings. Holdings grow with the variable ``prices``, or by the gross
     ``returns``. Trades pay the proportional ``cost``. Each holding lies between the shares ``low`` and ``high`` of all
-    holdings. With ``spend``, the decision has one more number: what is consumed. The variable ``payments`` must be paid
-    at each date; what cannot be goes to a debt, the decision's last number, which grows by ``debt_rate`` a date.
+    holdings. With ``spend``, the decision has one more number: what is consumed. ``payments``, a variable's name or a
+    function (t, seen), must be paid at each date, and are income where negative. What cannot be paid goes to a debt, the
+    decision's last number, which grows by ``debt_rate`` a date.
+
+    The set is convex, so it allows a debt beside holdings, as a mix of a solvent and an insolvent strategy has. A wish
+    never borrows to invest: it sells everything before it owes, and repays before it buys.
 
     A wish is the proportions of the assets, followed (with ``spend``) by the share of wealth to consume.
     """
@@ -31,27 +66,31 @@ class Budget(Allowed):
         low: Any = 0.0,
         high: Any = 1.0,
         spend: bool = False,
-        payments: str | None = None,
+        payments: str | Callable[[int, Any], Any] | None = None,
         debt_rate: float = 0.0,
     ) -> None:
         self.assets = check_count("assets", assets)
         self.prices, self.returns, self.spend, self.payments = prices, returns, spend, payments
+        if not (payments is None or isinstance(payments, str) or callable(payments)):
+            raise InputError(f"payments must be a variable's name or a function (t, seen), not {payments!r:.60}")
         self.debt_rate = check_number("debt_rate", debt_rate, above=-1)
         self.cost, self.low, self.high = (self._each(*pair) for pair in (("cost", cost), ("low", low), ("high", high)))
         check_number("cost", self.cost.max(), below=1)
+        if self.high.max() > 1:
+            raise InputError(f"high is a share of all holdings, at most 1 (0.6 for 60%), not {self.high.max():g}")
         if (self.low > self.high).any() or self.low.sum() > 1 + 1e-12 or self.high.sum() < 1 - 1e-12:
             raise InputError(
                 f"no allocation meets these limits: the lower ones {self.low.tolist()} add up to {self.low.sum():g} and "
                 f"the upper ones {self.high.tolist()} to {self.high.sum():g}; they must enclose 1, with low <= high"
             )
-        in_cash = torch.as_tensor(wealth).ndim == 0
+        in_cash = _numbers("wealth", wealth).ndim == 0
         self.cash = check_number("wealth", wealth, least=0) if in_cash else 0.0
         self.start = torch.cat([self._each("wealth", 0.0 if in_cash else wealth), self.cost.new_zeros(int(self.owes))])
         self.scale = self.cash + float(self.start.sum())
         self._limited = bool(self.low.max() > 0 or self.high.min() < 1)
 
     def _each(self, name: str, value: Any) -> Tensor:
-        tensor = torch.as_tensor(value, dtype=torch.float64)
+        tensor = _numbers(name, value)
         if tensor.shape not in ((), (self.assets,)):
             raise InputError(f"{name} must be one number or {self.assets}, one for each asset, not {tensor.numel()}")
         check_number(name, tensor.min(), least=0)
@@ -66,17 +105,24 @@ class Budget(Allowed):
         """Return what turns the state's holdings into today's market values."""
         growth = seen[self.returns or self.prices].to(like)
         growth = growth if growth.ndim > 2 else growth[..., None]
-        if growth.shape[-1] != self.assets:
+        if growth.shape[2:] != (self.assets,):
             name = self.returns or self.prices
-            raise InputError(f'the budget has {self.assets} assets, but the variable "{name}" has {growth.shape[-1]}')
+            raise InputError(
+                f'the budget has {self.assets} assets, but the variable "{name}" has {growth[0, 0].numel()}'
+            )
         return growth if t else torch.ones_like(growth)
 
     def means(self, t: int, seen: Any, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return the holdings' market values before trading, and the cash that comes in less payments and debt."""
         held = state[..., : self.assets] * self._growth(t, seen, state)
-        income = torch.full_like(held[..., 0], self.cash if t == 0 else 0.0)
+        income = torch.zeros_like(held[..., 0])
+        if t == 0:  # actual holdings, if they are given, stand in place of the starting cash
+            income = income.masked_fill((state == 0).all(dim=-1), self.cash)
         if self.payments is not None:
-            income = income - seen[self.payments] - state[..., -1] * (1 + self.debt_rate if t else 1.0)
+            due = as_decision(seen[self.payments] if isinstance(self.payments, str) else self.payments(t, seen), held)
+            if due.ndim not in (0, 2):
+                raise InputError(f"payments must be one number for each scenario, not of shape {tuple(due.shape)}")
+            income = income - due - state[..., -1] * (1 + self.debt_rate if t else 1.0)
         return held, income
 
     def wealth(self, t: int, seen: Any, state: Tensor) -> Tensor:
@@ -108,11 +154,7 @@ class Budget(Allowed):
         net = held @ (1 - cost) + income
         spent = net.clamp(min=0) * wish[..., -1].clamp(0, 1) if self.spend else 0.0
         funds = held.sum(dim=-1) + income - spent
-        total = funds
-        # The outlay is convex and piecewise linear in the total invested, so Newton's method ends in this many steps.
-        for _ in range(self.assets + 1 if cost.any() else 0):
-            rate = torch.where(mix * total[..., None] > held, cost, -cost)
-            total = (funds + (rate * held).sum(dim=-1)) / (1 + (rate * mix).sum(dim=-1))
+        total = _invested(funds, held, mix, cost) if cost.any() else funds
         parts = [mix * total.clamp(min=0)[..., None]]
         parts += [torch.as_tensor(spent)[..., None]] if self.spend else []
         parts += [(-net).clamp(min=0)[..., None]] if self.owes else []
@@ -139,9 +181,11 @@ class Budget(Allowed):
         """``actual`` is today's market value of each holding before trading, then the debt if there can be one."""
         state = super().actual_state(t, seen, actual)
         check_number("each actual holding", state.min(), least=0)
-        if t == 0 and self.cash:
-            raise InputError("at date 0 the budget starts from its wealth in cash; train again with the actual wealth")
-        return state / self._factors(t, seen, state)
+        if t == 0 and self.cash and not state.any():
+            raise InputError("the actual holdings at date 0 are all zero; give each asset's market value")
+        factors = self._factors(t, seen, state)
+        check_number(f'each of today\'s "{self.returns or self.prices}"', factors.min(), above=0)
+        return state / factors
 
     def reading(self, t: int, seen: Any, state: Tensor) -> Tensor:
         return state * self._factors(t, seen, state)
@@ -165,8 +209,12 @@ class Budget(Allowed):
         return excesses
 
     def breach(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> tuple[Tensor, float]:
-        scale = self.scale or float(self.means(t, seen, state)[1].abs().max())
-        return torch.stack(list(self._excesses(t, seen, state, decision).values())).amax(dim=0), scale
+        """Rounding grows with wealth, so where that has outgrown the scale, a breach counts in proportion to it."""
+        held, income = self.means(t, seen, state)
+        size = held.sum(dim=-1) + income.abs()
+        scale = self.scale or float(size.max())
+        excess = torch.stack(list(self._excesses(t, seen, state, decision).values())).amax(dim=0)
+        return excess * (scale / size).where(size > scale, 1.0), scale
 
     def explain(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> tuple[str, str]:
         what, excess = max(self._excesses(t, seen, state, decision).items(), key=lambda pair: pair[1].item())

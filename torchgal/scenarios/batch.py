@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,8 @@ State = dict[str, Tensor]
 def as_tensor(name: str, value: Any) -> Tensor:
     """Return ``value`` as a float64 tensor of finite numbers."""
     try:
+        if not isinstance(value, Tensor) and hasattr(value, "__array__"):  # reversed, read-only or labelled arrays too
+            value = np.array(value, dtype=float, order="C")
         tensor = torch.as_tensor(value, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{name} must be a number or a regular array of numbers, not {value!r:.80}") from None

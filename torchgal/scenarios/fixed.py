@@ -11,6 +11,7 @@ from torchgal.errors import InputError, check_count, check_number
 from torchgal.scenarios.batch import Batch, State
 from torchgal.scenarios.finite import as_probabilities
 from torchgal.scenarios.noise import generator
+from torchgal.scenarios.process import as_names
 
 
 def check_finite(paths: State, first: int = 0) -> None:
@@ -32,6 +33,8 @@ def _paths(variables: Any) -> State:
         or not all(name and isinstance(name, str) for name in variables)
     ):
         raise InputError('scenarios must map variable names to arrays (scenarios, dates, ...), as in {"price": prices}')
+    if all(name[0] == "_" for name in variables):
+        raise InputError(f'rules do not see variables whose names start with "_", so rename one of {list(variables)}')
     paths = {}
     for name, value in variables.items():
         try:
@@ -80,9 +83,11 @@ class Scenarios:
         self.labels: dict[str, list[str]] = {}
         self.notes: list[str] = []
         if assets is not None:
-            if "price" not in self._paths or len(assets) != self._paths["price"][0, 0].numel():
-                raise InputError(f'assets must name each component of the variable "price", not be {assets!r}')
-            self.labels["price"] = [str(name) for name in assets]
+            if "price" not in self._paths:
+                raise InputError(
+                    f'assets name the components of the variable "price", but there is only {list(variables)}'
+                )
+            self.labels["price"] = as_names(assets, self._paths["price"][0, 0].numel())
         self._mass = None if probabilities is None else as_probabilities("probabilities", probabilities, (count,))
         self._select(torch.arange(count))
 
@@ -118,7 +123,7 @@ class Scenarios:
         cut = min(max(round(share * len(groups)), 1), len(groups) - 1)
         first, second = object.__new__(Scenarios), object.__new__(Scenarios)
         for part, chosen in ((first, order[:cut]), (second, order[cut:])):
-            vars(part).update(vars(self))
+            vars(part).update(vars(self), labels=dict(self.labels), notes=list(self.notes))
             part._select(groups[chosen].flatten())
         return first, second
 
@@ -140,6 +145,8 @@ class Simulator:
     """
 
     def __init__(self, draw: Callable[[int, int], Mapping[str, Any]], *, steps_per_year: float = 1.0) -> None:
+        if not callable(draw):
+            raise InputError(f"a simulator must be a function (count, seed), not a {type(draw).__name__}")
         self._draw = draw
         self.steps_per_year = check_number("steps_per_year", steps_per_year, above=0)
         self.labels: dict[str, list[str]] = {}

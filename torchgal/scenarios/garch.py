@@ -104,5 +104,8 @@ class VEqCGARCH(PriceProcess):
         error = variance.sqrt() * (shock @ self._root.T.to(shock))
         change = self._drift(price.log(), change) + error
         variance = self.vol.to(shock) ** 2 * (1 - arch - garch) + arch * error**2 + garch * variance
+        # What is carried on stays within the width of the cut too, or a run of large shocks would overflow it.
+        width = (self.cap[t].log() - self.floor[t].log()).to(shock)
+        variance = torch.minimum(variance, width**2).reshape(shape)
         price = self.cut(t, (price * change.exp()).reshape(shape))
-        return {"price": price, "_change": change.reshape(shape), "_variance": variance.reshape(shape)}
+        return {"price": price, "_change": change.reshape(shape), "_variance": variance}

@@ -15,7 +15,7 @@ SWITCH = 1.5
 
 def _faded(speed: float, years: float) -> float:
     """Return the integral of exp(−speed · t) over ``years``."""
-    return -math.expm1(-speed * years) / speed if speed else years
+    return -math.expm1(-speed * years) / speed if speed > 1e-100 else years
 
 
 class Heston(PriceProcess):

@@ -135,7 +135,7 @@ class MeanReverting(PriceProcess):
         super().__init__({"price": self.forward[0]}, self._move, steps, steps_per_year=steps_per_year)
         years = torch.arange(dates, dtype=torch.float64) / self.steps_per_year
         speed = 2 * self.reversion
-        variance = self.vol**2 * (-torch.expm1(-speed * years) / speed if speed else years)
+        variance = self.vol**2 * (-torch.expm1(-speed * years) / speed if speed > 1e-100 else years)
         median = self.forward.log() - variance / 2
         self._median, self._spread = median.tolist(), variance[1].sqrt().item()
         self._memory = math.exp(-self.reversion / self.steps_per_year)

@@ -1,6 +1,6 @@
 """A process: a start, and a step from a state and a shock."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,14 @@ from torchgal.scenarios.batch import State, as_tensor
 
 CUT = 10.0
 """Shocks are cut at this many standard deviations, and log prices at this many of their own at the horizon."""
+
+
+def as_names(assets: Any, count: int) -> list[str]:
+    """Return the names of ``count`` assets."""
+    names = [str(name) for name in assets] if isinstance(assets, Iterable) and not isinstance(assets, str) else []
+    if len(names) != count or len(set(names)) != count:
+        raise InputError(f"assets must list {count} different names, one for each price, not {assets!r}")
+    return names
 
 
 class Process:
@@ -38,8 +46,11 @@ class Process:
         steps_per_year: float = 1.0,
     ) -> None:
         check_choice("law of shocks", shocks, ("normal", "uniform"))
-        if not isinstance(start, Mapping) or not any(isinstance(name, str) and name[:1] not in "_" for name in start):
+        named = isinstance(start, Mapping) and all(isinstance(name, str) and name for name in start)
+        if not named or all(name[0] == "_" for name in start):
             raise InputError('start must map variable names to values, as in {"price": 100.0}')
+        if not callable(step):
+            raise InputError(f"step must be a function (t, state, shock), not a {type(step).__name__}")
         self.start = {name: as_tensor(f"the start of {name}", value) for name, value in start.items()}
         self.steps = check_count("steps", steps, least=0 if random_start else 1)
         self.steps_per_year = check_number("steps_per_year", steps_per_year, above=0)
@@ -64,14 +75,11 @@ class Process:
         """Record the names of the components of ``variable``."""
         if assets is None:
             return
-        count = self.start[variable].numel()
-        if isinstance(assets, str) or len(assets) != count or len(set(assets)) != count:
-            raise InputError(f"assets must list {count} different names, one for each price, not {assets!r}")
-        self.labels[variable] = [str(name) for name in assets]
+        self.labels[variable] = as_names(assets, self.start[variable].numel())
 
     def initial(self, count: int, like: Tensor) -> State:
         """Return ``start`` for ``count`` scenarios, in the dtype and on the device of ``like``."""
-        return {name: value.to(like).expand(count, *value.shape) for name, value in self.start.items()}
+        return {name: value.to(like).expand(count, *value.shape).clone() for name, value in self.start.items()}
 
     def advance(self, t: int, state: State, normal: Tensor) -> State:
         """Return the state at date ``t``, given standard normal numbers of shape (scenarios, factors)."""

@@ -1,5 +1,6 @@
 """Points and weights that stand for one date's standard normal shocks."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,8 +11,11 @@ def quadrature(factors: int, count: int, reach: float = 5.0) -> tuple[Tensor, Te
     """Return about ``count`` nodes (B, factors) and their weights (B,).
 
     One factor gets an even grid out to ``reach`` standard deviations, which copes with kinks and with exponential
-    tilts. More get mirrored Sobol points with the exact covariance.
+    tilts, or Gauss's rule if the nodes are few. More get mirrored Sobol points with the exact covariance.
     """
+    if factors == 1 and count < 11:  # so coarse a grid would miss the variance
+        nodes, weights = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(count))
+        return nodes[:, None], weights / weights.sum()
     if factors == 1:
         nodes = torch.linspace(-reach, reach, count, dtype=torch.float64)
         return nodes[:, None], torch.softmax(-nodes.square() / 2, dim=0)

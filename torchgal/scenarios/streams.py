@@ -68,7 +68,8 @@ class Stream:
         rows = torch.arange(start, stop, device=device)
         if isinstance(source, Simulator):
             size, first = 4 * noise.BLOCK, start // (4 * noise.BLOCK)
-            blocks = [source.block(size, (self.seed + at) % 2**32) for at in range(first, (stop - 1) // size + 1)]
+            seed = noise.derive_seed(self.seed)  # or neighbouring seeds would share blocks
+            blocks = [source.block(size, (seed + at) % 2**32) for at in range(first, (stop - 1) // size + 1)]
             values = {name: cast(torch.cat([block[name] for block in blocks], dim=1)) for name in blocks[0]}
             return Batch({name: value[:, start % size :][:, : len(rows)] for name, value in values.items()}, rows)
         shocks = self.shocks(source, start, stop)
