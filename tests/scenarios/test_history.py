@@ -60,6 +60,16 @@ def test_a_step_is_a_stretch_of_the_history_for_all_variables_at_once(stride, ex
     assert ("_place" in process.start) == ("learn by heart" in process.notes[-1]) == (extra > 0)
 
 
+def test_by_default_only_a_dependent_history_gives_a_rule_anything_to_foresee():
+    noise = [tg.from_history({"price": walk(217, (2,), seed)}, "bootstrap", 3) for seed in range(40)]
+    assert sum("_place" in process.start for process in noise) <= 2
+    assert tg.from_history({"price": 1.01 ** np.arange(217)}, "bootstrap", 3).block == 1
+    changes = np.random.default_rng(0).normal(0, 0.01, 217)
+    for pattern in (changes * np.repeat([1, 5] * 3 + [1], 31), np.convolve(changes, np.ones(4), "same")):
+        history = {"price": np.column_stack([walk(217), np.exp(pattern.cumsum())])}
+        assert [tg.from_history(history, "bootstrap", 3, stride=stride).block for stride in (1, 12)] == [6, 12]
+
+
 def test_gbm_is_recovered_in_yearly_units_from_monthly_rows():
     truth = tg.GBM([1, 2, 3], [0.02, 0.05, 0.03], [0.1, 0.2, 0.0], 12_000, 12, correlation=0.6)
     history = one_path(truth)

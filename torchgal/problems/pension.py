@@ -156,21 +156,6 @@ def _reserves(sample: Batch, due: Due, closing: Tensor, safe_returns: Tensor) ->
     return reserves[::-1]
 
 
-class _Worded(tg.Family):
-    """A family whose members, those that a search finds too, are named by ``words(**parameters)``."""
-
-    def __init__(
-        self, rule: Callable[..., Any], words: Callable[..., str], within: tg.Budget, **parameters: Any
-    ) -> None:
-        super().__init__(rule, within=within, **parameters)
-        self.words = words
-        self.names = self.at(self.parameters).names
-
-    def at(self, parameters: dict[str, Tensor], names: list[str] | None = None) -> tg.Family:
-        rows = (dict(zip(parameters, row, strict=True)) for row in zip(*parameters.values(), strict=True))
-        return super().at(parameters, names or [self.words(**row) for row in rows])
-
-
 class _Plans:
     """The fund's strategies. Each wishes for proportions, which the budget moves within its limits."""
 
@@ -221,7 +206,7 @@ class _Plans:
         mixes = _distinct(budget.proportions(torch.cat([plain, *ladders])))
 
         def family(rule: Callable[..., Any], words: Callable[..., str], **axes: Any) -> tg.Family:
-            return _Worded(rule, words, budget, **tg.grid(**axes))
+            return tg.Family(rule, within=budget, name=words, **tg.grid(**axes))
 
         def steady(rule: Callable[..., Any], title: str, mixes: Tensor) -> tg.Family:
             return family(

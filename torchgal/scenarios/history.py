@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.scenarios.batch import State, as_tensor
-from torchgal.scenarios.bootstrap import Bootstrap
+from torchgal.scenarios.bootstrap import Bootstrap, default_block
 from torchgal.scenarios.fits import fit_gbm, fit_mean_reverting, fit_veqc_garch
 from torchgal.scenarios.fixed import Scenarios
 from torchgal.scenarios.garch import VEqCGARCH
@@ -58,10 +58,11 @@ def _check_length(rows: int, least: float, what: str, advice: str = "") -> None:
 
 def _bootstrap(history: State, steps: int, steps_per_year: float, stride: int, block: float | None) -> Process:
     rows = len(history["price"])
-    block = max(stride, round((rows - 1) ** (1 / 3))) if block is None else check_number("block", block)
+    _check_length(rows, 21, "a bootstrap")
+    block = default_block(history, stride) if block is None else check_number("block", block)
     if block < stride:
         raise InputError(f"block counts rows of the history, and must be at least a step's {stride}, not {block:g}")
-    _check_length(rows, max(20, 5 * block) + 1, f"a bootstrap in blocks of {block:g}", ", or lower block or stride")
+    _check_length(rows, 5 * block + 1, f"a bootstrap in blocks of {block:g}", ", or lower block or stride")
     if rows > 2**22:  # float32 must tell the places apart
         raise InputError(f"a bootstrap takes at most {2**22} dates, not {rows}; thin the history")
     process = Bootstrap(history, steps, steps_per_year, stride, block)
@@ -113,8 +114,9 @@ def from_history(
     ``variables`` is {"price": levels}, (dates,) or (dates, assets), oldest first. ``stride`` rows make one step, and
     ``steps_per_year`` counts steps: for yearly decisions on monthly data, stride is 12 and steps_per_year is 1.
 
-    - "bootstrap" resamples growth in blocks of ``block`` rows on average (by default the cube root of their number, and
-      at least one step). Other positive variables, such as an index of wages, are resampled along with the prices.
+    - "bootstrap" resamples growth in blocks of ``block`` rows on average. By default that is one step or, if the
+      history shows serial dependence, the cube root of its length if that is more. Other positive variables, such as an
+      index of wages, are resampled along with the prices.
     - "gbm", "mean_reverting" (one price) and "veqc_garch" return that process, with the fitted parameters as attributes.
 
     Bounds hold under the model only, and the process's ``notes`` say so in every result.
