@@ -10,11 +10,11 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "errors": "InputError",
-    "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting Process Scenarios Simulator Source VEqCGARCH from_history",
+    "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting Process Scenarios Simulator Source VEqCGARCH from_history history_windows",
     "feasible": "Band Budget Interval SelfFinancing Stop",
     "basis": "Basis Decisions Family Rule Search grid",
     "model": "Affine CVaR Constraint Entropic Exponential Free Mean NonNegative Policy Power Problem Simplex WeightLayer",
-    "training": "MirrorDescent ProjectedSGD train",
+    "training": "MirrorDescent ProjectedSGD simulate train",
     "estimation": "Estimate",
     "evaluation": "Result compare evaluate sensitivity what_if",
     "optimum": "bound_optimum tree_policy",

@@ -72,7 +72,7 @@ class Family(Strategies):
     (a number, an array, or a tuple or dict of them). For several decisions a date, use a last axis or a tuple.
 
     With ``within``, a statement of what is allowed, the rule gets that statement's state and returns only a wish, which
-    is made feasible. ``name`` heads the strategies' names, or lists them all.
+    is made feasible. ``name`` heads the strategies' names, lists them all, or is a function of one's parameters.
 
     >>> def sell(t, seen, left, level):
     ...     sale = torch.where(seen.price > level, left, 0.0)
@@ -88,7 +88,7 @@ class Family(Strategies):
         *,
         state: Any = None,
         within: Allowed | None = None,
-        name: str | Sequence[str] | None = None,
+        name: str | Sequence[str] | Callable[..., str] | None = None,
         **parameters: Any,
     ) -> None:
         if not callable(rule):
@@ -112,13 +112,17 @@ class Family(Strategies):
                 f'the parameters of "{self.label}" are zipped, so they need one length above zero, not {lengths}; '
                 "use grid(...) for all combinations"
             )
+        self._namer = name if callable(name) else None
         self.names = self._name()
-        if name is not None and not isinstance(name, str):
+        if name is not None and not isinstance(name, str) and not callable(name):
             if len(name) != len(self.names):
                 raise InputError(f'"{self.label}" has {len(self.names)} strategies, but name lists {len(name)}')
             self.names = [str(each) for each in name]
 
     def _name(self) -> list[str]:
+        if self._namer is not None:
+            rows = zip(*self.parameters.values(), strict=True) if self.parameters else [()]
+            return [str(self._namer(**dict(zip(self.parameters, row, strict=True)))) for row in rows]
         columns = [[f"{key}={_word(row)}" for row in value] for key, value in self.parameters.items()]
         return [" ".join([self.label, *words]) for words in zip(*columns, strict=True)] or [self.label]
 

@@ -72,6 +72,8 @@ def simulate(basis: Basis, batch: Batch) -> Tensor:
         for decision in walk.step(batch.state(t)):
             if out is None:
                 out = batch.like.new_empty(batch.dates, len(basis), *decision.shape[1:])
+            if decision.dtype == torch.float64:  # rounding a constrained decision would add up over the dates
+                out = out.double()
             out[t, first : first + len(decision)] = decision
             first += len(decision)
     assert out is not None

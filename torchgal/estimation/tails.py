@@ -41,16 +41,20 @@ def needs_tilt(target: Target, losses: Tensor, probe: Batch) -> list[bool]:
     return ((skewed | (hidden > 0.1 * spread / root + noise + 1e-12)) & terms.isfinite().all(dim=1)).tolist()
 
 
-def _importance(target: Target, batch: Batch, heavy: list[bool]) -> Tensor:
-    """Return how much each scenario matters to the ``heavy`` measures, as shares with the very largest capped."""
+def _capped(terms: Tensor) -> Tensor:
+    """Return non-negative terms as shares, with the very largest capped."""
+    cap = terms.topk(max(1, min(len(terms) // 64, int(terms.count_nonzero()) // 2))).values[-1]
+    return terms.clamp(max=cap) / terms.clamp(max=cap).sum()
+
+
+def _importance(target: Target, batch: Batch, heavy: list[bool]) -> Tensor | None:
+    """Return how much each scenario matters to the ``heavy`` measures, or None if this batch has not met a tail."""
     losses, log_weight = target.run(batch)[0], batch.log_weights()
-    terms = target.terms(losses, target.thresholds(losses, log_weight), log_weight)[heavy].abs().nan_to_num(posinf=0)
-    shares = (terms / terms.sum(dim=1, keepdim=True).clamp(min=1e-300)).sum(dim=0)
-    if not shares.any():
-        return log_weight.softmax(dim=0)
-    positive = int(shares.count_nonzero())
-    cap = shares.topk(max(1, min(len(shares) // 64, positive // 2))).values[-1]
-    return shares.clamp(max=cap) / shares.clamp(max=cap).sum()
+    terms = target.terms(losses, target.thresholds(losses, log_weight), log_weight)[heavy].nan_to_num(posinf=0)
+    # Outcomes that are better than usual matter to the variance too, but must not drown a rare tail.
+    sides = [(share, side) for row in terms for share, side in ((1.0, row.clamp(min=0)), (0.5, (-row).clamp(min=0)))]
+    parts = [share * _capped(side) for share, side in sides if side.any()]
+    return torch.stack(parts).sum(dim=0).cpu() if parts else None
 
 
 def fit_tilt(
@@ -77,7 +81,9 @@ def fit_tilt(
             size = count * (2 if late > 0.7 else 1)
             batch = Tilted.like(stream, [tilt], size, fresh, plain=0.03, stress=explore).take(0, size)
             assert batch.shocks is not None
-            shares = _importance(target, batch, heavy).cpu()
+            bar.update()
+            if (shares := _importance(target, batch, heavy)) is None:
+                continue
             inputs = read(tilt, draws, states_before(process, batch))
             optimiser.param_groups[0]["lr"] = 0.02 * min(1.0, 2.5 * (1 - late)) ** 1.5
             for _ in range(steps):
@@ -88,5 +94,4 @@ def fit_tilt(
                     law = mixture(tilt, inputs[draw, scenario])
                     (-log_ratio(law, batch.shocks[draw, scenario]).mean()).backward()
                 optimiser.step()
-            bar.update()
     return {name: value.detach().cpu() for name, value in tilt.items()}

@@ -27,9 +27,11 @@ from torchgal.scenarios.quadrature import stratified
 from torchgal.training.growth.levels import Grid
 from torchgal.training.growth.value import ValueToGo
 
-BRANCHES = 48
+BRANCHES, LEVELS = 48, 257
+PRECISION = 3e-4
+"""A pilot sets the number of paths for this relative standard error..."""
 WORK = 2**22
-"""About this many paths × levels × dates are solved, on between 256 and 16,384 paths."""
+"""...but no more than about this many paths × levels × dates are solved."""
 
 
 def _draws(count: int, factors: int, reach: float, random: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -47,8 +49,8 @@ def _draws(count: int, factors: int, reach: float, random: torch.Generator) -> t
 class Relaxation:
     """``value(t, state)`` gives any guess (n, levels) of the value before date t on ``grids[t]``.
 
-    With an ``aversion``, the law is tilted against ``rule``. With ``tangent``, the guess is replaced by its tangent at
-    that rule's level, which is the ideal charge where the value is smooth.
+    With an ``aversion``, the law is tilted against ``rule``. The share ``tangent`` of the guess is replaced by its
+    tangent at that rule's level, which is the ideal charge where the value is smooth.
     """
 
     problem: Problem
@@ -57,9 +59,11 @@ class Relaxation:
     value: Callable[[int, State], Tensor]
     aversion: float = 0.0
     rule: Learned | None = None
-    tangent: bool = False
+    tangent: float = 0.0
 
-    def _step(self, t: int, state: State, level: Tensor | None, random: torch.Generator) -> tuple[State, Tensor, Tensor]:
+    def _step(
+        self, t: int, state: State, level: Tensor | None, random: torch.Generator
+    ) -> tuple[State, Tensor, Tensor]:
         """Return the states at date t, the charges (n, levels) on the level before it, and the tilt's price."""
         count, grid = len(next(iter(state.values()))), self.grids[t]
         draws = _draws(count, self.process.factors, 7.0 if self.aversion else 4.0, random)
@@ -76,11 +80,10 @@ class Relaxation:
         def surprise(outcomes: Tensor) -> Tensor:
             return outcomes[pick] - (law[:, None] @ outcomes)[:, 0]
 
+        charge = surprise(values.unflatten(0, law.shape))
         if level is not None and self.tangent:
             slope = surprise((above - below)[..., None]) / (step or 1.0)
-            charge = surprise(here[..., None]) + slope * (grid.levels(count) - level).T
-        else:
-            charge = surprise(values.unflatten(0, law.shape))
+            charge = charge.lerp(surprise(here[..., None]) + slope * (grid.levels(count) - level).T, self.tangent)
         return {name: value[pick] for name, value in children.items()}, charge, price
 
     @torch.no_grad()
@@ -116,11 +119,13 @@ class Relaxation:
 
 def dual_terms(problem: Problem, process: Process, seed: int) -> Tensor:
     """Fit a value to go, and return independent terms, as gains, whose mean bounds the best certainty equivalent."""
-    fitted = ValueToGo(problem, process, seed)
-    relaxation = Relaxation(problem, process, fitted.grids, fitted.before, fitted.aversion, fitted.rule("reference"))
-    if fitted.aversion:
-        pilots = []
-        for relaxation.tangent in (False, True):
-            pilots.append(relaxation.sample(64, seed, "dual pilot").mean())
-        relaxation.tangent = bool(pilots[1] < pilots[0])
-    return relaxation.sample(min(max(WORK // sum(grid.points for grid in fitted.grids), 256), 2**14), seed, "dual")
+    fitted = ValueToGo(problem, process, seed, LEVELS)
+    rule, most = fitted.rule("reference"), min(max(WORK // sum(grid.points for grid in fitted.grids), 128), 2**15)
+    shares = (0.0, 0.5, 1.0) if fitted.aversion else (0.0,)
+    rivals = [
+        Relaxation(problem, process, fitted.grids, fitted.before, fitted.aversion, rule, share) for share in shares
+    ]
+    pilots = [rival.sample(32 if most < 1024 else 128, seed, "dual pilot") for rival in rivals]
+    best = min(range(len(rivals)), key=lambda at: float(pilots[at].mean()))
+    needed = (pilots[best].std() / (PRECISION * pilots[best].mean())).square().nan_to_num(nan=0.0).clamp(max=most)
+    return rivals[best].sample(max(int(needed), min(most, 512)), seed, "dual")

@@ -27,7 +27,9 @@ def _check_reach(allowed: Interval, batch: Batch, grids: list[Grid]) -> None:
     level = grids[0].levels(len(batch))[:1].expand(5, -1)
     for t, grid in enumerate(grids[1:]):
         seen = batch.seen(t)
-        after = torch.cat([allowed.move(t, seen, level, wish).expand_as(level) for wish in span(allowed, t, seen, level)])
+        after = torch.cat(
+            [allowed.move(t, seen, level, wish).expand_as(level) for wish in span(allowed, t, seen, level)]
+        )
         low, high = after.amin(dim=0), after.amax(dim=0)
         slack = 1e-9 * max(abs(grid.low), abs(grid.high), 1e-3)
         if low.min() < grid.low - slack or high.max() > grid.high + slack:
@@ -45,7 +47,9 @@ def _before(problem: Problem, t: int, seen: Seen, grid: Grid, ahead: Tensor, end
     level = Grid(grid.low, grid.high, 2 * grid.points - 1).levels(len(ahead))
 
     def worth(wish: Tensor) -> Tensor:
-        return along(ahead, allowed.move(t, seen, level, wish), *ends).add_(problem.cash(t, seen, level, wish), alpha=sign)
+        return along(ahead, allowed.move(t, seen, level, wish), *ends).add_(
+            problem.cash(t, seen, level, wish), alpha=sign
+        )
 
     low, high = span(allowed, t, seen, level)
     at_low, at_high = worth(low), worth(high)

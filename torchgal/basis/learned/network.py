@@ -19,12 +19,13 @@ def _ramp(output: Tensor) -> Tensor:
 class NetworkRule(Learned):
     """Two hidden layers read the inputs, the state and the date, and the outputs become an allowed wish.
 
-    ``tensors`` has each date's ``centre`` and ``spread`` of what is read, and the ``layers``. A stopping rule is smooth
-    while it is being trained (``soft``), and sharp in use.
+    ``tensors`` has each date's ``centre`` and ``spread`` of what is read, and the ``layers``. While it is trained,
+    ``soft`` is above zero: stopping is smooth, and a band trades that share of the way to its centre, so that a rule
+    that never acts still has a gradient. In use both are sharp.
     """
 
     kind = "network-1"
-    soft = False
+    soft = 0.0
 
     def reads(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         """Return what the network reads, (scenarios, ...), before scaling."""
@@ -71,7 +72,7 @@ class NetworkRule(Learned):
         if isinstance(allowed, Band):
             centre = low + (high - low) * torch.sigmoid(output[..., 0])
             half = (high - low) * functional.softplus(output[..., 1] - 3)
-            return torch.minimum(torch.maximum(level, centre - half), centre + half)
+            return torch.lerp(torch.minimum(torch.maximum(level, centre - half), centre + half), centre, self.soft)
         if not (high - low).isfinite().all():
             raise InputError(
                 f"learned rules need finite limits, but one is infinite at date {t}; state a wide finite one"

@@ -21,7 +21,7 @@ class TableRule(Learned):
     """The best wish, tabulated at each date against the one variable and the level.
 
     Each of ``tensors["dates"]`` has ``knots`` (rising values of the variable), ``levels`` (the ends of an even grid) and
-    ``wishes`` (knots, levels).
+    ``wishes`` (knots, levels), which may lie past the limits.
     """
 
     kind = "table-1"
@@ -35,7 +35,7 @@ class TableRule(Learned):
         corners = [flat[offset:].take(cell).to(level) for offset in (0, 1, width, width + 1)]
         across = across.clamp_(0, 1)
         wish = torch.lerp(corners[0].lerp_(corners[1], across), corners[2].lerp_(corners[3], across), down.clamp_(0, 1))
-        return (wish.round_() if isinstance(self.allowed, Stop) else wish)[None]
+        return (wish.clamp_(0, 1).round_() if isinstance(self.allowed, Stop) else wish)[None]
 
 
 class RegressionRule(Learned):

@@ -16,7 +16,7 @@ from torchgal.training.fitting import Fitter, Mix
 
 HIDDEN, BATCH, POOL = 32, 512, 2**16
 WORK = 12_000
-"""A network is trained for about this many steps × dates, and for between 300 and 1,200 steps."""
+"""A network is trained for about this many steps × dates, and for between 300 and 800 steps."""
 
 
 def _clock(dates: int) -> Tensor:
@@ -115,11 +115,12 @@ def train_network(fitter: Fitter, mix: Mix | None, name: str, seed: int) -> Netw
         key: value.to(pool.like.device).requires_grad_() for key, value in rule.tensors["layers"].items()
     }
     optimiser, lagrangian = torch.optim.Adam(layers.values(), betas=(0.9, 0.99), foreach=True), _Lagrangian(fitter, mix)
-    steps, rule.soft = min(max(WORK // pool.dates, 300), 1200), True
+    steps = min(max(WORK // pool.dates, 300), 800)
     tails = [getattr(measure.risk, "tail", 1.0) for measure in lagrangian.measures]
     size = min(max(BATCH, int(50 / min(tails))), 4096)
     with progress.bar("training a rule", steps, "step") as bar, torch.enable_grad():
         for step in range(steps):
+            rule.soft = max(1 - 3 * step / steps, 1e-9) ** 2
             rows = torch.arange(len(pool)) if len(pool) <= size else torch.randint(len(pool), (size,), generator=random)
             own = team.share(len(rows))
             batch = pool[rows[own.start : own.stop]]
@@ -153,7 +154,7 @@ def train_network(fitter: Fitter, mix: Mix | None, name: str, seed: int) -> Netw
             optimiser.param_groups[0]["lr"] = 0.02 * min((step + 1) / 20, 0.5 + 0.5 * math.cos(math.pi * step / steps))
             optimiser.step()
             bar.update()
-    rule.soft, rule.tensors["layers"] = False, {key: value.detach().cpu() for key, value in layers.items()}
+    rule.soft, rule.tensors["layers"] = 0.0, {key: value.detach().cpu() for key, value in layers.items()}
     return rule
 
 

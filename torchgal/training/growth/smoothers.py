@@ -9,17 +9,31 @@ HINGES, BUMPS = 7, 60
 
 
 class Table:
-    """Straight lines between the values at rising ``knots`` of one variable, and beyond the ends."""
+    """Parabolas between the values at rising ``knots`` of one variable, and straight lines beyond the ends.
+
+    Straight lines between knots would add a little variance at every date, which adds up over a year.
+    """
 
     def __init__(self, knots: Tensor) -> None:
         self.knots = knots
 
     def fit(self, values: Tensor) -> Tensor:
-        return values
+        """Return each cell's polynomial in the place within it, (3, cells, levels)."""
+        rise, width = values.diff(dim=0), self.knots.diff()[:, None]
+        bend = torch.zeros_like(rise)
+        if len(rise) > 2:
+            turn = (rise / width).diff(dim=0) / (width[1:] + width[:-1])
+            # The smaller of a cell's two curvatures, or none if they disagree, so that a kink does not ring.
+            bend[1:-1] = torch.minimum(turn[1:], turn[:-1]).clamp(min=0) + torch.maximum(turn[1:], turn[:-1]).clamp(
+                max=0
+            )
+            bend *= width.square()
+        return torch.stack([values[:-1], rise - bend, bend])
 
     def at(self, fitted: Tensor, inputs: Tensor) -> Tensor:
         cell, place = bracket(self.knots, inputs[:, 0])
-        return fitted.index_select(0, cell).lerp_(fitted[1:].index_select(0, cell), place[:, None])
+        constant, linear, bend = (part.index_select(0, cell) for part in fitted)
+        return constant.addcmul_(linear.addcmul_(bend, place[:, None]), place[:, None])
 
 
 class Regression:

@@ -14,7 +14,7 @@ from torchgal import progress
 from torchgal.basis.learned import Learned, RegressionRule, TableRule, inputs
 from torchgal.basis.learned.surface import along, best_wish
 from torchgal.basis.learned.value import SEARCH_ROUNDS, span
-from torchgal.feasible import Interval, Stop
+from torchgal.feasible import Band, Interval, Stop
 from torchgal.model import Entropic, Mean, Problem
 from torchgal.scenarios import Batch, Process, Seen, Source, State, noise, observe, stream
 from torchgal.scenarios.batch import join
@@ -52,15 +52,17 @@ def certainty(values: Tensor, probabilities: Tensor, aversion: float) -> Tensor:
 class ValueToGo:
     """The fitted values. ``grids[t]`` holds the level before date t; ``before(t, state)`` is the value there."""
 
-    def __init__(self, problem: Problem, source: Source, seed: int, aversion: float | None = None) -> None:
+    def __init__(self, problem: Problem, source: Source, seed: int, levels: int = 101) -> None:
         assert isinstance(problem.allowed, Interval)
         self.problem, self.allowed, self.sign = problem, problem.allowed, -problem.reported.sign
-        self.aversion = getattr(problem.reported.risk, "risk_aversion", 0.0) if aversion is None else aversion
+        self.aversion = getattr(problem.reported.risk, "risk_aversion", 0.0)
         self.process = source if isinstance(source, Process) else None
         self.tabular = self.process is not None and sum(value.numel() for value in self.process.start.values()) == 1
         self.dates = source.dates
         wide = self._design(source, seed, 4096, 2.0)
-        self.grids = level_grids(self.allowed, wide[:1024], 101 if self.tabular else 33, 1000 if self.tabular else 200)
+        self.grids = level_grids(
+            self.allowed, wide[:1024], levels if self.tabular else levels // 3, 1000 if self.tabular else 200
+        )
         room = CELLS // sum(grid.points for grid in self.grids)
         self.knots = min(max(room, 64), 512) if isinstance(self.allowed, Stop) else min(max(room // 4, 64), 256)
         self.design = (
@@ -69,6 +71,7 @@ class ValueToGo:
             else self._design(source, seed, min(max(room // 4, 1024), 2**14 if self.process else 2**17), 1.25)
         )
         self._fits: list = [None] * self.dates
+        self._polynomials = -1, torch.empty(0)
         self._rule: list = [None] * self.dates
         with torch.no_grad(), progress.bar("fitting the value to go", self.dates, "date") as bar:
             realised = None
@@ -90,8 +93,9 @@ class ValueToGo:
         ((name, values),) = state.items()
         knots = values.flatten().unique()
         if len(knots) > self.knots:
-            # Even steps in the normal score, smoothed, so that cells are of like size in the tails and in the middle.
-            scores = torch.linspace(-2.8, 2.8, 15, dtype=torch.float64)
+            # Knots follow the normal score. They crowd in the middle, unless risk aversion makes the tails matter.
+            scores = torch.linspace(-1, 1, 15, dtype=torch.float64)
+            scores = 2.8 * scores if self.aversion else 1.6 * scores + 1.2 * scores**3
             coarse = values.flatten().quantile(torch.special.ndtr(scores))
             knots = torch.nn.functional.interpolate(
                 coarse[None, None], self.knots, mode="linear", align_corners=True
@@ -102,6 +106,10 @@ class ValueToGo:
     def before(self, t: int, state: State) -> Tensor:
         """Return the value before date t's decision, (n, levels), in each of n states."""
         smoother, fitted = self._fits[t]
+        if isinstance(smoother, Table):  # the polynomials take thrice the memory, so only one date's are held
+            if self._polynomials[0] != t:
+                self._polynomials = t, smoother.fit(fitted)
+            fitted = self._polynomials[1]
         return smoother.at(fitted, inputs(t, observe(state), None if self.tabular else self.problem.features))
 
     def expected(self, t: int, state: State, nodes: Tensor, weights: Tensor) -> Tensor:
@@ -119,57 +127,60 @@ class ValueToGo:
             parts.append(certainty(values.unflatten(0, probabilities.shape), probabilities, self.aversion))
         return torch.cat(parts)
 
-    def _after(self, t: int, state: State, smoother: Table | Regression, realised: Tensor | None) -> Tensor:
-        """Return the fitted value after date t's decision."""
-        if realised is None:
-            return smoother.fit(
-                torch.zeros(len(next(iter(state.values()))), self.grids[t + 1].points, dtype=torch.float64)
-            )
-        if self.process is not None:
-            count = (49 if self.aversion else 33) if self.tabular else (13 if self.process.factors == 1 else 16)
-            return smoother.fit(
-                self.expected(t + 1, state, *quadrature(self.process.factors, count, 8.0 if count > 40 else 5.0))
-            )
-        assert isinstance(smoother, Regression)
+    def _quadrature(self, t: int, state: State) -> Tensor:
+        assert self.process is not None
+        count = (49 if self.aversion else 33) if self.tabular else (13 if self.process.factors == 1 else 16)
+        return self.expected(t + 1, state, *quadrature(self.process.factors, count, 8.0 if count > 40 else 5.0))
+
+    def _regress(self, smoother: Regression, realised: Tensor) -> Tensor:
+        """Return the fitted certainty equivalent of the values that each scenario meets at the next date."""
         weight = self.design.log_weights().exp()[:, None]
         mean = smoother.fit(realised)
-        mean = (
-            mean + smoother.fit(weight * (realised - smoother.smooth(mean)))
-            if self.design.log_weight is not None
-            else mean
-        )
+        if self.design.log_weight is not None:
+            mean = mean + smoother.fit(weight * (realised - smoother.smooth(mean)))
         if not self.aversion:
             return mean
         surprise = (-self.aversion * (realised - smoother.smooth(mean))).clamp(max=20).exp()
         return mean - smoother.fit(smoother.smooth(smoother.fit(weight * surprise)).clamp(min=1).log()) / self.aversion
 
-    def maximise(self, t: int, seen: Seen, grid: Grid, ahead: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the best wishes and their values, each (n, levels), given the values ``ahead`` of the decision."""
-        allowed, level, ends = self.allowed, grid.levels(len(ahead)), self.grids[t + 1].ends
+    def _maximise(self, t: int, seen: Seen, ahead: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the best wishes and their values, each (n, levels), given the values ``ahead`` of the decision.
+
+        A wish that presses against a limit is carried past it, in proportion to the pressure. Then a line between two
+        knots' wishes crosses from one limit to the other where the best wish does.
+        """
+        allowed, level, ends = self.allowed, self.grids[t].levels(len(ahead)), self.grids[t + 1].ends
 
         def worth(wish: Tensor) -> Tensor:
-            return torch.add(
-                along(ahead, allowed.move(t, seen, level, wish), *ends),
-                self.problem.cash(t, seen, level, wish),
-                alpha=self.sign,
-            )
+            later = along(ahead, allowed.move(t, seen, level, wish), *ends)
+            return later.add_(self.problem.cash(t, seen, level, wish), alpha=self.sign)
 
+        low, high = span(allowed, t, seen, level)
         rounds = 0 if isinstance(allowed, Stop) else SEARCH_ROUNDS
-        wish, value = best_wish(worth, *span(allowed, t, seen, level), allowed.rest(level), rounds)
+        wish, value = best_wish(worth, low, high, allowed.rest(level), rounds)
+        if self.tabular and not isinstance(allowed, Band):
+            nudge = 1e-3 * (high - low)
+            up, down = worth(high) - worth(high - nudge), worth(low + nudge) - worth(low)
+            give = (high - low).mean() / torch.maximum((down - up).mean(), 1e-4 * up.abs().mean()).clamp(min=1e-300)
+            wish = wish + give * (up.clamp(min=0) + down.clamp(max=0))
         return wish.T.contiguous(), value.T.contiguous()
 
     def _fit_date(self, t: int, realised: Tensor | None) -> Tensor:
+        """Fit date t, given the next date's values on the design, and return its own."""
         state, smoother = self._points(t)
-        after = self._after(t, state, smoother, realised)
-        ahead = after if isinstance(smoother, Table) else smoother.smooth(after)
-        wishes, values = self.maximise(t, observe(state), self.grids[t], ahead.contiguous())
+        ahead = torch.zeros(len(next(iter(state.values()))), self.grids[t + 1].points, dtype=torch.float64)
+        if realised is not None and self.process is not None:
+            ahead = self._quadrature(t, state)
         if isinstance(smoother, Table):
+            wishes, values = self._maximise(t, observe(state), ahead)
             self._rule[t] = {"knots": smoother.knots, "levels": self.grids[t].ends, "wishes": wishes.float()}
-        else:
-            self._rule[t] = {"shape": smoother.shape, "levels": self.grids[t + 1].ends, "coefficients": after}
+            self._fits[t] = smoother, values
+            return values
+        after = smoother.fit(ahead) if realised is None or self.process else self._regress(smoother, realised)
+        values = self._maximise(t, observe(state), smoother.smooth(after).contiguous())[1]
+        self._rule[t] = {"shape": smoother.shape, "levels": self.grids[t + 1].ends, "coefficients": after}
         self._fits[t] = smoother, smoother.fit(values)
-        if isinstance(smoother, Regression):
-            smoother.release()
+        smoother.release()
         return values
 
     def rule(self, name: str) -> Learned | None:
