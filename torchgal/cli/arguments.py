@@ -49,6 +49,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         metavar="KEY",
         help="give the slope in a key such as process.start; repeatable",
     )
+    evaluate.add_argument("--step", type=float, help="the step of a sensitivity (default: 1%% of the value)")
     mode.add_argument("--replay", action="store_true", help="run the policy on the windows of its own history")
 
     decide = add("decide", "give today's decision", "say how to read the history, as in values=percent")

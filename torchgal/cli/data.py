@@ -22,14 +22,22 @@ class Meaning:
     assets: list | None = None
     levels: list | str | None = None
 
+    def spelled_out(self, table: Table) -> "Meaning":
+        """Return the same meaning, with every variable in ``columns`` and no default left in ``levels``."""
+        given = list(table.values) if self.columns is None else self.columns
+        assets, levels = _names("assets", self.assets or []), _names("levels", self.levels or [])
+        columns = dict(given) if isinstance(given, dict) else {name: name for name in _names("columns", given)}
+        columns |= {name: name for name in assets + levels if key(name) not in map(key, columns)}
+        if self.levels is None:
+            others = [name for name in columns if key(name) not in map(key, assets)]
+            levels = [name for name in others if assets or key(name) == "payments"]
+        return Meaning(self.values, columns, assets, levels)
+
     def variables(self, table: Table, priced: bool) -> dict[str, np.ndarray]:
         """Return the variables, each (scenarios, dates, ...). If ``priced``, one of them must be ``price``."""
-        assets, columns = self.assets or [], self.named_columns(table)
-        chosen = [find("asset", name, columns) for name in assets]
-        levels = self.levels
-        if levels is None:
-            levels = [name for name in columns if (name not in chosen if chosen else key(name) == "payments")]
-        found = as_levels(table, self.values, columns, levels)
+        whole = self.spelled_out(table)
+        found = as_levels(table, self.values, whole.columns, whole.levels)
+        chosen = [find("asset", name, found) for name in self.assets or []]
         prices = {"price": np.stack([found.pop(name) for name in chosen], axis=-1)} if chosen else {}
         if len(chosen) == 1:
             prices["price"] = prices["price"][..., 0]
@@ -44,16 +52,6 @@ class Meaning:
                 )
             return {"price": found.popitem()[1]}
         return prices | found
-
-    def named_columns(self, table: Table) -> dict[str, Any]:
-        """Return each variable's columns. Assets and levels that ``columns`` leaves out are columns of their name."""
-        given = list(table.values) if self.columns is None else self.columns
-        listed = [_names("assets", self.assets or []), _names("levels", self.levels or [])]
-        columns = dict(given) if isinstance(given, dict) else {name: name for name in _names("columns", given)}
-        for name in listed[0] + listed[1]:
-            if key(name) not in map(key, columns):
-                columns[name] = name
-        return columns
 
 
 def _names(what: str, given: Any) -> list[str]:

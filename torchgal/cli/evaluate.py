@@ -1,18 +1,83 @@
-"""``torchgal evaluate``: judge a saved policy again."""
+"""``torchgal evaluate``: judge a saved policy again, under other scenarios, or on its own history."""
 
 import json
 from argparse import Namespace
+from typing import Any
 
-from torchgal.cli.config import parse_settings
-from torchgal.cli.job import changed
-from torchgal.cli.runs import open_run, save_result
-from torchgal.cli.terminal import say
+import torchgal as tg
+from torchgal.cli.changes import dial, other_sources, split_settings, windows
+from torchgal.cli.job import Job
+from torchgal.cli.keys import shown
+from torchgal.cli.runs import keep, open_run, save_result
+from torchgal.cli.terminal import aligned, say, warning
+from torchgal.errors import InputError
+from torchgal.store import FORMAT, RESULT
+
+Answer = tuple[dict[str, Any], list[object]]
 
 
 def command(args: Namespace) -> None:
+    if args.step is not None and not args.sensitivity:
+        raise InputError("--step goes with --sensitivity")
     folder, job, policy = open_run(args.dir)
-    job = job.evaluated_as(changed(job.config, parse_settings(args.set)))
-    with folder.locked():
-        result = job.evaluate(policy)
-        content = save_result(folder, job, result)
-    say(json.dumps(content, indent=2) if args.json else result)
+    job, changes = split_settings(job, args.set)
+    if not (changes or args.sensitivity or args.replay):
+        with folder.locked():
+            result = job.evaluate(policy)
+            content = save_result(folder, job, result)
+        say(json.dumps(content, indent=2) if args.json else f"{result}\n\nWrote {folder.path / RESULT}.")
+        return
+    if args.sensitivity:
+        what, (content, lines) = "sensitivity", _sensitivities(job, policy, changes, args.sensitivity, args.step)
+    elif args.replay:
+        what, (content, lines) = "replay", _replay(job, policy, changes)
+    else:
+        what, (content, lines) = "what-if", _what_if(job, policy, changes)
+    content = {"format": FORMAT, **content, "changes": changes, "evaluation": job.config["evaluation"]}
+    path = keep(folder, what, content)
+    say(*([json.dumps(content, indent=2)] if args.json else [*lines, "", f"Wrote {path}; {RESULT} is as it was."]))
+
+
+def _what_if(job: Job, policy: tg.Policy, changes: dict[str, Any]) -> Answer:
+    before, after = job.sources, other_sources(job, changes)
+    # A file of the same size may hold twins of the scenarios of training, so it is split in the same way.
+    sizes = [len(each.whole) for each in (before, after) if isinstance(each.whole, tg.Scenarios)]
+    changed = after.evaluation if len(sizes) == 2 and sizes[0] == sizes[1] else after.whole
+    answer = tg.what_if(policy, before.evaluation, changed, **job.evaluation)
+    told = ", ".join(f"{key} {'unset' if value is None else '= ' + shown(value)}" for key, value in changes.items())
+    return answer.to_dict(), [f"The saved policy and its problem, unchanged, on the scenarios of {told}:", "", answer]
+
+
+def _sensitivities(job: Job, policy: tg.Policy, changes: dict[str, Any], keys: list[str], step: float | None) -> Answer:
+    content, lines = {}, list[object]()
+    for key, (make_source, at, what) in {key: dial(job, changes, key) for key in keys}.items():
+        answer = tg.sensitivity(policy, make_source, at, step, **job.evaluation)
+        content[key] = answer.to_dict()
+        lines += ["", f"The saved policy's figure, as a function of {what}:", answer]
+    return {"sensitivities": content}, lines[1:]
+
+
+def _replay(job: Job, policy: tg.Policy, changes: dict[str, Any]) -> Answer:
+    scenarios, ends = windows(job, changes)
+    result = tg.evaluate(policy, scenarios, dtype=job.evaluation["dtype"], device=job.evaluation["device"])
+    content = {
+        "sense": result.sense,
+        "windows": len(scenarios),
+        "policy": result.policy.estimate,
+        "best_basis": result.best_basis.estimate,
+        "baselines": {name: each.estimate for name, each in result.baselines.items()},
+        "constraints": {name: each.estimate for name, each in result.constraints.items()},
+        "max_violation": result.max_violation,
+        "warnings": scenarios.notes,
+    }
+    rows = [("policy", result.policy), ("best basis strategy", result.best_basis)]
+    rows += [*result.baselines.items(), *result.constraints.items()]
+    breach = "not measured" if result.max_violation is None else f"{result.max_violation:.1g}"
+    return content, [
+        f"Replay on {len(scenarios):,} windows of the history, which end from {ends[0]} to {ends[-1]}:",
+        "",
+        *aligned([[name, f"{figure.estimate:.6g}"] for name, figure in rows]),
+        "",
+        f"{'Lower' if result.sense == 'min' else 'Higher'} is better. In-sample, with no bound. Worst violation: {breach}.",
+        *map(warning, scenarios.notes),
+    ]

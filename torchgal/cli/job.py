@@ -50,7 +50,7 @@ class OptimumWish:
     """The keys of ``[evaluation]`` that ask for a bound on the optimum."""
 
     optimum: str = "none"
-    branching: list | int | None = None
+    branching: list | None = None
     trees: int = 1000
 
 

@@ -18,7 +18,7 @@ _WORDS = {
     str: "text in quotes",
     list: "a list",
     dict: "a table",
-    Any: "a number, or a list of numbers",
+    Any: "a number or a list of numbers",
 }
 
 
@@ -51,11 +51,12 @@ def _numbers(value: Any) -> bool:
     return type(value) in (int, float)
 
 
-def _typed(key: str, value: Any, annotation: Any, own: bool) -> Any:
-    options = [each for each in _options(annotation) if each is not type(None)]
+def _typed(key: str, value: Any, parameter: inspect.Parameter, own: bool) -> Any:
+    options = [each for each in _options(parameter.annotation) if each is not type(None)]
     if own and not all(each in (bool, int, float, str, list, dict) for each in options):
         return value
     options = [each for each in options if each in _WORDS]
+    options += [str] * (options == [Any] and isinstance(parameter.default, str))
     if not options or type(value) in options or (Any in options and _numbers(value)):
         return value
     if float in options and type(value) is int:
@@ -65,15 +66,16 @@ def _typed(key: str, value: Any, annotation: Any, own: bool) -> Any:
     raise InputError(f"{key} must be {' or '.join(_WORDS[each] for each in options)}, not {shown(value)}")
 
 
-def checked(section: str, given: Mapping[str, Any], keys: Keys, own: bool = False) -> dict[str, Any]:
+def checked(section: str, given: Mapping[str, Any], keys: Keys, own: bool = False, where: str = "") -> dict[str, Any]:
     """Return the keys ``given`` in a section, if each is known and of its type, and none is missing.
 
-    In torchgal's signatures ``Any`` stands for numbers. In a user's ``own``, only plain annotations are held to.
+    In torchgal's signatures ``Any`` stands for numbers, or for text too if the default is text. In a user's ``own``,
+    only plain annotations are held to.
     """
-    prefix, where = (f"{section}.", f"[{section}]") if section else ("", "the config")
+    prefix, where = (f"{section}.", f"[{section}]") if section else ("", where or "the config")
     for name in given:
         if name not in keys:
             raise InputError(f"in {where}, {unknown('key', name, keys)}")
     if missing := [name for name, each in keys.items() if each.default is each.empty and name not in given]:
         raise InputError(f"{where} lacks {', '.join(missing)}; add it, or use --set {prefix}{missing[0]}=VALUE")
-    return {name: _typed(prefix + name, value, keys[name].annotation, own) for name, value in given.items()}
+    return {name: _typed(prefix + name, value, keys[name], own) for name, value in given.items()}

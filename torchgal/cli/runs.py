@@ -12,7 +12,8 @@ from torchgal.cli.config import Config, flat, with_files
 from torchgal.cli.job import Job, build
 from torchgal.cli.keys import shown
 from torchgal.errors import InputError
-from torchgal.store import RESULT, RunFolder, load_policy
+from torchgal.store import RESULT, RunFolder, atomic, load_policy
+from torchgal.store.folder import RUN
 
 
 def _digest(path: str | Path) -> str:
@@ -61,7 +62,7 @@ def stored(folder: RunFolder) -> dict[str, Any]:
             return kept
     except (KeyError, TypeError):
         pass
-    raise InputError(f"the config in {folder.path / 'run.json'} is damaged; restore it from a copy, or train again")
+    raise InputError(f"the config in {folder.path / RUN} is damaged; restore it from a copy, or train again")
 
 
 def _find(file: dict[str, str], folder: Path) -> str:
@@ -123,11 +124,16 @@ def check_same(folder: RunFolder) -> None:
             )
 
 
-def keep(folder: RunFolder, what: str, content: Any) -> Path:
-    """Write under ``evaluations/``, by a name that no other file there has."""
+def _fresh_name(folder: RunFolder, what: str) -> str:
     stamp, number = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime()), 1
     while folder.has(name := f"evaluations/{stamp}-{number}-{what}.json"):
         number += 1
+    return name
+
+
+def keep(folder: RunFolder, what: str, content: Any) -> Path:
+    """Write under ``evaluations/``, by a name that no other file there has."""
+    name = _fresh_name(folder, what)
     folder.write_json(name, content)
     return folder.path / name
 
@@ -136,9 +142,9 @@ def save_result(folder: RunFolder, job: Job, result: tg.Result) -> dict[str, Any
     """Write and return ``result.json``. The one before it goes to ``evaluations/``."""
     content = result.to_dict() | {"evaluation": job.config["evaluation"]}
     if team.leads() and folder.has(RESULT):
-        try:
-            keep(folder, "result", folder.read_json(RESULT))
-        except InputError:
-            (folder.path / RESULT).replace(folder.path / f"{RESULT}.damaged")
+        earlier = folder.path / _fresh_name(folder, "result")
+        earlier.parent.mkdir(exist_ok=True)
+        with atomic(earlier) as file:
+            file.write((folder.path / RESULT).read_bytes())
     folder.write_json(RESULT, content)
     return content

@@ -1,7 +1,7 @@
 """The section ``[process]``: where a run's scenarios come from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,14 +28,15 @@ KINDS = (*_PROCESSES, "file", "history")
 class Sources:
     """The scenarios for ``training`` and for ``evaluation``: one process, or two parts of the fixed scenarios ``whole``.
 
-    ``table`` is the file behind them, and ``names`` its scenarios' labels in the order of ``whole``. ``history`` holds
-    the variables (dates, ...) to which a model was fitted.
+    ``table`` is the file behind them, read with ``meaning``, and ``names`` its scenarios' labels in the order
+    of ``whole``. ``history`` holds the variables (dates, ...) to which a model was fitted.
     """
 
     training: tg.Source
     evaluation: tg.Source
     whole: tg.Source
     table: Table | None = None
+    meaning: Meaning = Meaning()
     names: list[str] | None = None
     history: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -101,7 +102,7 @@ def _from_file(
         assets=meaning.assets or None,
     )
     whole.notes += [*table.notes, *notes]
-    return Sources.of(whole, seed, training_share, table=table, names=names)
+    return Sources.of(whole, seed, training_share, table=table, meaning=meaning.spelled_out(table), names=names)
 
 
 def _price(variables: dict[str, np.ndarray]) -> np.ndarray:
@@ -116,6 +117,8 @@ def _from_history(
     table, meaning = _read(file, given)
     if (count := len(table.scenario_labels)) > 1:
         raise InputError(f'{file} holds {count:,} scenarios, not one history; to use them, set kind = "file"')
+    # A model moves every variable as it does a price, and takes none that was not asked for.
+    meaning = replace(meaning, columns=meaning.columns or meaning.assets, levels=meaning.levels or [])
     variables = meaning.variables(table, True)
     if start is not None or meaning.values != "prices":
         variables["price"] = rescaled(variables["price"], variables["price"][:, -1:], 1.0 if start is None else start)
@@ -125,7 +128,7 @@ def _from_history(
     steps_per_year, notes = pace(table, steps_per_year, check_count("stride", given.get("stride", 1)))
     process = tg.from_history(history, steps_per_year=steps_per_year, assets=meaning.assets or None, **given)
     process.notes += [*table.notes, *notes]
-    return Sources.of(process, seed, table=table, history=history)
+    return Sources.of(process, seed, table=table, meaning=meaning.spelled_out(table), history=history)
 
 
 def _curve(

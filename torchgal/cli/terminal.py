@@ -2,6 +2,7 @@
 
 import os
 import sys
+import textwrap
 import traceback
 from pathlib import Path
 from typing import TextIO
@@ -28,6 +29,19 @@ def _write(text: str, file: TextIO) -> None:
 def say(*lines: object) -> None:
     if first_rank():
         _write("\n".join(map(str, lines)), sys.stdout)
+
+
+def warning(text: str) -> str:
+    return textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ")
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Return rows as lines: a name on the left, then figures flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        f"  {name:<{widths[0]}}" + "".join(cell.rjust(width + 3) for cell, width in zip(cells, widths[1:], strict=True))
+        for name, *cells in rows
+    ]
 
 
 def complain(message: str) -> None:

@@ -1,0 +1,103 @@
+"""``torchgal decide``: today's decision, by the same code as the simulation."""
+
+import json
+import math
+from argparse import Namespace
+from typing import Any
+
+from torch import Tensor
+
+from torchgal.cli.config import nested, parse_settings
+from torchgal.cli.history import at_start, read_past
+from torchgal.cli.naming import decision_parts, state_parts
+from torchgal.cli.runs import open_run
+from torchgal.cli.terminal import aligned, say, warning
+from torchgal.errors import InputError
+from torchgal.files.names import find, key, some
+from torchgal.store import FORMAT
+
+
+def command(args: Namespace) -> None:
+    if args.set and args.history is None:
+        raise InputError("--set says how to read the file of --history, but there is none")
+    _, job, policy = open_run(args.dir)
+    states = state_parts(job, policy)
+    actual = None if args.actual is None else _actual(args.actual, states)
+    settings = nested({}, parse_settings(args.set))
+    past = at_start(job, policy) if args.history is None else read_past(job, policy, args.history, settings)
+    live, today = policy.live(), len(next(iter(past.variables.values()))) - 1
+    for t in range(today + 1):
+        seen = {name: path[t].tolist() for name, path in past.variables.items()}
+        step = live.step(seen, actual if t == today else None)
+    names, warnings = decision_parts(job, policy, step.decision.numel()), list(past.warnings)
+    if past.off_start:
+        warnings.append(
+            "The history does not start where the run's scenarios do, so the evaluated bound does not apply."
+        )
+    if actual is not None:
+        warnings.append(
+            "The decision was moved to what the actual state allows, and the rules go on from their own states, so the "
+            "evaluated bound no longer applies."
+        )
+    content = {
+        "format": FORMAT,
+        "date": today,
+        "last_date": job.sources.whole.steps,
+        "label": past.label,
+        "seen": seen,
+        "decision": _named(names, step.decision),
+        "planned": _named(names, step.planned),
+        "own_state": None if step.own_state is None else _named(states, step.own_state),
+        "actual_state": None if actual is None else dict(zip(states, actual, strict=True)),
+        "bound_applies": actual is None and not past.off_start,
+        "warnings": warnings,
+    }
+    say(*([json.dumps(content, indent=2)] if args.json else _lines(content)))
+
+
+def _named(names: list[str], values: Tensor) -> dict[str, float]:
+    return dict(zip(names, (values.flatten() + 0.0).tolist(), strict=True))
+
+
+def _actual(words: list[str], names: list[str]) -> list[float]:
+    """Return the actual state from words NAME=VALUE, or from plain numbers in the order of ``names``."""
+    if not names:
+        raise InputError("the problem does not state what is allowed, so a decision cannot follow an actual state")
+    pairs = [word.rpartition("=") for word in words]
+    given = [find("part of the state", name, names) for name, equals, _ in pairs if equals] or names
+    if len(words) != len(names) or sorted(map(key, given)) != sorted(map(key, names)):
+        example = " ".join(f"{name.replace(' ', '_')}=VALUE" for name in names)
+        raise InputError(f"--actual needs each part of the state once, as in --actual {example}; it got {some(words)}")
+    numbers = {}
+    for name, (_, _, text) in zip(given, pairs, strict=True):
+        try:
+            numbers[name] = float(text)
+        except ValueError:
+            numbers[name] = math.nan
+        if not math.isfinite(numbers[name]):
+            raise InputError(f'the actual {name} must be a number like 1250.5, not "{text}"')
+    return [numbers[name] for name in names]
+
+
+def _figures(values: Any) -> list[str]:
+    """Return numbers as text, to seven digits of the largest."""
+    size = max(map(abs, values), default=0.0)
+    places = max(6 - math.floor(math.log10(size)), 0) if size > 1e-12 else 0
+    texts = [f"{round(value, places) + 0.0:,.{places}f}" for value in values]
+    while places and all(text.endswith("0") for text in texts):
+        texts, places = [text[:-1].removesuffix(".") for text in texts], places - 1
+    return texts
+
+
+def _lines(content: dict[str, Any]) -> list[str]:
+    label, moved = f" ({content['label']})" if content["label"] else "", content["actual_state"] is not None
+    lines = [f"Date {content['date']}{label}, of 0 to {content['last_date']}."]
+    for title, own, true in (
+        ("State before deciding", content["own_state"], content["actual_state"]),
+        ("Decision", content["planned"], content["decision"]),
+    ):
+        if own is not None and (moved or content["date"] or title == "Decision" or any(own.values())):
+            columns = [_figures(own.values()), *([_figures(true.values())] if moved else [])]
+            rows = [["", "policy's own", "actual"]] * moved + [list(row) for row in zip(own, *columns, strict=True)]
+            lines += ["", f"{title}:", *aligned(rows)]
+    return lines + [""] * bool(content["warnings"]) + [warning(text) for text in content["warnings"]]

@@ -1,0 +1,83 @@
+"""``torchgal export``: write a policy's decisions, a chunk of scenarios at a time."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+import torchgal as tg
+from torchgal.basis import simulate_mix
+from torchgal.cli.changes import other_sources, split_settings, windows
+from torchgal.cli.job import Job
+from torchgal.cli.naming import decision_parts, parts
+from torchgal.cli.runs import open_run
+from torchgal.cli.terminal import say, warning
+from torchgal.errors import InputError, check_count
+from torchgal.files import TableWriter
+from torchgal.files.limits import CELLS
+from torchgal.progress import bar
+from torchgal.scenarios import Batch, Precision, derive_seed, stream
+
+
+def command(args: Namespace) -> None:
+    writer = TableWriter(args.out)
+    if writer.path.exists() and not args.overwrite:
+        raise InputError(f"{writer.path} exists; choose another name, or replace it with --overwrite")
+    _, job, policy = open_run(args.dir)
+    job, changes = split_settings(job, args.set)
+    source, names, what = _scenarios(job, changes, args)
+    count = check_count("--scenarios", 1000 if args.scenarios is None else args.scenarios)
+    precision = Precision.of(job.evaluation["dtype"], job.evaluation["device"])
+    scenarios = stream(source, count, derive_seed(job.evaluation["seed"], "export"), precision=precision)
+    policy.check_source(source, scenarios.take(0, 1))
+    with writer, bar("export", scenarios.count) as progress:
+        for batch in scenarios.chunks():
+            columns = _columns(job, policy, batch, names, scenarios.count)
+            if (cells := scenarios.count * source.dates * len(columns)) > CELLS:
+                raise InputError(
+                    f"the file would have {cells:,} cells, and the limit is {CELLS:,}; take fewer scenarios"
+                )
+            writer.write(columns)
+            progress.update(len(batch))
+    say(f"Wrote {writer.path}: decisions on {source.dates:,} dates of {scenarios.count:,} {what}.")
+    if args.replay:
+        say(*map(warning, source.notes))
+
+
+def _scenarios(job: Job, changes: dict[str, Any], args: Namespace) -> tuple[tg.Source, list[str] | None, str]:
+    """Return the source, its scenarios' names, and what they are."""
+    if args.replay:
+        return *windows(job, changes), "windows of the history, each named by its last date"
+    sources = other_sources(job, changes)
+    if not isinstance(sources.whole, tg.Scenarios):
+        return sources.whole, None, "fresh scenarios"
+    if args.scenarios is not None:
+        raise InputError("--scenarios needs a process to draw from; fixed scenarios are all written")
+    return sources.whole, sources.names, "scenarios" + ", those of training among them" * (not changes)
+
+
+def _columns(job: Job, policy: tg.Policy, batch: Batch, names: list[str] | None, count: int) -> dict[str, Any]:
+    """Return a row for each scenario and date: what the policy saw, and what it decided."""
+    rows = batch.rows.cpu().numpy()
+    labels = rows + 1 if names is None else np.array([names[row] for row in rows], dtype=object)
+    columns: dict[str, Any] = {
+        "scenario": labels.repeat(batch.dates),
+        "date": np.tile(np.arange(batch.dates), len(rows)),
+    }
+    if batch.log_weight is not None:
+        columns["probability"] = (batch.log_weight.exp() / count).cpu().numpy().repeat(batch.dates)
+
+    def add(titles: list[str], values: Tensor) -> None:
+        table = values.transpose(0, 1).reshape(len(rows) * batch.dates, -1).cpu().numpy()
+        for title, column in zip(titles, table.T, strict=True):
+            while title in columns:
+                title += "'"
+            columns[title] = column + 0.0
+
+    for name in policy.probe.path:
+        add(policy.labels.get(name) or parts(name, batch.values[name][0, 0].numel()), batch.values[name])
+    decisions = simulate_mix(*policy.active(), batch)
+    titles = decision_parts(job, policy, decisions[0, 0].numel())
+    add([title if title.startswith("decision") else f"decision {title}" for title in titles], decisions)
+    return columns

@@ -1,0 +1,63 @@
+"""``torchgal report``: the page about a run, with how to reproduce it."""
+
+import json
+import re
+import shlex
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torchgal as tg
+from torchgal.cli.runs import open_run, stored
+from torchgal.cli.terminal import say
+from torchgal.errors import InputError
+from torchgal.report import write_report
+from torchgal.store import FORMAT, RESULT, RunFolder
+
+
+def command(args: Namespace) -> None:
+    if args.out is not None and not args.out.lower().endswith((".html", ".htm")):
+        raise InputError(f"cannot write {args.out}: the report is a web page, so end its name with .html")
+    folder, job, policy = open_run(args.dir)
+    if not folder.has(RESULT):
+        raise InputError(f"{folder.path} has no {RESULT} yet; run: torchgal evaluate {shlex.quote(args.dir)}")
+    content = folder.read_json(RESULT)
+    try:
+        if content["format"] > FORMAT:
+            raise InputError(
+                f"{folder.path / RESULT} has format {content['format']}, newer than {FORMAT}; upgrade torchgal"
+            )
+        result, evaluation = tg.Result.from_dict(content), dict(content["evaluation"])
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(f"{folder.path / RESULT} is damaged; write it again with torchgal evaluate") from None
+    path = folder.path / "report.html" if args.out is None else Path(args.out).expanduser()
+    write_report(policy, result, job.sources.evaluation, path, reproduce=_reproduce(folder, evaluation))
+    say(f"Wrote {path}; open it in a browser.")
+
+
+def _reproduce(folder: RunFolder, evaluation: dict[str, Any]) -> str:
+    """Return a config that gives the reported result, with the commands in its comments."""
+    kept = stored(folder)
+    comments = [f"Trained with torchgal {folder.describe().get('torchgal')} by: {kept['command']}"]
+    comments += [f"SHA-256 of {Path(file['path']).name}: {file['sha256']}" for file in kept["files"]]
+    comments += ["To reproduce the result, save this text as run.toml, and: torchgal run run.toml --out again"]
+    keys = kept["keys"] | {"evaluation": evaluation}
+    lines = [f"# {' '.join(comment.split())}" for comment in comments]
+    lines += _pairs({name: value for name, value in keys.items() if not isinstance(value, dict)})
+    for name, section in keys.items():
+        if isinstance(section, dict) and section:
+            lines += ["", f"[{name}]", *_pairs(section)]
+    return "\n".join(lines)
+
+
+def _pairs(table: dict[str, Any]) -> list[str]:
+    return [
+        f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else _toml(key)} = {_toml(value)}"
+        for key, value in table.items()
+    ]
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(_pairs(value))} }}"
+    return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value, ensure_ascii=False)
