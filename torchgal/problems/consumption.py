@@ -7,7 +7,8 @@ from torch import Tensor
 
 import torchgal as tg
 from torchgal.errors import InputError, check_count, check_number
-from torchgal.problems.common import plain_mixes, sample_prices
+from torchgal.problems.common import asset_names, plain_mixes, sample_prices
+from torchgal.problems.portfolio import describe
 
 
 def consumption(
@@ -45,7 +46,10 @@ def consumption(
     def on_tree(t: int, seen: Any, state: Any, decision: Any) -> Any:
         import cvxpy as cp  # optional, and needed only on trees
 
-        return cp.power(decision[:, -1] - shift, -exponent)
+        usual = budget.scale / source.dates - shift
+        ratio = (decision[:, -1] - shift) / usual
+        # CVXPY's power is the quicker to solve, but rounds an exponent that is no simple fraction.
+        return usual**-exponent * (ratio**-exponent if 4 * exponent % 1 == 0 else cp.exp(-exponent * cp.log(ratio)))
 
     def save(t: int, seen: Any, state: Tensor, mix: Tensor, until: Tensor) -> Tensor:
         return torch.cat([mix, (t >= until).to(mix)[..., None]], dim=-1)
@@ -57,7 +61,11 @@ def consumption(
         cashflow=lambda t, seen, state, decision: want(decision[..., -1]),
         tree=on_tree,
     )
+
+    def name(mix: Tensor, until: Tensor) -> str:
+        return f"consume at date {until:g} from {describe(budget.proportions(mix), asset_names(source, assets))}"
+
     proportions = plain_mixes(assets, check_count("mixes", mixes))
     at_once = tg.Family(save, within=budget, name=["consume at date 0"], mix=proportions[:1], until=[0])
     later = tg.grid(until=range(1, source.dates), mix=tg.Search(proportions, 0.0, 1.0))
-    return problem, at_once + tg.Family(save, within=budget, **later)
+    return problem, at_once + tg.Family(save, within=budget, name=name, **later)

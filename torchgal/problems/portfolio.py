@@ -45,10 +45,15 @@ def portfolio(
         return mix if t < last else budget.means(t, seen, state)[0]
 
     proportions = budget.proportions(plain_mixes(assets, check_count("mixes", mixes)))
-    names = [_describe(mix, asset_names(source, assets)) for mix in proportions]
-    return problem, tg.Basis(tg.Family(fixed_mix, within=budget, name=names, mix=tg.Search(proportions, 0.0, 1.0)))
+    assets_named = asset_names(source, assets)
+
+    def name(mix: Tensor) -> str:
+        return f"fixed mix {describe(budget.proportions(mix), assets_named)}"
+
+    return problem, tg.Basis(tg.Family(fixed_mix, within=budget, name=name, mix=tg.Search(proportions, 0.0, 1.0)))
 
 
-def _describe(mix: Tensor, names: list[str]) -> str:
+def describe(mix: Tensor, names: list[str]) -> str:
+    """Word the three largest of some proportions."""
     order = [at for at in mix.argsort(descending=True, stable=True).tolist() if mix[at] >= 0.005]
-    return "fixed mix " + ", ".join([f"{mix[at]:.0%} {names[at]}" for at in order[:3]] + ["..."] * (len(order) > 3))
+    return ", ".join([f"{mix[at]:.0%} {names[at]}" for at in order[:3]] + ["..."] * (len(order) > 3))

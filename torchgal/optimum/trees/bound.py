@@ -106,7 +106,9 @@ def _notes(statement: Statement, missed: float) -> list[str]:
             "The bound on the optimum is for policies that meet the constraints, not those that pay a penalty."
         )
     if isinstance(problem.allowed, Budget) and problem.allowed.owes:
-        notes.append("The bound on the optimum lets payments be borrowed while assets remain, so it may be loose.")
+        notes.append(
+            "The bound on the optimum lets payments, and no more, be borrowed while assets remain, so it may be loose."
+        )
     return notes
 
 

@@ -1,18 +1,18 @@
 """The solution on a quadrature tree, as a policy that can run on any scenario."""
 
-import math
 import time
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgal.basis import Basis, Strategies
+from torchgal.basis import Basis, Strategies, simulate
 from torchgal.feasible import Allowed, Budget
 from torchgal.model import Fit, Policy, Problem
+from torchgal.model.problem import Measure
 from torchgal.optimum.trees.checks import Branching, plan, word
 from torchgal.optimum.trees.solver import Solver
-from torchgal.optimum.trees.statement import Trace
+from torchgal.optimum.trees.statement import Statement, Trace
 from torchgal.optimum.trees.tree import Tree, quadrature_tree, visible
 from torchgal.scenarios import Scenarios, Seen, Source, derive_seed, stream
 
@@ -32,39 +32,40 @@ def tree_policy(problem: Problem, source: Source, branching: Branching = None) -
     grown, solution = time.perf_counter(), Solver(statement, exact=True).solve(tree)
     name = f"tree of {tree.nodes:,} nodes" + (f" with {word(chosen.branching)}" if process else ", exact")
     basis = Basis(Follower(name, statement.allowed, tree, solution.trace))
-    values = [
-        measure.risk.value(statement.losses(measure, tree, solution.trace)[0], tree.probability.log())
-        for measure in statement.measures
-    ]
-    # Multipliers are in the program's units; users get them as figure per figure.
-    rates = [_rate(*triple) for triple in zip(statement.measures, values, statement.money_units, strict=True)]
-    constraints = {
-        each.name: {"level": math.nan, "limit": each.sign * each.limit, "multiplier": 0.0}
-        for each in problem.measures[1:]
-    }
-    for measure, value, price, rate in zip(
-        statement.measures[1:], values[1:], solution.multipliers, rates[1:], strict=True
-    ):
-        constraints[measure.name] |= {"level": float(measure.figure(value)), "multiplier": price * rates[0] / rate}
-    fit = Fit(
-        float(statement.measures[0].figure(values[0])),
-        solution.missed <= 1e-4,
-        0,
-        len(tree.probability),
-        "tree",
-        constraints,
-        {"simulate": grown - started, "train": time.perf_counter() - grown},
-    )
+    objective, constraints = _levels(statement, tree, basis, solution.multipliers)
+    seconds = {"simulate": grown - started, "train": time.perf_counter() - grown}
+    fit = Fit(objective, solution.missed <= 1e-4, 0, len(tree.probability), "tree", constraints, seconds)
+    if process is not None and min(chosen.branching) <= process.factors:
+        fit.warnings.append(
+            f"With fewer than {process.factors + 1} branches at a date the tree misses some of the risk, so its policy "
+            "may be poor."
+        )
     few = stream(source, 8, derive_seed("probe"))
     marks = source.marks() if isinstance(source, Scenarios) else None
     one, probe = torch.ones(1, dtype=torch.float64), few.take(0, min(few.count, 8))
     return Policy(problem, basis, basis, one, 0, fit, probe, dict(source.labels), marks)
 
 
-def _rate(measure: Any, value: Tensor, unit: float) -> float:
+def _levels(
+    statement: Statement, tree: Tree, basis: Basis, prices: list[float]
+) -> tuple[float, dict[str, dict[str, float]]]:
+    """Return the strategy's figure on its own tree, and each constraint's level, limit and multiplier there."""
+    problem, paths = statement.problem, tree.paths()
+    kept, measures = problem.keep(simulate(basis, paths), paths), [problem.reported, *problem.measures[1:]]
+    values = [each.risk.value(problem.raw_losses(each, kept, paths)[0], tree.probability.log()) for each in measures]
+    rates = [_rate(*triple) for triple in zip(measures, values, statement.money_units, strict=False)]
+    multipliers = [price * rates[0] / rate if rate else 0.0 for price, rate in zip(prices, rates[1:], strict=True)]
+    constraints = {
+        each.name: {"level": float(each.figure(value)), "limit": each.sign * each.limit, "multiplier": multiplier}
+        for each, value, multiplier in zip(measures[1:], values[1:], multipliers + [0.0] * len(measures), strict=False)
+    }
+    return float(measures[0].figure(values[0])), constraints
+
+
+def _rate(measure: Measure, value: Tensor, unit: float) -> float:
     """Return how fast a measure's figure moves with its value in the program's units."""
     low, high = measure.figure(value + unit * value.new_tensor([-1e-6, 1e-6]))
-    return abs(float(high - low)) / 2e-6 or math.inf
+    return abs(float(high - low)) / 2e-6
 
 
 class Follower(Strategies):

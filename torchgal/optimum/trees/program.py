@@ -14,11 +14,15 @@ from torchgal.optimum.trees.statement import Part, Statement
 from torchgal.optimum.trees.tree import Tree
 from torchgal.scenarios import Seen
 
+COMPILED = 3 * 10**7
+"""CVXPY compiles parameters in memory that grows as their number times that of the variables; this caps the product."""
+
 
 class Numbers:
     """All that differs between trees of one shape, as named ``arrays`` in the program's units.
 
-    ``inputs`` gives for each function the inputs on which it depends. Trees with the same ``key`` share a program.
+    ``inputs`` gives for each function the inputs on which it depends. Trees with the same ``key`` share a program
+    if they are ``small``.
     """
 
     def __init__(self, statement: Statement, tree: Tree, planes: dict[Part, np.ndarray]) -> None:
@@ -34,6 +38,7 @@ class Numbers:
             for name in tree.seen(t) if statement.problem.tree else ():
                 self.arrays["seen", t, name] = values[name].numpy()
                 signs.append(bool(values[name].min() >= 0))
+        self.small = tree.nodes * (statement.width + 2) * sum(each.size for each in self.arrays.values()) <= COMPILED
         self.key = (
             *(each.numpy().tobytes() for each in (*tree.parents, tree.probability)),
             *((len(planes[part]), inputs.tobytes()) for part, inputs in self.inputs.items()),
@@ -80,7 +85,7 @@ class Program:
         self.rules: list[Any] = []
         self.decisions = [cp.Variable((len(parent), statement.width)) for parent in tree.parents]
         self.states: list[Any] = []
-        after = cp.Variable((1, statement.start.numel()))
+        after: Any = cp.Variable((1, statement.start.numel()))
         self.rules.append(after == (statement.start.reshape(1, -1) / statement.state_units[0]).numpy())
         for t, parent in enumerate(tree.parents):
             self.states.append(after[parent.numpy()])
@@ -91,7 +96,7 @@ class Program:
                 if part.t == t and part.kind == "limit":
                     self.rules.append(self._planes(part) <= 0)
                 elif part.t == t and part.kind == "advance":
-                    self.rules.append(self._planes(part) == after[:, part.index])
+                    self.rules.append(self._planes(part) == after[:, part.which])
         risks = [self._risk(index, self._loss(index)) for index in range(len(statement.measures))]
         excesses = [
             risk - measure.risk.unquote(measure.limit, measure.sign) / unit

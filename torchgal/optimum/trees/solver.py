@@ -86,13 +86,14 @@ class Solver:
         from torchgal.optimum.trees.program import Numbers, Program  # CVXPY is optional
 
         numbers = Numbers(self.statement, tree, planes)
-        program = self._programs.pop(numbers.key, None) or Program(
-            self.statement, tree, numbers, self.multipliers, self.exact
-        )
+        if self.exact or not numbers.small:
+            return Program(self.statement, tree, numbers, self.multipliers, once=True)
+        program = self._programs.pop(numbers.key, None)
+        program = program or Program(self.statement, tree, numbers, self.multipliers, once=False)
         for name, parameter in program.parameters.items():
             parameter.save_value(numbers.arrays[name])  # the key fixes shapes and signs, so they need no check
         self._programs[numbers.key] = program
-        if len(self._programs) > (0 if self.exact else 32):
+        if len(self._programs) > 32:
             self._programs.popitem(last=False)
         return program
 

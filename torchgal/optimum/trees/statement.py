@@ -22,7 +22,7 @@ TRIES = 8
 
 
 class Part(NamedTuple):
-    """One function of each node of date ``t``. Its ``kind`` is one of these, and ``index`` tells which of them:
+    """One function of each node of date ``t``. Its ``kind`` is one of these, and ``which`` numbers the limit, state or measure:
 
     - "limit": how far one decision is beyond one of its limits, from the state and the decision;
     - "advance": one number of the next state, from the same;
@@ -32,7 +32,7 @@ class Part(NamedTuple):
 
     kind: str
     t: int
-    index: int
+    which: int
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,9 @@ class Statement:
         self.start = self.allowed.level(self.allowed.begin(1, 1, torch.device("cpu")))
         self.shape = self._shape(pilot.seen(0))
         self.width = math.prod(self.shape)
+        self.reach = math.inf
+        if isinstance(self.allowed, Interval) and not isinstance(self.allowed, SelfFinancing):
+            self._find_reach(pilot)
         trace = self.tries(pilot)
         self.decision_unit = self._units(trace.decisions)
         if isinstance(self.allowed, Budget):
@@ -96,6 +99,26 @@ class Statement:
             return torch.Size([self.allowed.assets + self.allowed.spend + self.allowed.owes])
         limits = self.allowed.limits(0, seen, self.start)
         return torch.broadcast_shapes(*(limit.shape[2:] if limit.ndim > 1 else limit.shape for limit in limits))
+
+    def _find_reach(self, pilot: Tree) -> None:
+        """Keep the tries near the decisions that do best, where limits are infinite or absurdly wide."""
+        reaches, scores, sizes, largest = list[float](), list[float](), list[float](), -1.0
+        for power in range(-3, 13):
+            self.reach = 10.0**power
+            trace = self.tries(pilot)
+            before, largest = largest, float(torch.cat(trace.decisions, dim=1).abs().sum())
+            if largest == before:
+                reaches[-1] *= 1000  # the limits themselves now hold the tries
+                break
+            losses = self.losses(self.measures[0], pilot, trace).nan_to_num(nan=math.inf)
+            reaches.append(self.reach)
+            scores.append(float(losses.amin(dim=0).mean()))
+            sizes.append(float(losses.abs().median()))
+        best = scores.index(min(scores))
+        if best == 0 and sizes[1:] and sizes[1] > 3 * sizes[0]:  # doing nothing is free and best, which sets no scale
+            self.reach = reaches[-1] if largest == before else 1.0
+        else:
+            self.reach = max(reach for reach, size in zip(reaches, sizes, strict=True) if size <= 100 * sizes[best])
 
     @staticmethod
     def _units(tensors: list[Tensor]) -> Tensor:
@@ -127,10 +150,9 @@ class Statement:
             low, high = self.allowed.limits(t, seen, state)
             if (low.isnan() | high.isnan()).any():
                 raise InputError(f"the limits on decisions are NaN at date {t}; check the statement of what is allowed")
-            # Where a side is open, the tries step away from the other one, or from zero, by sizes from 0.01 to 10,000.
-            open_ended = torch.where(high.isfinite(), high - 10 ** (4 - 6 * share), (20 * share - 10).sinh())
-            open_ended = torch.where(low.isfinite(), low + 10 ** (6 * share - 2), open_ended)
-            return torch.where((high - low).isfinite(), low + share * (high - low), open_ended)
+            rest = torch.zeros_like(low).clamp(low, high)
+            low, high = low.maximum(rest - self.reach), high.minimum(rest + self.reach)
+            return low + share * (high - low)
 
         return self._walk(tree, TRIES, choose)
 
@@ -180,14 +202,14 @@ class Statement:
         found: dict[Part, Tangents] = {}
         try:
             with torch.enable_grad():
-                functions = {}
+                functions: dict[Part, tuple[Tensor, Tensor]] = {}
                 for t in range(tree.dates):
                     functions |= self._of_date(t, tree, trace.states[t], trace.decisions[t])
                 for index, measure in enumerate(self.measures):
                     if not self.given(index) and not self.by_date(measure):
                         functions[Part("money", tree.dates - 1, index)] = self._of_paths(index, tree, trace)
-                for alike in dict.fromkeys((part.kind, part.index) for part in functions):
-                    parts = [part for part in functions if (part.kind, part.index) == alike]
+                for alike in dict.fromkeys((part.kind, part.which) for part in functions):
+                    parts = [part for part in functions if (part.kind, part.which) == alike]
                     found |= zip(parts, differentiate([functions[part] for part in parts]), strict=True)
         except RuntimeError as error:
             raise InputError(
@@ -233,13 +255,13 @@ class Statement:
                 )
         elif part.kind == "limit":
             if excess.max() > 1e-7:
-                side, shape = ("lower", "convex") if part.index < self.width else ("upper", "concave")
+                side, shape = ("lower", "convex") if part.which < self.width else ("upper", "concave")
                 raise InputError(
                     f"at date {part.t} the {side} limit is not {shape} in the state, so a tree would give no valid bound; "
                     "state limits that make the feasible set convex"
                 )
         elif excess.max() > 1e-7:
-            shape = "convex" if self.measures[part.index].sign > 0 else "concave"
+            shape = "convex" if self.measures[part.which].sign > 0 else "concave"
             raise InputError(
                 f"{self._name(part)} is not {shape} in the state and the decisions, so a tree would give no valid bound. If "
                 "it is, but torch cannot differentiate it, state it in CVXPY with the problem's function tree(t, seen, "
@@ -248,7 +270,7 @@ class Statement:
 
     def _name(self, part: Part) -> str:
         if part.kind == "money":
-            return f"the money of the {self.measures[part.index].name}"
+            return f"the money of the {self.measures[part.which].name}"
         return f"the {'cash flow' if part.kind == 'cash' else 'next state'} at date {part.t}"
 
     def planes(self, tree: Tree, tries: Trace) -> dict[Part, np.ndarray]:
