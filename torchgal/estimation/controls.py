@@ -1,5 +1,8 @@
 """Control variates: sums of each date's shock times something known before it, whose mean is exactly zero."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import torch
 from torch import Tensor
 
@@ -9,44 +12,63 @@ MOST = 96
 """At most this many controls are fitted."""
 
 
-def _known(batch: Batch, decisions: Tensor) -> Tensor:
-    """Return what is known after each date but the last, (quantities, steps, n): a variable, a decision, their sum."""
-    first = next(iter(batch.path))
+def _known(batch: Batch, decisions: Tensor, factors: int) -> Tensor:
+    """Return what is known after each date but the last, (quantities, steps, n).
+
+    They are the first variable's mean, a decision, the sum of the decisions so far and, where the variable has a
+    component for each factor, how far each of the first ``factors`` leads that mean.
+    """
+    assert batch.shocks is not None
     variable, decision = (
-        value[:-1].reshape(batch.dates - 1, len(batch), -1) for value in (batch.values[first], decisions)
+        value[:-1].reshape(batch.dates - 1, len(batch), -1)
+        for value in (batch.values[next(iter(batch.path))], decisions)
     )
-    decision = decision[..., -1].to(variable)
-    return torch.stack([variable.mean(dim=2), decision, decision.cumsum(dim=0)]).float()
+    level, decision = variable.mean(dim=2), decision[..., -1].to(variable)
+    leads = (
+        (variable[..., :factors] - level[..., None]).unbind(2) if 1 < variable.shape[2] == batch.shocks.shape[2] else ()
+    )
+    return torch.stack([level, decision, decision.cumsum(dim=0), *leads]).float()
+
+
+def _loads(known: Tensor, shocks: Tensor) -> Iterator[Tensor]:
+    """Yield martingale increments (steps, n, factors), the most useful first."""
+    x, now, so_far = known[:3, ..., None]
+    yield shocks
+    yield shocks * x
+    yield (held := shocks * so_far)
+    yield held * x
+    if len(known) > 3:
+        yield (leading := shocks * known[3:].movedim(0, 2).mul(2).tanh_())
+        yield leading * so_far
+    yield (bent := shocks * x.tanh())
+    yield bent * so_far
+    yield shocks * x.square()
+    yield shocks.square() - 1
+    yield shocks * now
 
 
 class Martingales:
-    """Controls for a process's scenarios, scaled on a ``pilot`` on which a mix made ``decisions``."""
+    """Controls for a process's scenarios. They take their scale from the first batch they meet, which must be a pilot."""
 
-    def __init__(self, pilot: Batch, decisions: Tensor) -> None:
-        assert pilot.shocks is not None
-        known, steps, factors = _known(pilot, decisions), pilot.dates - 1, pilot.shocks.shape[2]
-        self.centre, spread = known.mean(dim=2, keepdim=True), known.std(dim=2, keepdim=True)
-        self.precision = (1 / spread).where(spread > 1e-5 * self.centre.abs(), 0.0).nan_to_num(posinf=0.0)
+    def __init__(self, steps: int, factors: int) -> None:
         self.factors = min(factors, MOST // 4)
-        self.kinds = min(8, MOST // (2 * self.factors))
+        self.kinds = min(9 if factors == 1 else 11, MOST // (2 * self.factors))
+        # Each kind of increment is summed over the dates under a few overlapping hats.
         hats = max(1, min(steps, 6, MOST // (self.kinds * self.factors)))
-        place = torch.linspace(0, hats - 1, steps, device=known.device)
-        self.hats = (1 - (place - torch.arange(hats, device=known.device)[:, None]).abs()).clamp(min=0)
+        self.hats = (1 - (torch.linspace(0, hats - 1, steps) - torch.arange(hats)[:, None]).abs()).clamp(min=0)
+        self.scale: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, batch: Batch, decisions: Tensor) -> Tensor:
         """Return the controls, (n, controls)."""
         assert batch.shocks is not None
-        x, now, so_far = ((_known(batch, decisions) - self.centre) * self.precision).clamp_(-4, 4)
-        shocks = batch.shocks[len(batch.shocks) - len(x) :, :, : self.factors].float()
-        makers = [lambda: x, lambda: so_far, lambda: x * so_far, lambda: x * x, lambda: now, lambda: x.tanh()]
-        loads = [shocks, *(shocks * make()[..., None] for make in makers[: self.kinds - 1])]
-        loads += [shocks.square() - 1] * (self.kinds > len(loads))
-        return (
-            torch.cat([(self.hats @ load.flatten(1)).unflatten(1, (len(batch), -1)) for load in loads])
-            .transpose(0, 1)
-            .flatten(1)
-            .double()
-        )
+        known = _known(batch, decisions, self.factors)
+        if self.scale is None:
+            centre, spread = known.mean(dim=2, keepdim=True), known.std(dim=2, keepdim=True)
+            self.scale = centre, (1 / spread).where(spread > 1e-5 * centre.abs(), 0.0).nan_to_num(posinf=0.0)
+        known = known.sub_(self.scale[0]).mul_(self.scale[1]).clamp_(-4, 4)
+        shocks, hats = batch.shocks[-known.shape[1] :, :, : self.factors].float(), self.hats.to(known)
+        sums = torch.cat([hats @ load.flatten(1) for load in islice(_loads(known, shocks), self.kinds)])
+        return sums.unflatten(1, (len(batch), -1)).transpose(0, 1).flatten(1).double()
 
 
 def _regress(controls: Tensor, terms: Tensor) -> Tensor:
@@ -56,15 +78,18 @@ def _regress(controls: Tensor, terms: Tensor) -> Tensor:
     return torch.linalg.solve(gram + ridge.diag(), controls.T @ (terms - terms.mean(dim=1, keepdim=True)).T).T
 
 
-def fit_controls(controls: Tensor, terms: Tensor, unit: int) -> tuple[Tensor, Tensor]:
-    """Return coefficients (series, controls) for a pilot's ``terms`` (series, n), and the variance left in a unit's mean.
+def fit_controls(controls: Tensor, terms: Tensor, unit: int, compared: list[int]) -> tuple[Tensor, Tensor]:
+    """Return coefficients (series, controls) for a pilot's ``terms`` (series, n), and what they leave of the terms.
 
-    A series uses the controls only if, fitted on one half of the pilot, they lower the variance on the other.
+    A series uses the controls only if, fitted on one half of the pilot, they lower the variance between runs of ``unit``
+    scenarios on the other. The ``compared`` series all use them or none does, or their difference would get noisier.
     """
     half = terms.shape[1] // unit // 2 * unit
     halves = slice(0, half), slice(half, None)
     fits = [_regress(controls[part], terms[:, part]) for part in reversed(halves)]
     left = torch.cat([terms[:, part] - fit @ controls[part].T for part, fit in zip(halves, fits, strict=True)], dim=1)
     before, after = (series.unflatten(1, (-1, unit)).mean(dim=2).var(dim=1) for series in (terms, left))
-    helps = after < 0.9 * before
-    return _regress(controls, terms) * helps[:, None], after.where(helps, before)
+    ratio = (after / before).where(before > 0, 1.0)
+    ratio[compared] = ratio[compared].clamp(1e-6, 1e6).log().mean().exp()
+    helps = (ratio < 0.9)[:, None]
+    return (fits[0] + fits[1]) / 2 * helps, left.where(helps, terms)

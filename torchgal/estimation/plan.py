@@ -1,35 +1,42 @@
 """Choosing how to sample, on a pilot that has no part in the estimate."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
 from torchgal.estimation.controls import Martingales, fit_controls
-from torchgal.estimation.proposal import Tilted
+from torchgal.estimation.panel import Controls, Outcome, Panel, merged, stacked
+from torchgal.estimation.proposal import Tilt, Tilted
 from torchgal.estimation.tails import fit_tilt, needs_tilt, stressed
-from torchgal.estimation.targets import Target
-from torchgal.model import CVaR
+from torchgal.estimation.tally import GRAIN
 from torchgal.scenarios import Batch, Precision, Process, Scenarios, Source, Stream, derive_seed, stream
-from torchgal.scenarios.batch import join
 
 SCRAMBLES = 32
+"""Sobol points come in at least this many independent scrambles, each of a power of two."""
 PILOT = 4096
+PILOT_TAIL = 800
+"""A pilot is made large enough to have this many scenarios beyond each CVaR threshold."""
+MOST_PILOT = 2**17
 PLAIN_COUNT = 50_000
 
 DEFAULT_PRECISION = 2e-4
 """With no count or precision given, "auto" aims at this standard error, relative to the figure..."""
 DEFAULT_WORK = 2**24
-"""...but spends no more than about this many scenarios × dates."""
+"""...but draws no more than about this many shocks."""
 
 MOST_WORK = 10**11
+"""A precision that would take more scenarios × dates than this is refused."""
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """A user's wishes: the ``method``, and a count of ``scenarios`` or a ``precision`` (a standard error)."""
+    """A user's wishes: the ``method``, and a count of ``scenarios`` or a ``precision`` (a standard error).
+
+    The precision is that of the first target's figure or, with ``paired``, of its difference from the second's.
+    """
 
     method: str = "auto"
     scenarios: int | None = None
@@ -37,115 +44,147 @@ class Sampling:
     seed: int = 0
     numbers: Precision = Precision()
     pilot: Scenarios | None = None
+    paired: bool = False
 
 
 @dataclass
 class Plan:
     """The scenarios of an estimate, and all that is fixed before they are seen.
 
-    ``thresholds`` has an entry for each target. ``centre`` and ``coefficients`` have a row for each of their measures.
+    The ``pilot`` fixes CVaR thresholds. ``coefficients`` (rows, controls) hold for the pilot's thresholds. ``probe`` is
+    the outcome of stressed scenarios, and ``fault`` says why there is none if they could not be run.
     """
 
     stream: Stream
-    thresholds: list[Tensor]
-    centre: Tensor
+    pilot: Outcome | None = None
+    controls: Controls | None = None
     coefficients: Tensor | None = None
-    martingales: Martingales | None = None
-    probe: Batch | None = None
-
-    def controls(self, batch: Batch, decisions: Tensor) -> Tensor:
-        """Return the controls (n, controls), given the first target's decisions."""
-        if self.martingales is not None:
-            return self.martingales(batch, decisions)
-        return batch.log_weights().expm1()[:, None] if batch.controls is None else batch.controls
+    probe: Outcome | None = None
+    fault: str | None = None
 
 
-def linearise(target: Target, index: int, mean: Tensor, threshold: Tensor) -> tuple[float, float]:
-    """Return a measure's figure, as a loss, at a mean term, and its derivative in that mean."""
-    measure, mean = target.measures[index], mean.detach().clone().requires_grad_()
-    with torch.enable_grad():
-        figure = measure.risk.quote(measure.risk.link(mean, threshold), measure.sign)
-        (slope,) = torch.autograd.grad(figure, mean)
-    return float(figure.detach()), float(slope)
+def plan(panel: Panel, source: Source, wish: Sampling) -> Plan:
+    """Fix thresholds, proposals, controls and the number of scenarios."""
+    return _plan_fixed(panel, source, wish) if isinstance(source, Scenarios) else _Planner(panel, source, wish).plan()
 
 
-def _settle(targets: list[Target], main: Stream, pilot: Batch, runs: list[tuple]) -> tuple[Plan, Tensor]:
-    log_weight = pilot.log_weights()
-    thresholds = [target.thresholds(run[0], log_weight) for target, run in zip(targets, runs, strict=True)]
-    terms = torch.cat([t.terms(run[0], c, log_weight) for t, run, c in zip(targets, runs, thresholds, strict=True)])
-    return Plan(main, thresholds, (terms.sum(dim=1) / log_weight.exp().sum()).nan_to_num(posinf=0.0)), terms
-
-
-def _plan_fixed(targets: list[Target], source: Scenarios, wish: Sampling) -> Plan:
+def _plan_fixed(panel: Panel, source: Scenarios, wish: Sampling) -> Plan:
     if wish.precision is not None and not source.exact:
         raise InputError("a precision needs a process to draw from; fixed scenarios are all used, so leave it out")
-    pilot = source
-    # Only CVaR's threshold changes an estimate, so only it needs scenarios of its own.
-    if not source.exact and any(isinstance(m.risk, CVaR) for target in targets for m in target.measures):
-        pilot, source = (wish.pilot, source) if wish.pilot is not None else source.split(0.2, wish.seed)
-    first = stream(pilot, 0, 0, precision=wish.numbers)
-    batch = join(list((first if source.exact else first.first(2**15)).chunks()))
-    main = stream(source, 0, 0, precision=wish.numbers)
-    plan, _ = _settle(targets, main, batch, [target.run(batch) for target in targets])
-    if batch.log_weight is not None:  # weights that are scaled to a mean of one make the estimate a ratio
-        plan.coefficients = plan.centre[:, None]
-    return plan
+    if source.exact or not panel.tails:
+        return Plan(stream(source, 0, 0, precision=wish.numbers))
+    pilot, source = (wish.pilot, source) if wish.pilot is not None else source.split(0.2, wish.seed)
+    outcome = merged([panel.observe(batch) for batch in stream(pilot, 0, 0, precision=wish.numbers).chunks()])
+    return Plan(stream(source, 0, 0, precision=wish.numbers), outcome)
 
 
-def plan(targets: list[Target], source: Source, wish: Sampling) -> Plan:
-    """Fix thresholds, proposals, controls and the number of scenarios. The first measure decides the number."""
-    if isinstance(source, Scenarios):
-        return _plan_fixed(targets, source, wish)
-    auto = wish.method == "auto" and isinstance(source, Process)
-    tails = [m.risk.tail for target in targets for m in target.measures if isinstance(m.risk, CVaR)]
-    size = min(max(PILOT, 1 << math.ceil(math.log2(400 / min(tails, default=1)))), 2**16)
-
-    def draw(name: str, count: int) -> Stream:
-        seed = derive_seed(wish.seed, name)
-        return stream(source, count, seed, sobol=auto, scrambles=SCRAMBLES, precision=wish.numbers)
-
-    pilot = draw("pilot", size)
-    batch, probe = pilot.take(0, size), stressed(pilot, derive_seed(wish.seed, "pilot"))
-    runs = [target.run(batch) for target in targets]
-    tilts = []
-    for number, (target, run) in enumerate(zip(targets, runs, strict=True)):
-        if auto and probe is not None and any(heavy := needs_tilt(target, run[0], probe)):
-            tilts.append(fit_tilt(target, heavy, pilot, derive_seed(wish.seed, "evaluation", number)))
-    if tilts:
-        pilot = Tilted.like(pilot, tilts, 2 * size, derive_seed(wish.seed, "tilted pilot"))
-        batch, probe = pilot.take(0, pilot.count), None
-        runs = [target.run(batch) for target in targets]
-    result, terms = _settle(targets, pilot, batch, runs)
-    result.probe, variance = probe, terms.var(dim=1)
-    if auto and terms.isfinite().all():
-        result.martingales = None if tilts or source.steps == 0 else Martingales(batch, runs[0][1])
-        result.coefficients, variance = fit_controls(result.controls(batch, runs[0][1]), terms, pilot.unit)
-        if not result.coefficients.any():
-            result.coefficients = None
-    figure, slope = linearise(targets[0], 0, result.centre[0], result.thresholds[0][0, 0])
-    count = _count(wish, source.dates, auto, figure, slope**2 * float(variance[0]) * pilot.unit)
-    if tilts:  # each tilt draws its own share, so that no figure's precision suffers from the rivals beside it
-        count *= len(tilts) if wish.precision is None and wish.scenarios is None else 1
-        result.stream = replace(pilot, count=count, seed=derive_seed(wish.seed, "evaluation"))
-    else:
-        result.stream = draw("evaluation", count)
-    return result
+def _ratios(batch: Batch, decisions: Tensor) -> Tensor | None:
+    return batch.controls
 
 
-def _count(wish: Sampling, dates: int, auto: bool, figure: float, variance: float) -> int:
-    """Return the number of scenarios, from the variance that one of them stands for in the pilot."""
-    if wish.scenarios is not None:
-        return wish.scenarios
-    if wish.precision is None and not auto:
-        return PLAIN_COUNT
-    aim = wish.precision or DEFAULT_PRECISION * abs(figure)
-    needed = 1.5 * variance / aim**2 if aim > 0 and math.isfinite(variance) else math.inf
-    if wish.precision is None:
-        needed = min(max(needed, 2**14), max(DEFAULT_WORK // dates, 2**15), 2**19)
-    elif needed * dates > MOST_WORK:
-        raise InputError(
-            f"a precision of {aim:g} would take about {needed:.1e} scenarios; ask for "
-            f"{aim * math.sqrt(needed * dates / MOST_WORK) * 1.1:.1g} or more"
+class _Planner:
+    """Plans for a source from which any number of scenarios can be drawn."""
+
+    def __init__(self, panel: Panel, source: Source, wish: Sampling) -> None:
+        self.panel, self.source, self.wish = panel, source, wish
+        self.auto = wish.method == "auto" and isinstance(source, Process)
+        self.tilts: list[Tilt] = []
+        self.result = Plan(self.draw("evaluation", wish.scenarios or PLAIN_COUNT))
+        if self.auto and isinstance(source, Process) and source.steps:
+            self.result.controls = Martingales(source.steps, source.factors)
+
+    def draw(self, name: str, count: int) -> Stream:
+        """Return at least ``count`` scenarios, which are independent of those of any other ``name``."""
+        seed = derive_seed(self.wish.seed, "evaluate", name)
+        unit = 1 << min(max(count // SCRAMBLES, 1).bit_length() - 1, 15) if self.auto and not self.tilts else 1
+        scrambles = -(-count // unit)
+        plain = stream(
+            self.source, unit * scrambles, seed, sobol=self.auto, scrambles=scrambles, precision=self.wish.numbers
         )
-    count = max(math.ceil(needed), PILOT)
-    return 1 << math.ceil(math.log2(count)) if auto else count
+        return Tilted.like(plain, self.tilts, count, seed) if self.tilts else plain
+
+    def plan(self) -> Plan:
+        result, wish, panel = self.result, self.wish, self.panel
+        probe = self._probe()
+        if not (self.auto or panel.tails or wish.precision):
+            return result
+        size = 1 << math.ceil(math.log2(max(PILOT, PILOT_TAIL / min(panel.tails.values(), default=1))))
+        pilot = self.draw("pilot", min(size, MOST_PILOT))
+        outcome = self._run(pilot)
+        if self.auto and probe is not None and self._find_tails(pilot, outcome, probe):
+            result.controls, result.probe = _ratios, None
+            pilot = self.draw("tilted pilot", min(2 * size, MOST_PILOT))
+            outcome = self._run(pilot)
+        count = self._settle(pilot, outcome)
+        # A large sample deserves sharper thresholds, and Sobol's error falls faster than a small pilot can tell.
+        if (panel.tails or wish.precision) and (size := int(min(count / 8, MOST_PILOT))) >= 2 * pilot.count:
+            pilot = self.draw("second pilot", size)
+            count = self._settle(pilot, self._run(pilot))
+        if wish.precision is not None and count * self.source.dates > MOST_WORK:
+            raise InputError(
+                f"a precision of {wish.precision:g} would take about {count:.1e} scenarios; ask for "
+                f"{wish.precision * math.sqrt(count * self.source.dates / MOST_WORK) * 1.5:.1g} or more"
+            )
+        result.stream = self.draw("evaluation", math.ceil(count))
+        if result.coefficients is None:
+            result.controls = None
+        return result
+
+    def _probe(self) -> Batch | None:
+        """Run the stressed scenarios. They are absurd by design, so a failure on them is a doubt and not an error."""
+        try:
+            probe = stressed(self.result.stream, derive_seed(self.wish.seed, "evaluate", "probe"))
+            self.result.probe = None if probe is None else self.panel.observe(probe)
+        except InputError as error:
+            self.result.fault = str(error).split(";")[0]
+            return None
+        return probe
+
+    def _run(self, pilot: Stream) -> Outcome:
+        return merged([self.panel.observe(batch, self.result.controls) for batch in pilot.chunks()])
+
+    def _find_tails(self, pilot: Stream, outcome: Outcome, probe: Batch) -> bool:
+        """Learn a tilt for each target that has tails, and say whether any has."""
+        for number, target in enumerate(self.panel.targets):
+            if any(heavy := needs_tilt(target, outcome.losses[self.panel.rows(number)], probe)):
+                self.tilts.append(fit_tilt(target, heavy, pilot, derive_seed(self.wish.seed, "evaluation", number)))
+        return bool(self.tilts)
+
+    def _settle(self, pilot: Stream, outcome: Outcome) -> float:
+        """Take thresholds and controls from a pilot, and return the number of scenarios that it calls for."""
+        result, wish, series = self.result, self.wish, self.panel.series(outcome)
+        terms = left = stacked(series, outcome)
+        result.pilot, result.coefficients = Outcome(outcome.losses, outcome.log_weight), None
+        figure, slope = series[0].line(terms[0].mean())
+        if not (terms.isfinite().all() and 0 < slope < math.inf):  # the estimate words the fault
+            return wish.scenarios or PLAIN_COUNT
+        if outcome.controls is not None:
+            coefficients, left = fit_controls(outcome.controls, terms, pilot.unit, self.panel.first)
+            result.coefficients = coefficients if coefficients.any() else None
+        if wish.scenarios is not None or not (self.auto or wish.precision):
+            return wish.scenarios or PLAIN_COUNT
+        errors = slope * left[0]
+        if wish.precision is None:
+            return self._default_count(_needed(errors / max(DEFAULT_PRECISION * abs(figure), 1e-300), pilot))
+        if wish.paired:
+            other = self.panel.first[1]
+            errors = errors - series[other].line(terms[other].mean())[1] * left[other]
+        return max(PILOT, _needed(errors / wish.precision, pilot))
+
+    def _default_count(self, needed: float) -> float:
+        assert isinstance(self.source, Process)
+        most = min(max(DEFAULT_WORK // (self.source.draws * self.source.factors), 2**15), 2**20)
+        least = 2**14 * max(len(self.tilts), 1)  # each tilt draws its own share
+        return max(needed if needed < most else most, least)
+
+
+def _needed(errors: Tensor, pilot: Stream) -> float:
+    """Return how many scenarios bring the standard error of ``errors`` to one, with a margin for the pilot's noise."""
+    errors = errors - errors.mean()
+    squares = errors.unflatten(0, (-1, pilot.unit)).mean(dim=1).square()
+    variance = float(squares.mean() + 4 * squares.std() / math.sqrt(len(squares))) * pilot.unit
+    if pilot.origin != "sobol":
+        return variance if math.isfinite(variance) else math.inf
+    # The largest term grows with the count, so it is taken twice.
+    needed = max(variance, 2 * pilot.unit * float(squares.mean())) + 2 * GRAIN * float(errors.max())
+    return needed if math.isfinite(needed) else math.inf

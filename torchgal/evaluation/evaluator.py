@@ -1,14 +1,18 @@
 """The evaluator: it judges policies on scenarios that had no part in making them."""
 
+import inspect
 import time
+from dataclasses import replace
 from typing import Any
+from warnings import warn
 
 import torch
 
 from torchgal.basis import Basis, check_basis
 from torchgal.errors import InputError, check_choice, check_count, check_number
-from torchgal.estimation import Estimate, Sampling, Target, estimate
+from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate
 from torchgal.evaluation.result import Baseline, ConstraintEstimate, Named, Result
+from torchgal.evaluation.reuse import reused
 from torchgal.feasible import TOLERANCE
 from torchgal.model import Policy
 from torchgal.scenarios import Precision, Scenarios, Source, check_source, enumerated, stream
@@ -28,6 +32,8 @@ def sampling_wish(
 ) -> Sampling:
     """Return the checked options of ``evaluate``."""
     check_choice("sampling for evaluation", sampling, ("auto", "plain"))
+    if pilot is not None and not isinstance(pilot, Scenarios):
+        raise InputError(f"pilot must be Scenarios, such as those of training, not a {type(pilot).__name__}")
     if scenarios is not None and precision is not None:
         raise InputError("give a number of scenarios or a precision, not both")
     return Sampling(
@@ -42,33 +48,73 @@ def sampling_wish(
 
 def unseen(policies: list[Policy], source: Source) -> Source:
     """Return ``source`` ready for use, if it fits the policies and holds no sampled scenario that trained them."""
+    if strays := [each for each in policies if not isinstance(each, Policy)]:
+        raise InputError(f"only a trained policy can be evaluated, not a {type(strays[0]).__name__}; call train first")
     source = enumerated(check_source(source))
     first = stream(source, 16, 0)
     batch = first.take(0, min(first.count, 16))
     for policy in policies:
         policy.check_source(source, batch)
         check_basis(policy.active()[0], source, batch)
-        if isinstance(source, Scenarios) and not source.exact and policy.marks is not None:
-            _check_unseen(policy.marks, source.marks())
+        if policy.marks is not None and (shared := _shared(policy.marks, source)):
+            raise InputError(
+                f"{shared} trained the policy, so a bound on them would flatter it; train on one part of "
+                "scenarios.split() and evaluate on the other, or declare them the whole law with exact=True"
+            )
     return source
 
 
-def _check_unseen(trained: torch.Tensor, marks: torch.Tensor) -> None:
-    # A discrete law repeats scenarios by chance, about as often across the two sets as within the training set.
-    _, counts = trained.unique(return_counts=True)
-    chance = len(marks) * float(counts[counts > 1].sum()) / len(trained)
-    shared, common = int(torch.isin(marks, trained).sum()), min(len(marks), len(trained))
-    same_run = common >= 30 and len(counts) > 1 and torch.equal(marks[:common], trained[:common])
-    if shared > chance + 6 * chance**0.5 or same_run:
-        raise InputError(
-            f"{shared} of these {len(marks)} scenarios trained the policy, so a bound on them would flatter it; train on "
-            "one part of scenarios.split() and evaluate on the other, or declare them the whole law with exact=True"
-        )
+def _shared(marks: torch.Tensor, source: Source) -> str | None:
+    if isinstance(source, Scenarios) and not source.exact and (count := reused(marks, source)):
+        return f"{count} of these {len(source)} scenarios"
+    return None
+
+
+def _prepare(policies: list[Policy], source: Source, options: dict[str, Any]) -> tuple[Source, Sampling]:
+    """Return the checked source and options."""
+    for name in options:
+        check_choice("option of evaluation", name, inspect.signature(sampling_wish).parameters)
+    wish, source = sampling_wish(**options), unseen(policies, source)
+    if wish.pilot is not None:
+        policies[0].check_source(wish.pilot, wish.pilot.take(0, 1))
+        if shared := _shared(wish.pilot.marks(), source):
+            raise InputError(f"{shared} are also in the pilot; give other scenarios as the pilot, or leave it out")
+    return source, wish
 
 
 def mix_target(policy: Policy, name: str = "the policy") -> Target:
     """Return a policy's mix as a target of its reported measure."""
     return Target(name, policy.problem, *policy.active(), [policy.problem.reported])
+
+
+def _attainable(found: Findings) -> Findings:
+    """Return the findings with the first target's figures and gains flagged, if it breaks what is allowed."""
+    if (found.violation or 0.0) <= TOLERANCE:
+        return found
+    own, gains = ([replace(each, reliable=False) for each in figures] for figures in (found.figures[0], found.gains))
+    warning = (
+        f"The mix breaks what is allowed by {found.violation:.2g} of the limits' scale, so its figure cannot be "
+        "attained; check that each strategy is feasible, that the allowed set is convex, and that the weights suit it."
+    )
+    return replace(found, figures=[own, *found.figures[1:]], gains=gains, warnings=[*found.warnings, warning])
+
+
+def _constraints(policy: Policy, found: Findings) -> tuple[dict[str, ConstraintEstimate], list[str]]:
+    """Return each constraint out of sample, and a warning for each whose bound is beyond its limit."""
+    constraints, warnings = {}, []
+    for measure, figure, spread in zip(
+        policy.problem.measures[1:], found.figures[0][1:], found.spreads[1:], strict=True
+    ):
+        trained = policy.fit.constraints[measure.name]
+        within = measure.sign * figure.bound <= measure.limit + 1e-7 * max(abs(measure.limit), spread)
+        constraints[measure.name] = ConstraintEstimate(**vars(figure) | trained | {"holds": within and figure.reliable})
+        # A quote is the capital at which the constraint is just met, so its own bound already answers for it.
+        if not within and policy.problem.quote is None:
+            warnings.append(
+                f'Out of sample, "{measure.name}" is not shown to meet its limit of {trained["limit"]:.6g}: the estimate is '
+                f"{figure.estimate:.6g} and the 99% bound {figure.bound:.6g}. Train against a stricter limit for a margin."
+            )
+    return constraints, warnings
 
 
 def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
@@ -83,10 +129,10 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
       fifth of the scenarios is set aside for that.
     - ``seed``, ``dtype`` and ``device``. No seed gives the scenarios of training.
     """
-    started, wish, problem = time.perf_counter(), sampling_wish(**options), policy.problem
-    source = unseen([policy], source)
-    limits, reported = problem.measures[1:], [problem.reported]
-    targets = [Target("the policy", problem, *policy.active(), reported + limits, audit=True)]
+    started = time.perf_counter()
+    source, wish = _prepare([policy], source, options)
+    problem, reported = policy.problem, [policy.problem.reported]
+    targets = [Target("the policy", problem, *policy.active(), reported + problem.measures[1:], audit=True)]
     alone = policy.vector[policy.best] == 1 and policy.vector.count_nonzero() == 1
     if not alone:
         targets.append(Target("the best basis strategy", problem, policy.basis.select([policy.best]), ONE, reported))
@@ -94,28 +140,12 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
     targets += [
         Target(f'baseline "{name}"', problem, Basis(rule), ONE, reported) for name, rule in problem.baselines.items()
     ]
-    found = estimate(targets, [(0, rival) for rival in range(best, len(targets))], source, wish)
-    warnings = [*source.notes, *policy.fit.warnings, *found.warnings]
-    constraints = {}
-    for measure, figure in zip(limits, found.figures[0][1:], strict=True):
-        trained, slack = policy.fit.constraints[measure.name], 1e-7 * max(abs(measure.limit), abs(figure.bound), 1e-2)
-        holds = figure.reliable and measure.sign * figure.bound <= measure.limit + slack
-        constraints[measure.name] = ConstraintEstimate(**vars(figure) | trained | {"holds": holds})
-        if not holds and problem.quote is None:
-            warnings.append(
-                f'Out of sample, "{measure.name}" is not shown to meet its limit of {trained["limit"]:.6g}: the estimate is '
-                f"{figure.estimate:.6g} and the 99% bound {figure.bound:.6g}. Train against a stricter limit for a margin."
-            )
-    if (found.violation or 0.0) > TOLERANCE:
-        warnings.append(
-            f"The mix breaks what is allowed by {found.violation:.2g} of the limits' scale, so its figure cannot be "
-            "attained; check that each strategy is feasible, that the allowed set is convex, and that the weights suit it."
-        )
-    feasible = (found.violation or 0.0) <= TOLERANCE
+    found = _attainable(estimate(targets, [(0, rival) for rival in range(best, len(targets))], source, wish))
+    constraints, unmet = _constraints(policy, found)
     rivals = zip(problem.baselines, found.figures[best + 1 :], found.gains[1:], strict=True)
     return Result(
         sense=problem.sense,
-        policy=Estimate(**vars(found.figures[0][0]) | {"reliable": found.figures[0][0].reliable and feasible}),
+        policy=found.figures[0][0],
         best_basis=Named(**vars(found.figures[best][0]), name=policy.basis.names[policy.best]),
         baselines={name: Baseline(**vars(figures[0]), gain=gain) for name, figures, gain in rivals},
         gain=found.gains[0],
@@ -126,15 +156,21 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
         scenarios=found.scenarios,
         sampling=found.origin,
         seconds=policy.fit.seconds | {"evaluate": time.perf_counter() - started},
-        warnings=list(dict.fromkeys(warnings)),
+        warnings=list(dict.fromkeys([*source.notes, *policy.fit.warnings, *found.warnings, *unmet])),
     )
 
 
 def compare(policy: Policy, rival: Policy, source: Source, **options: Any) -> Estimate:
     """Return the advantage of ``policy`` over ``rival`` on common scenarios, with a 99% bound on its low side.
 
-    Positive is better. Both are judged by the problem of ``policy``. The options are those of ``evaluate``.
+    Positive is better. Both are judged by the problem of ``policy``. The options are those of ``evaluate``, but
+    ``precision`` is the standard error of the advantage. Doubts are raised as Python warnings.
     """
-    wish, source = sampling_wish(**options), unseen([policy, rival], source)
+    source, wish = _prepare([policy, rival], source, options)
     other = Target("the rival", policy.problem, *rival.active(), [policy.problem.reported])
-    return estimate([mix_target(policy), other], [(0, 1)], source, wish).gains[0]
+    targets = [replace(mix_target(policy), audit=True), other]
+    found = _attainable(estimate(targets, [(0, 1)], source, replace(wish, paired=True)))
+    gain = found.gains[0]
+    if not gain.reliable or gain.stderr > (wish.precision or gain.stderr):
+        warn(" ".join(found.warnings), stacklevel=2)
+    return gain
