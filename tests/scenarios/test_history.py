@@ -61,8 +61,8 @@ def test_a_step_is_a_stretch_of_the_history_for_all_variables_at_once(stride, ex
 
 
 def test_by_default_only_a_dependent_history_gives_a_rule_anything_to_foresee():
-    noise = [tg.from_history({"price": walk(217, (2,), seed)}, "bootstrap", 3) for seed in range(40)]
-    assert sum("_place" in process.start for process in noise) <= 2
+    noise = [tg.from_history({"price": walk(217, (2,), seed)}, "bootstrap", 3) for seed in range(300)]
+    assert sum("_place" in process.start for process in noise) / 300 < 0.05
     assert tg.from_history({"price": 1.01 ** np.arange(217)}, "bootstrap", 3).block == 1
     changes = np.random.default_rng(0).normal(0, 0.01, 217)
     for pattern in (changes * np.repeat([1, 5] * 3 + [1], 31), np.convolve(changes, np.ones(4), "same")):

@@ -12,7 +12,7 @@ def default_block(history: State, stride: int) -> int:
     """Return the cube root of the number of changes if the history shows serial dependence, and else one step.
 
     Blocks also carry a history's chance patterns, on which a learned rule would trade, so they need evidence: Ljung and
-    Box's test of each series' changes and of their sizes, at 1% over all.
+    Box's test of each series' changes and of their sizes, at a nominal 1% over all.
     """
     changes = torch.cat([levels.log().diff(dim=0).reshape(len(levels) - 1, -1) for levels in history.values()], dim=1)
     count, changes = len(changes), changes - changes.mean(dim=0)
