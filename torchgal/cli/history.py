@@ -102,7 +102,9 @@ def _as_written(name: str, part: str, trained: Meaning) -> bool:
 def _part_names(job: Job, policy: tg.Policy, sample: dict[str, np.ndarray], table: Table) -> dict[str, list[str]]:
     """Return the names of each variable's numbers. One price keeps the name that it had in the run's own file."""
     names = {name: policy.labels.get(name) or parts(name, values[0, 0].size) for name, values in sample.items()}
-    own = list(job.sources.meaning.columns or ())
+    own, count = list(job.sources.meaning.columns or ()), len(names.get("price", ()))
+    if count > 1 and "price" not in policy.labels and "asset1" in map(key, table.values):
+        names["price"] = parts("asset", count)  # as decisions name them
     if list(names.values()) == [["price"]] and len(own) == 1 and "price" not in map(key, table.values):
         return {"price": own}
     return names
@@ -145,7 +147,7 @@ def _check_dates(table: Table, job: Job, file: str, values: str, stride: int) ->
             f"{file} ends {counted(periods % stride, 'row')} after date {periods // stride}, but decisions are {stride} "
             "rows apart; end it on a date of decision, or use --set stride=1 if it has a row for each"
         )
-    gaps = None
+    gaps, usual = np.zeros(0), np.inf
     if table.calendar is not None and (rows_per_year(table) or 0) <= 52:
         gaps = np.diff(table.calendar.astype("datetime64[s]")).astype(float)
     elif table.calendar is None and all(label.removeprefix("-").isdecimal() for label in labels):
@@ -153,7 +155,9 @@ def _check_dates(table: Table, job: Job, file: str, values: str, stride: int) ->
         starts = ["0", *["1"] * (values != "prices"), *(own.date_labels[:1] if own and not job.sources.history else [])]
         if labels[0] not in starts and int(labels[0]) < 1000:
             raise InputError(f"{file} starts at date {labels[0]}, but the rules need every date from the start, date 0")
-    if gaps is not None and len(gaps) > 1 and gaps.max() > 1.6 * gaps.min():
+        if own is None and labels[0] == "0":  # only a file of the run's own can have numbered its dates otherwise
+            usual = 1
+    if len(gaps) and gaps.max() > 1.6 * min(gaps.min(), usual):
         at = int(gaps.argmax())
         raise InputError(f"{file} skips from {labels[at]} to {labels[at + 1]}; the rules need a row for every date")
 
