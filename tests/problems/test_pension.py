@@ -1,3 +1,7 @@
+import json
+import re
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -5,6 +9,7 @@ import torch
 
 import torchgal as tg
 from torchgal.basis import simulate
+from torchgal.cli import main
 
 ASSETS = ["equity", "cash", "bonds"]
 MARKET = tg.GBM([1, 1, 1], [0.07, 0.02, 0.035], [0.17, 0.0, 0.06], 6, correlation=0.1, assets=ASSETS)
@@ -126,3 +131,29 @@ def test_a_searched_policy_has_readable_names_and_beats_the_benchmark_out_of_sam
 def test_bad_terms_are_refused(terms, message):
     with pytest.raises(tg.InputError, match=message):
         tg.problems.pension(MARKET, **{"wealth": 100, "payments": 10} | terms)
+
+
+def test_the_tutorial_runs_from_the_file_to_a_decision(tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[2] / "docs" / "pension.md").read_text(encoding="utf-8")
+
+    def blocks(kind):
+        return "".join(re.findall(f"```{kind}\n(.*?)```", page, re.DOTALL))
+
+    monkeypatch.chdir(tmp_path)
+    assert "10_000" in blocks("python")
+    exec(blocks("python").replace("10_000", "400"), {})
+    Path("fund.toml").write_text(blocks("toml"))
+    Path("seen.csv").write_text(blocks("csv"))
+    commands = [line.split()[1:] for line in blocks("sh").splitlines()]
+    assert [words[0] for words in commands] == ["inspect", "run", "report", "decide", "decide", "decide"]
+    for words in commands[:-1]:
+        assert not main(words)
+    assert "200 unseen scenarios" in capsys.readouterr().out and "equity" in Path("runs/fund/report.html").read_text(
+        "utf-8"
+    )
+    assert not main([*commands[-1], "--json"])
+    today = json.loads(capsys.readouterr().out)
+    after, before = today["decision"], today["actual_state"]
+    costs = 0.002 * sum(abs(after[name] - before[name]) for name in ASSETS)
+    assert today["date"] == 2 and sum(after.values()) + costs + 4.35 == pytest.approx(98)
+    assert after["debt"] == 0 and after["equity"] <= 0.6 * sum(after.values()) + 1e-9

@@ -228,7 +228,7 @@ class _Plans:
         multiplier, floor = tg.Search([1.0, 3.0], 0.2, 8.0), tg.Search([0.6, 0.8, 1.0], 0.0, 1.3)
         return (
             basis
-            + steady(self.fixed_mix, "fixed mix", mixes)
+            + steady(self.fixed_mix, "fixed mix", mixes[mixes.amax(dim=1) < 0.995])  # not one asset alone
             + family(self.target_date, glide, risky=risky, first=first, final=final)
             + family(self.cppi, insured, risky=risky, multiplier=multiplier, floor=floor)
         )
