@@ -168,7 +168,7 @@ CASES: dict[str, tuple[Callable[[], Case], tuple[str, ...]]] = {
         lambda: blend("entropic", tg.Entropic(risk_aversion=1), lambda z: 3 * z, lambda z: z),
         (*UNTILTED, "tails"),
     ),
-    "far short calls": (lambda: blend("CVaR", tg.CVaR(tail=0.02), call(1.5), call(1.3)), (*UNTILTED, "tails")),
+    "far short calls": (lambda: blend("CVaR", tg.CVaR(tail=0.05), call(1.8), call(1.6)), (*UNTILTED, "tails")),
     "Black–Scholes hedge": (black_scholes_hedge, ("tails",)),
 }
 

@@ -100,10 +100,15 @@ class _Reader:
         sign = series.measure.sign
         return Estimate(sign * figure, slope * error, sign * bound, self._trust(name, doubt))
 
+    def _identical(self, contest: Contest) -> bool:
+        if contest.ours == contest.theirs or not contest.same:
+            return contest.same
+        probe = self.swept.plan.stressed
+        return probe is None or torch.equal(probe.losses[contest.ours], probe.losses[contest.theirs])
+
     def gain(self, contest: Contest, sound: bool) -> Estimate:
         """Return a contest's gain. It is reliable only if the policy's own bound is ``sound``."""
-        probe = self.swept.plan.probe
-        if contest.same and (probe is None or torch.equal(probe.losses[contest.ours], probe.losses[contest.theirs])):
+        if self._identical(contest):
             return Estimate(0.0, 0.0, 0.0, True)
         doubt, rungs = self.diagnosis.gain(contest), []
         for theirs, at in contest.rungs:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -28,27 +29,33 @@ class Doubt:
 
 
 class Diagnosis:
-    """Reads a finished sweep. ``hidden`` is each tallied series' mean beyond its largest draw, by stressed scenarios."""
+    """Reads a finished sweep for signs that a bound may fail."""
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self.tally, self.stream = sweep, sweep.tally, sweep.plan.stream
         rounding = [each.rounding(self.stream.precision.dtype) for each in sweep.series]
         self.rounding = (sweep.blend.abs() @ sweep.blend.new_tensor(rounding)).tolist()
-        self.hidden = torch.zeros_like(self.tally.mean)
-        if (probe := sweep.plan.probe) is not None:
-            terms = sweep.blend @ stacked(sweep.series, probe).nan_to_num(nan=1e290, posinf=1e290)
-            largest = (self.tally.mean + self.tally.top[:, 0])[:, None] * probe.log_weight.exp()
-            self.hidden = (terms - largest).clamp(min=0).mean(dim=1)
+
+    @cached_property
+    def hidden(self) -> Tensor:
+        """The part of each tallied series' mean that lies beyond its largest draw, as stressed scenarios show it."""
+        if (probe := self.sweep.plan.stressed) is None:
+            return torch.zeros_like(self.tally.mean)
+        terms = self.sweep.blend @ stacked(self.sweep.series, probe).nan_to_num(nan=1e290, posinf=1e290)
+        largest = (self.tally.mean + self.tally.top[:, 0])[:, None] * probe.log_weight.exp()
+        return (terms - largest).clamp(min=0).mean(dim=1)
 
     def figure(self, row: int, widened: bool) -> Doubt | None:
         """Return the doubt about the bound of one of the panel's rows."""
         if self.stream.origin == "exact":
             return None
-        if float(self.tally.spread[row]) <= self.rounding[row]:
-            shape = self._constant(row)
-        else:
-            shape = self._skewed(row, widened)
-        return self._few(row) or self._at_cut(row) or self._beyond(row, float(self.tally.spread[row])) or shape
+        spread = float(self.tally.spread[row])
+        return (
+            self._few(row)
+            or self._at_cut(row)
+            or (self._constant(row) if spread <= self.rounding[row] else self._skewed(row, widened))
+            or self._beyond(row, spread)
+        )
 
     def gain(self, contest: Contest) -> Doubt | None:
         """Return the doubt about a gain's bound, given that the policy's own bound is sound.
@@ -86,10 +93,11 @@ class Diagnosis:
         )
 
     def _beyond(self, at: int, spread: float) -> Doubt | None:
-        if self.sweep.plan.fault is not None:
+        hidden, probe = float(self.hidden[at]), self.sweep.plan.probe
+        if probe is not None and probe.fault is not None:
             advice = "make the rules, the money and the process finite for extreme shocks"
-            return Doubt("the tails could not be checked on stressed scenarios", self.sweep.plan.fault, advice)
-        if float(self.hidden[at]) > 0.25 * spread / math.sqrt(self.tally.draws) + self.rounding[at]:
+            return Doubt("the tails could not be checked on stressed scenarios", probe.fault, advice)
+        if hidden > 0.25 * spread / math.sqrt(self.tally.draws) + self.rounding[at]:
             return Doubt("the sample misses tails", "stressed scenarios show risk far beyond its worst")
         return None
 
@@ -104,7 +112,7 @@ class Diagnosis:
 
     def _constant(self, row: int) -> Doubt | None:
         """Tell a riskless figure from one whose rare loss no scenario has met, by stretching the scenarios apart."""
-        if self.sweep.plan.probe is not None or self.stream.origin == "importance":
+        if self.sweep.plan.stressed is not None or self.stream.origin == "importance":
             return None
         batch = self.stream.take(0, min(self.stream.count, 4096))
         if any((value != value[:, :1]).any() for value in batch.values.values()):

@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
@@ -47,20 +47,44 @@ class Sampling:
     paired: bool = False
 
 
+class Probe:
+    """Stressed scenarios of a stream's process, and their ``outcome``, made when first needed.
+
+    They are absurd by design, so a failure on them is no error: it leaves no outcome, and is kept as the ``fault``.
+    """
+
+    def __init__(self, panel: Panel, stream: Stream) -> None:
+        self.panel, self.stream = panel, stream
+        self.batch: Batch | None = None
+        self.fault: str | None = None
+
+    @cached_property
+    def outcome(self) -> Outcome | None:
+        try:
+            self.batch = stressed(self.stream, derive_seed(self.stream.seed, "probe"))
+            return None if self.batch is None else self.panel.observe(self.batch)
+        except InputError as error:
+            self.batch, self.fault = None, str(error).split(";")[0]
+            return None
+
+
 @dataclass
 class Plan:
     """The scenarios of an estimate, and all that is fixed before they are seen.
 
-    The ``pilot`` fixes CVaR thresholds. ``coefficients`` (rows, controls) hold for the pilot's thresholds. ``probe`` is
-    the outcome of stressed scenarios, and ``fault`` says why there is none if they could not be run.
+    The ``pilot`` fixes CVaR thresholds. ``coefficients`` (rows, controls) hold for the pilot's thresholds. There is
+    no ``probe`` for fixed scenarios, nor for tilted ones, which visit the tails themselves.
     """
 
     stream: Stream
     pilot: Outcome | None = None
     controls: Controls | None = None
     coefficients: Tensor | None = None
-    probe: Outcome | None = None
-    fault: str | None = None
+    probe: Probe | None = None
+
+    @property
+    def stressed(self) -> Outcome | None:
+        return self.probe and self.probe.outcome
 
 
 def plan(panel: Panel, source: Source, wish: Sampling) -> Plan:
@@ -105,13 +129,13 @@ class _Planner:
 
     def plan(self) -> Plan:
         result, wish, panel = self.result, self.wish, self.panel
-        probe = self._probe()
+        probe = result.probe = Probe(panel, result.stream)
         if not (self.auto or panel.tails or wish.precision):
             return result
         size = 1 << math.ceil(math.log2(max(PILOT, PILOT_TAIL / min(panel.tails.values(), default=1))))
         pilot = self.draw("pilot", min(size, MOST_PILOT))
         outcome = self._run(pilot)
-        if self.auto and probe is not None and self._find_tails(pilot, outcome, probe):
+        if self.auto and probe.outcome and probe.batch and self._find_tails(pilot, outcome, probe.batch):
             result.controls, result.probe = _ratios, None
             pilot = self.draw("tilted pilot", min(2 * size, MOST_PILOT))
             outcome = self._run(pilot)
@@ -129,16 +153,6 @@ class _Planner:
         if result.coefficients is None:
             result.controls = None
         return result
-
-    def _probe(self) -> Batch | None:
-        """Run the stressed scenarios. They are absurd by design, so a failure on them is a doubt and not an error."""
-        try:
-            probe = stressed(self.result.stream, derive_seed(self.wish.seed, "evaluate", "probe"))
-            self.result.probe = None if probe is None else self.panel.observe(probe)
-        except InputError as error:
-            self.result.fault = str(error).split(";")[0]
-            return None
-        return probe
 
     def _run(self, pilot: Stream) -> Outcome:
         return merged([self.panel.observe(batch, self.result.controls) for batch in pilot.chunks()])

@@ -8,14 +8,14 @@ from warnings import warn
 
 import torch
 
-from torchgal.basis import Basis, check_basis
+from torchgal.basis import Basis, Decisions, check_basis
 from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate
 from torchgal.evaluation.result import Baseline, ConstraintEstimate, Named, Result
 from torchgal.evaluation.reuse import reused
 from torchgal.feasible import TOLERANCE
 from torchgal.model import Policy
-from torchgal.scenarios import Precision, Scenarios, Source, check_source, enumerated, stream
+from torchgal.scenarios import Batch, Precision, Process, Scenarios, Source, check_source, enumerated, stream
 
 ONE = torch.ones(1, dtype=torch.float64)
 
@@ -51,17 +51,26 @@ def unseen(policies: list[Policy], source: Source) -> Source:
     if strays := [each for each in policies if not isinstance(each, Policy)]:
         raise InputError(f"only a trained policy can be evaluated, not a {type(strays[0]).__name__}; call train first")
     source = enumerated(check_source(source))
-    first = stream(source, 16, 0)
-    batch = first.take(0, min(first.count, 16))
+    batch = _specimen(source)
     for policy in policies:
         policy.check_source(source, batch)
-        check_basis(policy.active()[0], source, batch)
+        basis = policy.active()[0]
+        if any(isinstance(part, Decisions) for part in basis.parts):  # training has checked the rules
+            check_basis(basis, source, batch)
         if policy.marks is not None and (shared := _shared(policy.marks, source)):
             raise InputError(
                 f"{shared} trained the policy, so a bound on them would flatter it; train on one part of "
                 "scenarios.split() and evaluate on the other, or declare them the whole law with exact=True"
             )
     return source
+
+
+def _specimen(source: Source) -> Batch:
+    """Return one scenario with the source's dates and variables. A process need not be run for that."""
+    if isinstance(source, Process):
+        values = {name: value.expand(source.dates, 1, *value.shape) for name, value in source.start.items()}
+        return Batch(values, torch.arange(1))
+    return stream(source, 1, 0).take(0, 1)
 
 
 def _shared(marks: torch.Tensor, source: Source) -> str | None:
