@@ -41,6 +41,7 @@ def test_bundled_configs_build(name):
         ("process.vol=nan", "must be finite"),
         ("process.vol=[1,", "not valid TOML"),
         ("process.steps=2.5", "whole number"),
+        ("process.steps=100001", "the limit is 100,000"),
         ("process.vol.x=1", "is a value, not a section"),
         ("process=3", "process must be a table"),
         ("terms.strike=", "lacks strike"),

@@ -42,7 +42,7 @@ def test_an_actual_state_moves_the_decision_and_voids_the_bound(cli, swing, writ
         ("date,price\n0,1.05\n1,1\n3,1\n", "skips from 1 to 3"),
         ("date,price\n0,1.05\n2,1\n", "skips from 0 to 2"),
         ("date,price\n2024-01-01,1.05\n2024-04-01,1\n2024-10-01,1\n", "skips from"),
-        ("date,price\n0,1.05\n1,NA\n2,1\n", "line 3"),
+        ("date,price\n0,1.05\n1,NA\n2,1\n", "is missing; fill it in\n"),
         ("date,bid,ask\n0,1,1\n", "columns.NAME"),
         ("price\n" + "1\n" * 6, "past the policy's last date"),
     ],

@@ -3,6 +3,7 @@
 import os
 import shlex
 import sys
+import time
 import traceback
 from argparse import Namespace
 from collections.abc import Sequence
@@ -10,7 +11,6 @@ from importlib import import_module
 
 from torchgal.cli.arguments import parse
 from torchgal.cli.terminal import TRACEBACK, complain, explain, first_rank
-from torchgal.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,8 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get(TRACEBACK, "0") not in ("", "0"):
             traceback.print_exc()
         code, message = explain(error)
-        if first_rank() or not isinstance(error, InputError):
-            complain(message)
+        if not first_rank():  # if the first rank has the same error, it tells it, and torchrun ends this one
+            time.sleep(5)
+            message = f"on rank {os.environ['RANK']}, {message}"
+        complain(message)
         return code
     return 0
 

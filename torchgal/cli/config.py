@@ -69,6 +69,7 @@ def _decode(raw: bytes, path: Path) -> str:
 def _advice(line: str) -> str:
     value = line.partition("=")[2].partition("#")[0].strip()
     causes = [
+        (line.startswith("```"), "remove the lines of backticks around it"),
         (any(mark in line for mark in _CURLY), 'replace the curly quotes by straight ones (")'),
         (any(c.isspace() and c not in " \t" for c in line), "replace the non-breaking space by a plain one"),
         (any(mark in value for mark in "−–—"), "replace the dash by a plain minus (-)"),

@@ -59,7 +59,10 @@ def read_past(job: Job, policy: tg.Policy, file: str, settings: dict[str, Any]) 
     keys = keys_of(_Reading) | keys_of(ReadOptions, without=("missing",))
     given = checked("", settings, keys, where="--set")
     reading = _Reading(**{name: given.pop(name) for name in keys_of(_Reading) if name in given})
-    table = read_table(file, **{"layout": "history"} | given)
+    try:
+        table = read_table(file, **{"layout": "history"} | given)
+    except InputError as error:  # to drop a date would shift all later ones
+        raise InputError(str(error).partition(', or set missing = "drop"')[0]) from error
     if len(table.scenario_labels) > 1:
         raise InputError(
             f"{file} holds {len(table.scenario_labels):,} scenarios; a history is one, with a row for each date"
@@ -75,8 +78,9 @@ def read_past(job: Job, policy: tg.Policy, file: str, settings: dict[str, Any]) 
     try:
         levels = as_levels(table, values, columns, written)
     except InputError as error:
-        fix = '; name another column with --set columns.NAME="its column"' * str(error).startswith("unknown column")
-        raise InputError(f"{file}: the policy needs {some(list(columns), 20)}, but: {error}{fix}") from None
+        needs = f'. The policy needs {some(list(columns), 20)}; point to a column with --set columns.NAME="COLUMN"'
+        fix = needs if str(error).startswith("unknown column") else ""
+        raise InputError(f"{file}: {error}{fix}") from None
     # A run on returns, or with a start of its own, knows prices only relative to date 0.
     relative = job.sources.table is not None and (trained.values != "prices" or "start" in process)
     variables, off_start = {}, False

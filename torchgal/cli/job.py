@@ -208,7 +208,7 @@ def build(config: Config, folders: Sequence[Path] = ()) -> Job:
     call = _caller(function, top)
     sources = None if top.process is None else build_sources(config, priced=":" not in top.problem)
     with _within("terms"):
-        made = call(sources and sources.training)
+        made = call(None if sources is None else sources.training)
     if not isinstance(made, tuple | list) or len(made) not in (2, 3) or not isinstance(made[0], tg.Problem):
         raise InputError(f'"{top.problem}" must return (problem, basis) or (problem, basis, source), not {made!r:.80}')
     brings = len(made) == 3 and (sources is None or made[2] is not sources.training)

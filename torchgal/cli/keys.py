@@ -11,6 +11,9 @@ from torchgal.errors import InputError, unknown
 
 Keys = dict[str, inspect.Parameter]
 
+_SIZES, _LARGEST_SIZE = ("steps", "substeps", "mixes"), 100_000
+"""These take memory as soon as a process or a basis is built, before training can check what fits."""
+
 _WORDS = {
     bool: "true or false",
     int: "a whole number",
@@ -78,4 +81,8 @@ def checked(section: str, given: Mapping[str, Any], keys: Keys, own: bool = Fals
             raise InputError(f"in {where}, {unknown('key', name, keys)}")
     if missing := [name for name, each in keys.items() if each.default is each.empty and name not in given]:
         raise InputError(f"{where} lacks {', '.join(missing)}; add it, or use --set {prefix}{missing[0]}=VALUE")
-    return {name: _typed(prefix + name, value, keys[name], own) for name, value in given.items()}
+    typed = {name: _typed(prefix + name, value, keys[name], own) for name, value in given.items()}
+    for name in () if own else _SIZES:
+        if (typed.get(name) or 0) > _LARGEST_SIZE:
+            raise InputError(f"{prefix}{name} is {typed[name]:.6g}, and the limit is {_LARGEST_SIZE:,}")
+    return typed

@@ -23,7 +23,6 @@ def joined() -> Iterator[None]:
     if cuda:
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
     dist.init_process_group("cpu:gloo,cuda:nccl" if cuda else "gloo")
-    try:
-        yield
-    finally:
-        dist.destroy_process_group()
+    yield
+    # After an error the group stays, or the other ranks would report a broken connection in place of the cause.
+    dist.destroy_process_group()
