@@ -13,7 +13,7 @@ from torchgal.scenarios.fixed import check_finite
 Tilt = dict[str, Tensor]
 """A small network's tensors. From the date and the state it gives a mixture of normals for the next shock."""
 
-COMPONENTS, HIDDEN, WAVES = 3, 48, 5
+COMPONENTS, HIDDEN, WAVES = 3, 32, 5
 
 
 def _flat(state: State) -> Tensor:

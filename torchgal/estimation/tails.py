@@ -6,12 +6,16 @@ import torch
 from torch import Tensor
 
 from torchgal import progress
+from torchgal.estimation.adam import Adam
 from torchgal.estimation.proposal import Tilt, Tilted, log_ratio, mixture, new_tilt, read, states_before
 from torchgal.estimation.targets import Target
 from torchgal.scenarios import Batch, Process, Stream, derive_seed, generator
 
 PROBE = 4096
 """The number of stressed scenarios that look for hidden tails."""
+
+SCENARIOS, STEPS, ROWS = 1536, 20, 2048
+"""A round of fitting draws this many scenarios, and takes this many steps on this many of their shocks."""
 
 
 def stressed(stream: Stream, seed: int) -> Batch | None:
@@ -58,7 +62,7 @@ def _importance(target: Target, batch: Batch, heavy: list[bool]) -> Tensor | Non
 
 
 def fit_tilt(
-    target: Target, heavy: list[bool], stream: Stream, seed: int, start: Tilt | None = None, rounds: int = 30
+    target: Target, heavy: list[bool], stream: Stream, seed: int, start: Tilt | None = None, rounds: int = 20
 ) -> Tilt:
     """Return a tilt under which scenarios come about in proportion to their terms in the ``heavy`` measures.
 
@@ -67,31 +71,24 @@ def fit_tilt(
     """
     process, random = stream.source, generator(seed, "tilt")
     assert isinstance(process, Process)
-    tilt = start or new_tilt(process, stream.take(0, min(stream.count, 1024)), random)
-    tilt = {name: value.to(stream.precision.device, copy=True) for name, value in tilt.items()}
-    trained = [value.requires_grad_() for name, value in tilt.items() if name not in ("centre", "spread")]
-    optimiser = torch.optim.Adam(trained, betas=(0.9, 0.99), foreach=True)
-    draws = torch.arange(process.draws, device=stream.precision.device)
-    count, steps, rows = 2048, 16, min(4096, 512 * process.draws)
+    first, device = start or new_tilt(process, stream.take(0, min(stream.count, 1024)), random), stream.precision.device
+    scaling = {name: first[name].cpu() for name in ("centre", "spread")}
+    adam = Adam({name: value for name, value in first.items() if name not in scaling}, device)
+    tilt = {name: value.to(device) for name, value in scaling.items()} | adam.tensors
+    rows = min(ROWS, 512 * process.draws)
     with progress.bar(f"finding the tails of {target.name}", rounds, "round") as bar:
         for number in range(rounds):
-            late = number / rounds
-            explore = 0.5 if number == 0 and start is None else 0.1
-            fresh = derive_seed(seed, "tilt", number)
-            size = count * (2 if late > 0.7 else 1)
+            late, explore = number / rounds, 0.5 if number == 0 and start is None else 0.1
+            size, fresh = SCENARIOS * (2 if late > 0.7 else 1), derive_seed(seed, "tilt", number)
             batch = Tilted.like(stream, [tilt], size, fresh, plain=0.03, stress=explore).take(0, size)
-            assert batch.shocks is not None
             bar.update()
-            if (shares := _importance(target, batch, heavy)) is None:
+            if (shares := _importance(target, batch, heavy)) is None or batch.shocks is None:
                 continue
-            inputs = read(tilt, draws, states_before(process, batch))
-            optimiser.param_groups[0]["lr"] = 0.02 * min(1.0, 2.5 * (1 - late)) ** 1.5
-            for _ in range(steps):
-                scenario = torch.multinomial(shares, rows, replacement=True, generator=random)
-                draw = torch.randint(process.draws, (rows,), generator=random)
-                optimiser.zero_grad()
+            scenario = torch.multinomial(shares, STEPS * rows, replacement=True, generator=random)
+            draw = torch.randint(process.draws, scenario.shape, generator=random).to(device)
+            inputs = read(tilt, draw, states_before(process, batch)[draw, scenario][:, None])[:, 0]
+            for some, shocks in zip(inputs.split(rows), batch.shocks[draw, scenario].split(rows), strict=True):
                 with torch.enable_grad():
-                    law = mixture(tilt, inputs[draw, scenario])
-                    (-log_ratio(law, batch.shocks[draw, scenario]).mean()).backward()
-                optimiser.step()
-    return {name: value.detach().cpu() for name, value in tilt.items()}
+                    gradient = adam.gradient(-log_ratio(mixture(tilt, some), shocks).mean())
+                adam.step(gradient, 0.02 * min(1.0, 2.5 * (1 - late)) ** 1.5)
+    return scaling | adam.result()

@@ -47,6 +47,11 @@ class Mix:
     def weights(self) -> Tensor:
         return self.solution.weights
 
+    def active(self) -> tuple[Basis, Tensor]:
+        """Return the strategies whose weight is not zero (at least one), and their weights."""
+        indices = self.weights.nonzero()[:, 0].tolist() or [0]
+        return self.basis.select(indices), self.weights[indices]
+
 
 class Fitter:
     """Fits weights for one problem and source. Samples are built when a step needs them, and reused while they last."""
@@ -161,10 +166,7 @@ class Fitter:
 
     def _new_tilt(self, name: str, mix: Mix, rounds: int) -> Tilt | None:
         """Return a tilt toward the tails of ``mix``, or None if plain scenarios cover them."""
-        active = mix.weights.nonzero()[:, 0].tolist() or [0]
-        target = Target(
-            "the mix", self.problem, mix.basis.select(active), mix.weights[active].cpu(), self.problem.measures
-        )
+        target = Target("the mix", self.problem, *mix.active(), self.problem.measures)
         seed = derive_seed(self.settings.seed, name)
         pilot = stream(self.source, 4096, seed, sobol=True, precision=self.settings.numbers)
         probe = stressed(pilot, seed)
@@ -179,7 +181,7 @@ class Fitter:
         """
         if self.settings.sampling != "auto" or not isinstance(self.source, Process):
             return mix
-        passes = [(16, SCOUTING), (12, None)] if not mix.tilts else [(16, None)]
+        passes = [(14, SCOUTING), (10, None)] if not mix.tilts else [(12, None)]
         for number, (rounds, count) in enumerate(passes):
             step = f"{name}/tails {number}"
             tilt = self.journal.once(step, lambda: self._new_tilt(step, mix, rounds))  # noqa: B023

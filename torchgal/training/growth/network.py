@@ -9,6 +9,8 @@ from torch import Tensor
 from torchgal import progress, team
 from torchgal.basis import Basis, Walk, simulate_mix
 from torchgal.basis.learned import NetworkRule
+from torchgal.estimation.adam import Adam
+from torchgal.model import Problem
 from torchgal.scenarios import Batch, generator
 from torchgal.scenarios.batch import join
 from torchgal.training.criterion import Criterion
@@ -27,9 +29,9 @@ def _clock(dates: int) -> Tensor:
     return (1 - (place[:, None] - torch.arange(hats)).abs()).clamp(min=0)
 
 
-def _new_rule(fitter: Fitter, mix: Mix | None, name: str, pilot: Batch, random: torch.Generator) -> NetworkRule:
-    """Return an untrained rule, scaled to the states that the present mix and wishes at random lead to."""
-    problem, allowed = fitter.problem, fitter.problem.allowed
+def _new_rule(problem: Problem, name: str, pilot: Batch, random: torch.Generator) -> NetworkRule:
+    """Return an untrained rule, scaled to the states that wishes at random lead to."""
+    allowed = problem.allowed
     assert allowed is not None
     rule = NetworkRule(name, {}, allowed, None, problem.features)
     state, centres, spreads = allowed.begin(1, len(pilot), pilot.like.device), [], []
@@ -65,14 +67,23 @@ def _new_rule(fitter: Fitter, mix: Mix | None, name: str, pilot: Batch, random: 
 class _Lagrangian:
     """Weighs the measures for a batch's gradient, with multipliers that rise while a constraint is broken."""
 
-    def __init__(self, fitter: Fitter, mix: Mix | None) -> None:
-        problem = fitter.problem
+    def __init__(self, problem: Problem, mix: Mix | None) -> None:
         self.criterion = None if problem.quote is not None or not problem.constraints else Criterion(problem)
         self.measures = problem.measures if self.criterion else [problem.reported]
         self.multipliers = None if mix is None else mix.solution.multipliers.clone()
         self.running: Tensor | None = None
 
-    def worths(self, values: Tensor, spreads: Tensor) -> Tensor:
+    def pull(self, losses: Tensor, log_prob: Tensor) -> Tensor:
+        """Return the Lagrangian's derivative in each of a batch's losses (measures, n), in units of the first's spread."""
+        slopes, values = [], []
+        for measure, loss in zip(self.measures, losses, strict=True):
+            slopes.append(measure.risk.slope(loss, measure.risk.threshold(loss, log_prob), log_prob))
+            values.append(measure.risk.value(loss, log_prob))
+        spreads = (losses.std(dim=1, correction=0) + 1e-3 * losses.abs().mean(dim=1)).clamp(min=1e-100)
+        worths = self._worths(torch.stack(values), spreads) / spreads[0]
+        return torch.stack(slopes).nan_to_num(nan=1.0, posinf=1.0).clamp(max=1) * worths[:, None]
+
+    def _worths(self, values: Tensor, spreads: Tensor) -> Tensor:
         if self.criterion is None:
             return torch.ones_like(values)
         self.running = (
@@ -90,71 +101,44 @@ class _Lagrangian:
         return pushed @ jacobian
 
 
-def train_network(fitter: Fitter, mix: Mix | None, name: str, seed: int) -> NetworkRule:
-    """Return a rule trained to do best alone or, once the mix holds a network, in an even blend with the mix."""
-    problem, random = fitter.problem, generator(seed)
+def _pool(fitter: Fitter, mix: Mix | None, seed: int) -> Batch:
+    """Return the scenarios from which batches are drawn; a process gives fresh ones, weighted like the mix's."""
     scenarios = fitter.stream("training", [] if mix is None else mix.tilts)
     if scenarios.origin not in ("exact", "file"):
         count = min(POOL, max(2**23 // scenarios.source.dates, 8192))
         scenarios = replace(scenarios, seed=seed, count=count, unit=count if scenarios.origin == "sobol" else 1)
-    pool = join(list(scenarios.first(POOL if scenarios.origin == "file" else scenarios.count).chunks())).double()
-    rule = _new_rule(
-        fitter,
-        mix,
-        name,
-        pool[torch.randperm(len(pool), generator=random)[:1024]]
-        if len(pool) > 64
-        else pool[torch.arange(256) % len(pool)],
-        random,
-    )
-    present = None
+    return join(list(scenarios.first(POOL if scenarios.origin == "file" else scenarios.count).chunks())).double()
+
+
+def train_network(fitter: Fitter, mix: Mix | None, name: str, seed: int) -> NetworkRule:
+    """Return a rule trained to do best alone or, once the mix holds a network, in an even blend with the mix."""
+    problem, random, pool, present = fitter.problem, generator(seed), _pool(fitter, mix, seed), None
     if mix is not None and any(isinstance(part, NetworkRule) for part in mix.basis.parts):
-        active = mix.weights.nonzero()[:, 0].tolist()
-        present = problem.keep(simulate_mix(mix.basis.select(active), mix.weights[active], pool)[:, None], pool)[0]
-    layers = rule.tensors["layers"] = {
-        key: value.to(pool.like.device).requires_grad_() for key, value in rule.tensors["layers"].items()
-    }
-    optimiser, lagrangian = torch.optim.Adam(layers.values(), betas=(0.9, 0.99), foreach=True), _Lagrangian(fitter, mix)
-    steps = min(max(WORK // pool.dates, 300), 800)
-    tails = [getattr(measure.risk, "tail", 1.0) for measure in lagrangian.measures]
-    size = min(max(BATCH, int(50 / min(tails))), 4096)
+        present = problem.keep(simulate_mix(*mix.active(), pool)[:, None], pool)[0]
+    rule = _new_rule(problem, name, pool[torch.randint(len(pool), (1024,), generator=random)], random)
+    adam, lagrangian = Adam(rule.tensors["layers"], pool.like.device), _Lagrangian(problem, mix)
+    rule.tensors["layers"], steps = adam.tensors, min(max(WORK // pool.dates, 300), 800)
+    tail = min(getattr(measure.risk, "tail", 1.0) for measure in lagrangian.measures)
+    size = min(max(BATCH, int(50 / tail)), 4096)
     with progress.bar("training a rule", steps, "step") as bar, torch.enable_grad():
         for step in range(steps):
             rule.soft = max(1 - 3 * step / steps, 1e-9) ** 2
             rows = torch.arange(len(pool)) if len(pool) <= size else torch.randint(len(pool), (size,), generator=random)
-            own = team.share(len(rows))
-            batch = pool[rows[own.start : own.stop]]
+            share = team.share(len(rows))
+            own = slice(share.start, share.stop)
+            batch = pool[rows[own]]
             kept = problem.keep(_unroll(rule, batch), batch)[0]
-            kept = kept if present is None else torch.lerp(present[rows[own.start : own.stop]], kept, 0.5)
-            local = torch.stack([problem.loss(measure, kept, batch) for measure in lagrangian.measures], dim=1)
-            losses, log_prob = team.join(local.detach(), len(rows), own).T, pool.log_weights()[rows].log_softmax(dim=0)
-            slopes, values = [], []
-            for measure, loss in zip(lagrangian.measures, losses, strict=True):
-                slopes.append(
-                    measure.risk.slope(loss, measure.risk.threshold(loss, log_prob), log_prob)
-                    .nan_to_num(posinf=1.0)
-                    .clamp(max=1)
-                )
-                values.append(measure.risk.value(loss, log_prob))
-            spreads = losses.std(dim=1, correction=0) + 1e-3 * losses.abs().mean(dim=1)
-            pull = (torch.stack(slopes, dim=1) * lagrangian.worths(torch.stack(values), spreads))[own.start : own.stop]
+            kept = kept if present is None else torch.lerp(present[rows[own]], kept, 0.5)
+            local = torch.stack([problem.loss(measure, kept, batch) for measure in lagrangian.measures])
             if not local.requires_grad:
                 break
-            gradients = torch.autograd.grad(
-                (local * pull).sum() / spreads[0].clamp(min=1e-300), list(layers.values()), materialize_grads=True
-            )
-            flat = team.total(torch.cat([gradient.flatten() for gradient in gradients])).nan_to_num(
-                nan=0.0, posinf=0.0, neginf=0.0
-            )
-            flat = flat * (1 / flat.norm().clamp(min=1.0))
-            for layer, gradient in zip(
-                layers.values(), flat.split([layer.numel() for layer in layers.values()]), strict=True
-            ):
-                layer.grad = gradient.view_as(layer)
-            optimiser.param_groups[0]["lr"] = 0.02 * min((step + 1) / 20, 0.5 + 0.5 * math.cos(math.pi * step / steps))
-            optimiser.step()
+            losses = team.join(local.detach().T, len(rows), share).T
+            pull = lagrangian.pull(losses, pool.log_weights()[rows].log_softmax(dim=0))
+            gradient = team.total(adam.gradient((local * pull[:, own]).sum()))
+            pace = min((step + 1) / 20, 0.5 + 0.5 * math.cos(math.pi * step / steps))
+            adam.step(gradient / gradient.norm().clamp(min=1.0), 0.02 * pace)
             bar.update()
-    rule.soft, rule.tensors["layers"] = 0.0, {key: value.detach().cpu() for key, value in layers.items()}
+    rule.soft, rule.tensors["layers"] = 0.0, adam.result()
     return rule
 
 

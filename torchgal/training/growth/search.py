@@ -28,7 +28,7 @@ def score(sample: Sample, mix: Mix, values: Tensor) -> Tensor:
 
 def _scores(sample: Sample, mix: Mix, family: Family) -> Tensor:
     """Return each member's best score. One that is infeasible, or not finite, gets infinity."""
-    present, losses = sample.mix(mix.weights[mix.weights != 0]), []
+    present, losses = sample.mix(mix.active()[1]), []
     for rows, piece, kept, usable in sample.trials(Basis(family)):
         blends = torch.cat([torch.lerp(present[rows], kept.nan_to_num(), share) for share in SHARES])
         loss = torch.stack([sample.problem.raw_losses(measure, blends, piece) for measure in sample.measures])
@@ -39,13 +39,11 @@ def _scores(sample: Sample, mix: Mix, family: Family) -> Tensor:
 
 def search_family(fitter: Fitter, mix: Mix, family: Family, seed: int) -> Family | None:
     """Return the member of ``family``, within its searchable ranges, that most improves ``mix``; or None."""
-    active = mix.weights.nonzero()[:, 0].tolist()
-    if not active:
-        return None
     scenarios = fitter.stream("training", mix.tilts)
     if scenarios.origin != "exact":
         scenarios = scenarios.first(max(WORK // scenarios.source.dates, 2048))
-    sample, random = Sample(fitter.problem, mix.basis.select(active), scenarios), generator(seed)
+    basis, weights = mix.active()
+    sample, random = Sample(fitter.problem, basis, scenarios), generator(seed)
     pool = family.select(
         torch.randperm(len(family), generator=random)[: 4 * POPULATION].sort().values.tolist()
     ).parameters
@@ -61,6 +59,6 @@ def search_family(fitter: Fitter, mix: Mix, family: Family, seed: int) -> Family
         pool = {key: torch.cat([value[elite], children[key]]) for key, value in pool.items()}
         scores = torch.cat([scores[elite], _scores(sample, mix, family.at(children)).cpu()])
     best = int(scores.argmin())
-    present = score(sample, mix, sample.values(sample.losses(mix.weights[active]))[:, None])
+    present = score(sample, mix, sample.values(sample.losses(weights))[:, None])
     found = family.at({key: value[best : best + 1].clone() for key, value in pool.items()})
     return found if scores[best] < float(present) and found.names[0] not in mix.basis.names else None

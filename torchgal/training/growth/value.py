@@ -19,7 +19,7 @@ from torchgal.model import Entropic, Mean, Problem
 from torchgal.scenarios import Batch, Process, Seen, Source, State, noise, observe, stream
 from torchgal.scenarios.batch import join
 from torchgal.scenarios.quadrature import quadrature
-from torchgal.training.growth.levels import Grid, level_grids
+from torchgal.training.growth.levels import level_grids
 from torchgal.training.growth.smoothers import Regression, Table
 
 CELLS = 2**23
