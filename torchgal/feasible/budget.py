@@ -46,7 +46,7 @@ class Budget(Allowed):
     ``wealth`` is cash at date 0, or a list of holdings. Holdings grow with the variable ``prices``, or by the gross
     ``returns``. Trades pay the proportional ``cost``. Each holding lies between the shares ``low`` and ``high`` of all
     holdings. With ``spend``, the decision has one more number: what is consumed. ``payments``, a variable's name or a
-    function (t, seen), must be paid at each date, and are income where negative. What cannot be paid goes to a debt, the
+    function (t, seen), must be paid at each date, and are income where negative. What is not paid goes to a debt, the
     decision's last number, which grows by ``debt_rate`` a date.
 
     The set is convex, so it allows a debt beside holdings, as a mix of a solvent and an insolvent strategy has. A wish
@@ -80,7 +80,7 @@ class Budget(Allowed):
             raise InputError(f"high is a share of all holdings, at most 1 (0.6 for 60%), not {self.high.max():g}")
         if (self.low > self.high).any() or self.low.sum() > 1 + 1e-12 or self.high.sum() < 1 - 1e-12:
             raise InputError(
-                f"no allocation meets these limits: the lower ones {self.low.tolist()} add up to {self.low.sum():g} and "
+                f"no allocation meets the limits: the lower ones {self.low.tolist()} add up to {self.low.sum():g} and "
                 f"the upper ones {self.high.tolist()} to {self.high.sum():g}; they must enclose 1, with low <= high"
             )
         in_cash = _numbers("wealth", wealth).ndim == 0
@@ -146,7 +146,7 @@ class Budget(Allowed):
         wish = as_decision(wish, state)
         if wish.shape[-1:] != (self.assets + self.spend,):
             raise InputError(
-                f"a wish for this budget has {self.assets + self.spend} numbers on its last axis: the proportions of the "
+                f"a wish for this budget has {self.assets + self.spend} numbers on its last axis: proportions of the "
                 f"assets{', then the share to consume' * self.spend}; this one has the shape {tuple(wish.shape)}"
             )
         mix, cost = self.proportions(wish[..., : self.assets]), self.cost.to(state)

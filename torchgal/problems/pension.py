@@ -40,7 +40,7 @@ def pension(
 
     - ``wealth`` is cash at date 0, or the market values of holdings by asset name.
     - ``payments`` is a variable, a list for all dates, or a number due at each date after 0. Negative ones are
-      contributions. They grow by the yearly ``indexation``, and are multiplied by the variable ``index``, if it is given.
+      contributions. They grow by the yearly ``indexation``, and are multiplied by the variable ``index``, if given.
     - What cannot be paid becomes a debt, at the yearly ``debt_rate``. Both rates compound yearly.
     - ``cost`` (proportional), ``low`` and ``high`` (shares of all holdings) are numbers, or tables by asset name.
     - With ``max_shortfall``, the mean shortfall (minus the surplus) in the worst ``tail`` of scenarios is at most that.
@@ -148,7 +148,7 @@ def _payments(sample: Batch, payments: Any, growth: float, index: str | None) ->
 
 
 def _reserves(sample: Batch, due: Due, closing: Tensor, safe_returns: Tensor) -> list[float]:
-    """Return, after each date's payment, the expected later ones and ``closing``, discounted at the safe mean return."""
+    """Return, after each date's payment, the expected later ones and ``closing``, discounted at the safe return."""
     weights = sample.log_weights().softmax(dim=0)
     discounts, reserves = (-weights @ safe_returns).exp().tolist(), [float(weights @ closing)]
     for t in range(sample.dates - 1, 0, -1):

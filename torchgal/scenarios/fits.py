@@ -55,7 +55,7 @@ def fit_mean_reverting(logs: np.ndarray, rows_per_year: float, years: np.ndarray
     if not 0 < memory < 1:
         advice = 'it does not revert, so use "gbm"' if memory > 0 else "it reverts within a row, so bring closer dates"
         raise InputError(
-            f"a mean-reverting price keeps between 0 and 1 of its distance from its level from one row to the next, but "
+            f"a mean-reverting price keeps between 0 and 1 of its distance from its level over one row, but "
             f'this one keeps {memory:.4g}; {advice} or use "bootstrap"'
         )
     reversion = -math.log(memory) * rows_per_year
@@ -93,7 +93,7 @@ def _pruned(inputs: np.ndarray, output: np.ndarray) -> np.ndarray:
 
 
 def _garch(errors: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """Return arch, garch, and the variance of each error and of the next, by normal likelihood about the mean square."""
+    """Return arch, garch, and the variance of each error and of the next, by likelihood about the mean square."""
     from scipy.optimize import minimize  # slow to load, and seldom needed
     from scipy.signal import lfilter
 
@@ -139,7 +139,7 @@ def fit_veqc_garch(logs: np.ndarray) -> dict[str, Any]:
     changes = np.diff(logs, axis=0)
     if changes.std(axis=0).min() <= STILL or np.linalg.eigvalsh(_correlation(changes))[0] < 1e-8:
         raise InputError(
-            'a price grows at a fixed rate or is tied to the others, so "veqc_garch" cannot be fitted; leave it out, or '
+            'a price has fixed growth or is tied to the others, so "veqc_garch" cannot be fitted; leave it out, or '
             'use "gbm" or "bootstrap"'
         )
     beta = _relations(changes[1:], logs[1:-1], changes[:-1])

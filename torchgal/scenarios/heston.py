@@ -56,7 +56,7 @@ class Heston(PriceProcess):
         self.substeps = max(enough, 1) if substeps is None else check_count("substeps", substeps)
         if self.substeps > 256:
             raise InputError(
-                f"a step would take {self.substeps} substeps, and the limit is 256; reversion and vol_of_vol are yearly "
+                f"a step needs {self.substeps} substeps, above the limit of 256; reversion and vol_of_vol are yearly "
                 "(2 and 0.5, say), so check them and steps_per_year"
             )
         self._years = years = step / self.substeps

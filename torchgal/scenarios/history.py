@@ -117,7 +117,7 @@ def from_history(
     - "bootstrap" resamples growth in blocks of ``block`` rows on average. By default that is one step or, if the
       history shows serial dependence, the cube root of its length if that is more. Other positive variables, such as an
       index of wages, are resampled along with the prices.
-    - "gbm", "mean_reverting" (one price) and "veqc_garch" return that process, with the fitted parameters as attributes.
+    - "gbm", "mean_reverting" (one price) and "veqc_garch" return that process, with its parameters as attributes.
 
     Bounds hold under the model only, and the process's ``notes`` say so in every result.
     """
@@ -170,7 +170,7 @@ def history_windows(
     scenarios = Scenarios(windows, exact=True, steps_per_year=source.steps_per_year)
     scenarios.labels = dict(source.labels)
     scenarios.notes.append(
-        f"This is a replay on {len(starts)} windows of one history, which is as long as {(rows - 1) / max(span, 1):.3g} "
+        f"This is a replay on {len(starts)} windows of one history, as long as {(rows - 1) / max(span, 1):.3g} "
         "separate ones. Its figures describe that past and bound nothing; if the policy's model came from the same "
         "history, they flatter it."
     )

@@ -44,7 +44,7 @@ def _quantiles(log_share: Tensor, mean: Tensor, spread: Tensor) -> tuple[Tensor,
 class JumpDiffusion(PriceProcess):
     """One ``price`` with Merton's jumps, and E price(t) = start · exp(drift · t), t in years.
 
-    Between jumps it is geometric Brownian motion of volatility ``vol``. Jumps come at the yearly ``intensity``, and each
+    Between jumps it is a GBM of volatility ``vol``. Jumps come at the yearly ``intensity``, and each
     adds to the log price a normal number of mean ``jump_mean`` and standard deviation ``jump_vol``.
 
     A step takes one normal shock through the inverse distribution function of its whole log return, so a low shock is a

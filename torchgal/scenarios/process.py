@@ -26,7 +26,7 @@ class Process:
 
     ``start`` maps variable names to their values at date 0. ``step(t, state, shock)`` returns the variables at date
     ``t`` from those at ``t - 1``; each is (scenarios, ...), and ``shock`` is (scenarios,) or, given ``factors``,
-    (scenarios, factors): independent "normal" or "uniform" numbers. With ``random_start``, ``start`` is the state before
+    (scenarios, factors): independent "normal" or "uniform" numbers. With ``random_start``, ``start`` comes before
     date 0 and ``step`` runs at date 0 too. Rules do not see variables whose names start with "_".
 
     >>> walk = Process({"x": 0.0}, lambda t, state, shock: {"x": state["x"] + shock}, steps=3)
