@@ -71,7 +71,7 @@ def true_figure(risk: tg.Mean, loss: np.ndarray, mass: np.ndarray) -> float:
 
 def blend(kind: str, risk: tg.Mean, first: Payoff, second: Payoff, limit: tg.Mean | None = None) -> Case:
     """Return the case of splitting a position between two costs, each a function of the walk's end."""
-    edges = np.linspace(-9, 9, 1_800_001)  # jumps of the payoffs lie on these edges
+    edges = np.linspace(-9, 9, 180_001)  # jumps of the payoffs lie on these edges
     ends, mass = torch.from_numpy(edges[1:] + edges[:-1]) / 2, np.diff(special.ndtr(edges))
     mass = np.where(edges[1:] > 0, mass[::-1], mass)  # differences of numbers near one have no digits left
     sign = -1.0 if isinstance(risk, tg.Power) else 1.0

@@ -38,7 +38,7 @@ class Contest:
 class Sweep:
     """Tallies the ``series`` (first the panel's rows, then rivals' ladders), and after them the contests' differences.
 
-    ``start`` holds some of the scenarios. It gives the normalisers, which prevent overflow and change no estimate.
+    ``start`` holds the first of the scenarios, or all of them if they are fixed.
     """
 
     def __init__(
@@ -131,9 +131,10 @@ def sweep(panel: Panel, pairs: list[tuple[int, int]], plan: Plan) -> Sweep:
     outcomes = panel.sweep(stream, own, plan.controls)
     ahead = list(islice(outcomes, None if stream.origin in ("file", "exact") else 1))
     start = pooled(ahead, stream.precision.device)
+    # Only CVaR needs a pilot. Other thresholds are normalisers, which prevent overflow and may come from the sample.
     series = panel.series(start)
     for each in [] if plan.pilot is None else panel.series(plan.pilot):
-        if each.row in panel.tails or plan.coefficients is not None:
+        if each.row in panel.tails or stream.origin != "file":
             series[each.row] = each
     result = Sweep(panel, pairs, plan, series, start).run(chain(ahead, outcomes), len(own))
     slopes = [each.line(mean)[1] for each, mean in zip(series, result.tally.mean, strict=False)]
