@@ -15,7 +15,7 @@ from torchgal.scenarios.fits import fit_gbm, fit_mean_reverting, fit_veqc_garch
 from torchgal.scenarios.fixed import Scenarios
 from torchgal.scenarios.garch import VEqCGARCH
 from torchgal.scenarios.prices import GBM, MeanReverting
-from torchgal.scenarios.process import Process
+from torchgal.scenarios.process import Process, check_steps
 from torchgal.scenarios.streams import Source, check_source, stream
 
 MODELS = {
@@ -122,7 +122,7 @@ def from_history(
     Bounds hold under the model only, and the process's ``notes`` say so in every result.
     """
     check_choice("model of a history", model, MODELS)
-    history, steps, stride = _levels(variables), check_count("steps", steps), check_count("stride", stride)
+    history, steps, stride = _levels(variables), check_steps(steps), check_count("stride", stride)
     price, steps_per_year = history["price"], check_number("steps_per_year", steps_per_year, above=0)
     if model == "bootstrap":
         process = _bootstrap(history, steps, steps_per_year, stride, block)

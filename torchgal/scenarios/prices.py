@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgal.errors import InputError, check_count, check_number
+from torchgal.errors import InputError, check_number
 from torchgal.scenarios.batch import State, as_tensor
-from torchgal.scenarios.process import CUT, Process
+from torchgal.scenarios.process import CUT, Process, check_steps
 
 FARTHEST = 50.0
 """However heavy its tails, a log price with jumps or a random variance stays this close to its centre."""
@@ -125,7 +125,7 @@ class MeanReverting(PriceProcess):
     """
 
     def __init__(self, forward: Any, vol: float, reversion: float, steps: int, steps_per_year: float = 1.0) -> None:
-        curve, dates = as_tensor("forward", forward), check_count("steps", steps) + 1
+        curve, dates = as_tensor("forward", forward), check_steps(steps) + 1
         if curve.shape not in ((), (dates,)):
             raise InputError(f"forward must be one number or {dates}, for dates 0 to {steps}; it has {curve.numel()}")
         check_number("forward", curve.min(), above=0)

@@ -12,6 +12,16 @@ from torchgal.scenarios.batch import State, as_tensor
 CUT = 10.0
 """Shocks are cut at this many standard deviations, and log prices at this many of their own at the horizon."""
 
+MOST_STEPS = 100_000
+
+
+def check_steps(steps: Any, least: int = 1) -> int:
+    """Return a number of steps, refusing one too large before anything is allocated."""
+    count = check_count("steps", steps, least)
+    if count > MOST_STEPS:
+        raise InputError(f"a process takes at most {MOST_STEPS:,} steps, not {count:,}; take longer steps")
+    return count
+
 
 def as_names(assets: Any, count: int) -> list[str]:
     """Return the names of ``count`` assets."""
@@ -52,7 +62,7 @@ class Process:
         if not callable(step):
             raise InputError(f"step must be a function (t, state, shock), not a {type(step).__name__}")
         self.start = {name: as_tensor(f"the start of {name}", value) for name, value in start.items()}
-        self.steps = check_count("steps", steps, least=0 if random_start else 1)
+        self.steps = check_steps(steps, least=0 if random_start else 1)
         self.steps_per_year = check_number("steps_per_year", steps_per_year, above=0)
         self.factors = 1 if factors is None else check_count("factors", factors)
         self.law = shocks
