@@ -65,11 +65,8 @@ def each_strategy(function: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor
     if len(stack) > 2:
         try:
             return torch.vmap(function)(stack)
-        except (
-            RuntimeError,
-            ValueError,
-        ):  # code that vmap cannot follow runs in the loop, which also words true faults
-            pass
+        except (RuntimeError, ValueError):
+            pass  # code that vmap cannot follow runs in the loop, which also words true faults
     return torch.stack([function(one) for one in stack])
 
 
@@ -114,6 +111,8 @@ class Problem:
             raise InputError("constraints must be a list of Constraint")
         if self.penalty is not None and not (callable(self.penalty) and self.constraints):
             raise InputError("a problem's penalty is a function of its constraints' excesses; give a λ to a Constraint")
+        if self.penalty is not None and any(each.penalty is not None for each in self.constraints):
+            raise InputError("the problem's penalty replaces those of its constraints; give one kind or the other")
         if self.cashflow is not None and self.allowed is None:
             raise InputError("cashflow needs allowed, whose state it is given")
         measures = [self.reported, *self.measures]

@@ -46,6 +46,11 @@ class Mean:
         """Return the same measure of other money."""
         return replace(self, money=money)
 
+    def describe(self) -> str:
+        """Return the measure's name and settings, as in ``CVaR(tail=0.05, weight=1)``."""
+        settings = (f"{key}={float(value):g}" for key, value in vars(self).items() if key != "money")
+        return f"{type(self).__name__}({', '.join(settings)})"
+
     def threshold(self, loss: Tensor, log_prob: Tensor) -> Tensor:
         """Return the threshold at which ``link`` is exact on scenarios whose probabilities sum to one."""
         return (loss @ log_prob.exp())[..., None]
@@ -92,7 +97,7 @@ class Entropic(Mean):
         check_number("risk_aversion", self.risk_aversion, above=0)
 
     def threshold(self, loss: Tensor, log_prob: Tensor) -> Tensor:
-        return torch.logsumexp(self.risk_aversion * loss + log_prob, dim=-1, keepdim=True) / self.risk_aversion
+        return log_prob.add(loss, alpha=self.risk_aversion).logsumexp(dim=-1, keepdim=True) / self.risk_aversion
 
     def term(self, loss: Tensor, threshold: Tensor, log_weight: Tensor) -> Tensor:
         return torch.exp(self.risk_aversion * (loss - threshold) + log_weight)
@@ -105,6 +110,9 @@ class Entropic(Mean):
 
     def bend(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor:
         return self.risk_aversion * self.term(loss, threshold, log_prob)
+
+    def value(self, loss: Tensor, log_prob: Tensor) -> Tensor:
+        return self.threshold(loss, log_prob)[..., 0]
 
 
 @dataclass(frozen=True)
@@ -144,7 +152,7 @@ class Power(Mean):
         return (-loss).clamp(min=0).log()
 
     def threshold(self, loss: Tensor, log_prob: Tensor) -> Tensor:
-        power, logs = 1 - self.risk_aversion, self._log_wealth(loss)
+        power, logs = 1 - self.risk_aversion, self._log_wealth(loss).masked_fill(log_prob.isneginf(), 0.0)
         if power == 0:
             return -(logs @ log_prob.exp()).exp()[..., None]
         return -(torch.logsumexp(power * logs + log_prob, dim=-1, keepdim=True) / power).exp()
@@ -152,15 +160,15 @@ class Power(Mean):
     def term(self, loss: Tensor, threshold: Tensor, log_weight: Tensor) -> Tensor:
         power, logs = 1 - self.risk_aversion, self._log_wealth(loss) - self._log_wealth(threshold)
         term = -(logs if power == 0 else torch.expm1(power * logs) / power) * log_weight.exp()
-        return term.masked_fill((loss > 0) | term.isnan(), math.inf)
+        return term.masked_fill((loss > 0) | term.isnan(), math.inf).masked_fill(log_weight.isneginf(), 0.0)
 
     def link(self, mean: Tensor, threshold: Tensor) -> Tensor:
         power = 1 - self.risk_aversion
         value = threshold * torch.exp(-mean if power == 0 else torch.log1p((-power * mean).clamp(min=-1)) / power)
-        return value.masked_fill(mean.isposinf(), math.inf)
+        return value.masked_fill(mean.isposinf() | mean.isnan(), math.inf)
 
     def slope(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor:
-        return (loss / threshold).clamp(min=1e-12).pow(-self.risk_aversion) * log_prob.exp()
+        return (loss / threshold).clamp(min=1e-12).log().mul(-self.risk_aversion).add(log_prob).exp()
 
     def bend(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor:
         return self.risk_aversion * self.slope(loss, threshold, log_prob) / (-loss).maximum(-1e-12 * threshold)

@@ -6,17 +6,24 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchgal.errors import check_count
+from torchgal.errors import InputError, check_count
 
 
 @dataclass(frozen=True)
 class WeightSet:
+    """A set of weights, given by the two conditions that it may impose."""
+
     non_negative: ClassVar[bool] = False
     sums_to_one: ClassVar[bool] = False
 
+    @property
+    def bounded(self) -> bool:
+        """Whether this is the simplex."""
+        return self.non_negative and self.sums_to_one
+
     def project(self, weights: Tensor) -> Tensor:
         """Return the nearest weights in the set."""
-        if self.non_negative and self.sums_to_one:
+        if self.bounded:
             weights = weights - weights.max()
             ordered = weights.sort(descending=True).values
             counts = torch.arange(1, len(weights) + 1, device=weights.device)
@@ -65,6 +72,10 @@ class WeightLayer(nn.Module):
         self.weight = nn.Parameter(torch.full((count,), 1 / count, dtype=torch.float64))
 
     def forward(self, decisions: Tensor) -> Tensor:
+        if decisions.ndim < 2 or decisions.shape[1] != len(self.weight):
+            raise InputError(
+                f"the layer mixes decisions (scenarios, {len(self.weight)} strategies, ...), not {tuple(decisions.shape)}"
+            )
         return decisions.to(self.weight.dtype).movedim(1, -1) @ self.weight
 
     def extra_repr(self) -> str:

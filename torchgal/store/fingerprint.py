@@ -1,13 +1,16 @@
 """A fingerprint of behaviour: a refactored rule keeps it, and an edited one breaks it."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgal.basis import Basis, Family, simulate
+from torchgal.basis import Basis, Family, Learned, Rule, simulate
+from torchgal.basis.learned import NetworkRule
+from torchgal.feasible import Allowed
 from torchgal.model import Problem
-from torchgal.scenarios import Batch
+from torchgal.scenarios import Batch, Seen
 
 
 def _digest(values: Tensor) -> Tensor:
@@ -17,36 +20,55 @@ def _digest(values: Tensor) -> Tensor:
     return torch.stack([rows @ tilt, rows.abs() @ tilt], dim=1)
 
 
-def _first_change(saved: Tensor, now: Tensor) -> int | None:
-    changed = ~((saved - now).abs().amax(dim=1) <= 1e-7 * saved[:, 1] + 1e-13 * saved[:, 1].max())
+def _first_change(saved: Tensor, now: Tensor, tolerance: Tensor | float = 1e-7) -> int | None:
+    changed = ~((saved - now).abs().amax(dim=1) <= tolerance * saved[:, 1] + 1e-13 * saved[:, 1].max())
     return int(changed.nonzero()[0]) if changed.any() else None
+
+
+def _stand_in(allowed: Allowed, probe: Batch) -> Basis:
+    """Return a strategy that wanders among the allowed decisions, to show the behaviour of a problem with no rules."""
+    rule, state = NetworkRule("", {}, allowed, None, None), allowed.begin(1, len(probe), probe.like.device)
+    shape = max((rule.output_shape(t, probe.seen(t), state) for t in (0, probe.dates - 1)), key=len)
+    phases = torch.arange(len(probe) * math.prod(shape)).reshape(1, len(probe), *shape).to(state)
+
+    def wander(t: int, seen: Seen, state: Tensor) -> Tensor:
+        return rule.choose(t, seen, state, 2 * torch.sin(phases * (t + 1)) - 0.5)
+
+    return Basis(Rule(wander, within=allowed, name="a stand-in for learned rules"))
+
+
+def _terms(problem: Problem) -> list[Any]:
+    terms: list[Any] = [type(problem.weights).__name__]
+    for m in (problem.reported, *problem.measures):
+        settings = {key: float(value) for key, value in vars(m.risk).items() if key != "money"}
+        terms.append([type(m.risk).__name__, m.sign, float(m.limit), m.penalty and float(m.penalty), settings])
+    if problem.penalty is not None:
+        excesses = torch.linspace(0.5, 1.5, len(problem.constraints), dtype=torch.float64)
+        terms.append([f"{float(problem.penalty(sign * excesses)):.6g}" for sign in (1, -1)])
+    return terms
 
 
 def fingerprint(problem: Problem, basis: Basis, probe: Batch) -> dict[str, Any]:
     """Describe what ``basis`` decides on the scenarios ``probe``, and what ``problem`` makes of it."""
-    measures = [problem.reported, *problem.measures]
-    terms = [
-        [
-            type(m.risk).__name__,
-            m.sign,
-            m.limit,
-            m.penalty,
-            {k: float(v) for k, v in vars(m.risk).items() if k != "money"},
-        ]
-        for m in measures
+    if not len(basis):
+        assert problem.allowed is not None
+        basis = _stand_in(problem.allowed, probe)
+    decisions = simulate(basis, probe)
+    kept = problem.keep(decisions.double(), probe.double())
+    money = [
+        problem.raw_losses(m, kept, probe).nan_to_num(posinf=0, neginf=0) for m in (problem.reported, *problem.measures)
     ]
-    result: dict[str, Any] = {"names": basis.names, "terms": [type(problem.weights).__name__, *terms]}
-    if problem.penalty is not None:
-        excesses = torch.linspace(0.5, 1.5, len(problem.constraints), dtype=torch.float64)
-        result["terms"].append([f"{float(problem.penalty(sign * excesses)):.6g}" for sign in (1, -1)])
-    if len(basis):
-        decisions = simulate(basis, probe)
-        kept = problem.keep(decisions, probe)
-        result["decisions"] = _digest(decisions.transpose(0, 1))
-        result["money"] = _digest(torch.stack([problem.losses(m, kept, probe, basis.names) for m in measures]))
-        values = [value for part in basis.parts if isinstance(part, Family) for value in part.parameters.values()]
-        result["parameters"] = torch.cat([_digest(value[None]) for value in [probe.rows, *values]])
-    return result
+    values = [value for part in basis.parts if isinstance(part, Family) for value in part.parameters.values()]
+    # Learned rules run in float32, whose rounding differs between machines.
+    rough = [isinstance(part, Learned) or probe.like.dtype != torch.float64 for part in basis.parts for _ in part.names]
+    return {
+        "names": basis.names,
+        "terms": _terms(problem),
+        "tolerance": torch.tensor([1e-4 if each else 1e-7 for each in rough], dtype=torch.float64),
+        "decisions": _digest(decisions.transpose(0, 1)),
+        "money": torch.stack([_digest(losses) for losses in money]),
+        "parameters": torch.cat([_digest(value[None]) for value in [probe.rows, *values]]),
+    }
 
 
 def difference(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
@@ -58,12 +80,12 @@ def difference(saved: dict[str, Any], now: dict[str, Any]) -> str | None:
             return f'its strategy "{before}" is now "{after}"'
     if saved["terms"] != now["terms"]:
         return "its risk measure, constraints or set of weights have changed"
-    if saved["names"]:
-        if (at := _first_change(saved["decisions"], now["decisions"])) is not None:
-            return f'strategy "{now["names"][at]}" now decides differently'
-        if _first_change(saved["money"], now["money"]) is not None:
+    if (at := _first_change(saved["decisions"], now["decisions"], saved["tolerance"])) is not None:
+        return f'strategy "{now["names"][at]}" now decides differently'
+    for before, after in zip(saved["money"], now["money"], strict=True):
+        if _first_change(before, after, saved["tolerance"]) is not None:
             return "the same decisions now give other money"
-        before, after = saved["parameters"], now["parameters"]
-        if before.shape != after.shape or _first_change(before, after) is not None:
-            return "the parameters of its families have changed"
+    before, after = saved["parameters"], now["parameters"]
+    if before.shape != after.shape or _first_change(before, after) is not None:
+        return "the parameters of its families have changed"
     return None

@@ -6,7 +6,7 @@ import pickle
 import shutil
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,7 +20,9 @@ FORMAT = 1
 """The version of the folder and of every file in it."""
 
 RUN, CHECKPOINT, POLICY, RESULT, EVENTS = "run.json", "checkpoint.pt", "policy.pt", "result.json", "events"
-_OWN = (POLICY, RESULT, CHECKPOINT, EVENTS, "evaluations", "report.html", RUN)
+_OWN = (POLICY, RESULT, CHECKPOINT, EVENTS, "evaluations", "report.html")
+_REPLACED = ".replaced"
+"""Where a run that is being overwritten waits until its successor has finished."""
 
 
 @contextmanager
@@ -36,8 +38,21 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
-        if partial.exists():
+        with suppress(OSError):
             partial.unlink()
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _move(origin: Path, target: Path, names: tuple[str, ...]) -> None:
+    for name in names:
+        if (origin / name).exists():
+            (origin / name).replace(target / name)
 
 
 class RunFolder:
@@ -60,9 +75,9 @@ class RunFolder:
                 raise InputError(f"{self.path} is not a run folder, but holds {clash[0]}; choose another folder")
         elif self.has(POLICY) and not (resume or overwrite):
             raise InputError(f"{self.path} holds a finished run; choose another folder, or replace it with overwrite")
-        elif self.has(CHECKPOINT) and not (resume or overwrite):
+        elif (self.has(CHECKPOINT) or self.has(_REPLACED)) and not (resume or overwrite):
             raise InputError(f"{self.path} holds an unfinished run; go on with resume, or discard it with overwrite")
-        else:
+        elif not (overwrite and (self.has(POLICY) or self.has(CHECKPOINT))):
             self.describe()
 
     @contextmanager
@@ -85,11 +100,31 @@ class RunFolder:
             lock.release()
 
     def begin(self) -> None:
-        """Clear what an earlier run left, and nothing else."""
+        """Start a run. An earlier one is set aside until ``commit`` or ``roll_back``; other files are left alone."""
+        if not team.leads():
+            return
+        aside = self.path / _REPLACED
+        if self.has(POLICY) or (self.has(CHECKPOINT) and not (aside / POLICY).exists()):
+            _remove(aside)
+            aside.mkdir()
+            shutil.copy(self.path / RUN, aside / RUN)
+            _move(self.path, aside, _OWN)
+        for name in _OWN:
+            _remove(self.path / name)
+        self.write_json(RUN, {"format": FORMAT, "torchgal": __version__, "config": self.config})
+
+    def commit(self) -> None:
+        """Drop the run that was set aside, if any."""
         if team.leads():
-            for path in (self.path / name for name in _OWN[:-1]):
-                shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-            self.write_json(RUN, {"format": FORMAT, "torchgal": __version__, "config": self.config})
+            _remove(self.path / _REPLACED)
+
+    def roll_back(self) -> None:
+        """Bring back the run that was set aside, if any, in place of the present one."""
+        if team.leads() and (aside := self.path / _REPLACED).exists():
+            for name in _OWN:
+                _remove(self.path / name)
+            _move(aside, self.path, (RUN, *reversed(_OWN)))
+            _remove(aside)
 
     def describe(self) -> dict[str, Any]:
         """Return ``run.json``: the format, the version that wrote it, and the config."""

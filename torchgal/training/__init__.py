@@ -2,5 +2,6 @@
 
 from torchgal.training.driver import train
 from torchgal.training.optimisers import MirrorDescent, ProjectedSGD
+from torchgal.training.simulation import simulate
 
-__all__ = ["MirrorDescent", "ProjectedSGD", "train"]
+__all__ = ["MirrorDescent", "ProjectedSGD", "simulate", "train"]

@@ -1,20 +1,20 @@
 """``train``: from a problem, a basis and a source of scenarios to a policy."""
 
+import inspect
 import os
-from contextlib import nullcontext
 from typing import Any
 
 import torch
 
-from torchgal.basis import Basis, Decisions, Strategies, check_basis
+from torchgal.basis import Basis, Strategies, check_basis
 from torchgal.errors import InputError, check_choice, check_count
-from torchgal.model import Fit, Policy, Problem, check_problem
+from torchgal.model import Policy, Problem, check_problem
 from torchgal.scenarios import Batch, Precision, Scenarios, Source, check_source, derive_seed, enumerated, stream
 from torchgal.store import POLICY, RunFolder, fingerprint, load_policy, save_policy
-from torchgal.training.fitting import Fitter, Mix, Settings
+from torchgal.training.conclusion import conclude, rehearse
+from torchgal.training.fitting import Fitter, Settings
 from torchgal.training.growth import grow_basis
 from torchgal.training.journal import Journal
-from torchgal.training.static import Static
 
 
 def _settings(
@@ -68,7 +68,7 @@ def train(
     in it, and ``overwrite`` replaces it. The options are:
 
     - ``scenarios``: how many to draw from a process. Fixed scenarios are all used.
-    - ``sampling``: "sobol", "plain" (independent), or "auto", which is Sobol unless the mix has tails that need weighting.
+    - ``sampling``: "sobol", "plain" (independent), or "auto", which is Sobol, weighted toward any heavy tails.
     - ``method``: "mirror" or "sgd" take only mini-batch steps, of ``batch_size`` scenarios, ``max_steps`` at most.
       "full" takes only full-sample steps. "auto" starts with the first kind and finishes with the second.
     - ``grow``: add strategies until they stop helping, for at most ``rounds``. "search" only searches the ranges of your
@@ -77,9 +77,11 @@ def train(
     """
     if not isinstance(problem, Problem):
         raise InputError(
-            f"train takes a Problem, a basis and a source of scenarios, in that order; not a {type(problem).__name__} first"
+            f"train takes a Problem, a basis and a source, in that order; not a {type(problem).__name__} first"
         )
     source, rules = enumerated(check_source(source)), Basis(basis)
+    for option in options:
+        check_choice("option of train", option, list(inspect.signature(_settings).parameters)[1:])
     settings = _settings(source, **options)
     if not len(rules) and (settings.grow in (False, "search") or problem.allowed is None):
         raise InputError(
@@ -88,32 +90,39 @@ def train(
     folder = run_dir if run_dir is None or isinstance(run_dir, RunFolder) else RunFolder(run_dir)
     if folder is not None:
         folder.check_free(resume, overwrite)
+    elif resume:
+        raise InputError("resume needs the run_dir of the run to go on with")
     first = stream(source, 64, derive_seed(settings.seed, "probe"))
     probe = first.take(0, min(first.count, 64))
     if len(rules):
         check_basis(rules, source, probe)
         check_problem(problem, rules, probe)
     marks = source.marks() if isinstance(source, Scenarios) else None
-    with nullcontext() if folder is None else folder.locked():
-        journal = Journal(
-            folder, {} if folder is None else _identity(problem, rules, source, settings, probe, marks), resume
-        )
-        if folder is not None and resume and folder.has(POLICY):
+    probe = Batch({name: value.clone() for name, value in probe.values.items()}, probe.rows.clone())
+    if folder is None:
+        return _run(Fitter(problem, source, settings, Journal(None, {}, False)), rules, probe, marks)
+    identity = _identity(problem, rules, source, settings, probe, marks)
+    with folder.locked():
+        folder.check_free(resume, overwrite)  # another run may have ended there since the first look
+        journal = Journal(folder, identity, resume)
+        if resume and folder.has(POLICY):
             return load_policy(folder, problem, rules)
-        try:
-            fitter = Fitter(problem, source, settings, journal)
-            mix = fitter.cover_tails("rules", fitter.fit("rules", rules, [])) if len(rules) else None
-            mix, notes = grow_basis(fitter, rules, mix, probe) if settings.grow else (mix, [])
-            assert mix is not None
-            best, fit = _conclude(fitter, mix, notes)
-            few = Batch({name: value[:, :8].clone() for name, value in probe.values.items()}, probe.rows[:8].clone())
-            policy = Policy(problem, rules, mix.basis, mix.weights.cpu(), best, fit, few, dict(source.labels), marks)
-            if folder is not None:
-                journal.save()
-                save_policy(folder, policy)
-        finally:
-            journal.close()
+        with journal:
+            policy = _run(Fitter(problem, source, settings, journal), rules, probe, marks)
+            journal.save()
+            save_policy(folder, policy)
     return policy
+
+
+def _run(fitter: Fitter, rules: Basis, probe: Batch, marks: torch.Tensor | None) -> Policy:
+    mix = fitter.cover_tails("rules", fitter.fit("rules", rules, [])) if len(rules) else None
+    mix, notes = grow_basis(fitter, rules, mix, probe) if fitter.settings.grow else (mix, [])
+    assert mix is not None
+    if fitter.journal.folder is not None and not fitter.validates:
+        fitter.journal.once("rehearsal", lambda: rehearse(fitter, mix))
+    best, fit = conclude(fitter, mix, notes)
+    labels = dict(fitter.source.labels)
+    return Policy(fitter.problem, rules, mix.basis, mix.weights.cpu(), best, fit, probe, labels, marks)
 
 
 def _identity(
@@ -121,59 +130,24 @@ def _identity(
 ) -> dict[str, Any]:
     """Return what a checkpoint must share with the run that resumes it."""
     named = {key: value for key, value in vars(settings).items() if key != "numbers"}
-    digest = [value.double().mean(dim=1).flatten() for value in probe.values.values()]
+    digest = [value.double().mean(dim=1).flatten().cpu() for value in probe.values.values()]
     if isinstance(source, Scenarios) and marks is not None:
         digest += [(marks.sum() % 2**20).double()[None], torch.tensor([source.exact, source.group]).double()]
         digest += [source.log_weights().exp().cumsum(dim=0).sum()[None]]
     return {
         "settings": named | {"dtype": str(settings.numbers.dtype).removeprefix("torch."), "strategies": len(rules)},
+        "summary": _summary(problem),
         "scenarios": torch.cat(digest),
-        "problem": fingerprint(problem, rules, probe[:8]),
+        "problem": fingerprint(problem, rules, probe),
     }
 
 
-def _conclude(fitter: Fitter, mix: Mix, notes: list[str]) -> tuple[int, Fit]:
-    """Return the best single strategy, and the account of the training."""
-    problem, journal, warnings = fitter.problem, fitter.journal, list(notes)
-    static = Static(fitter.sample("training", mix.basis, mix.tilts))
-    sample, criterion = static.sample, static.criterion
-    values = sample.values(sample.losses(mix.weights))
-    constraints = criterion.report(values, mix.solution.multipliers)
-    slack = 1e-5 if fitter.settings.method in ("auto", "full") else 1e-2
-    for (name, row), cap, excess in zip(
-        constraints.items(), criterion.caps, (criterion(values) / static.scales)[1:], strict=False
-    ):
-        if excess > slack and cap == torch.inf and mix.solution.converged:
-            raise InputError(
-                f'no mix of these strategies meets the constraint "{name}": the nearest has {row["level"]:.6g} against a '
-                f"limit of {row['limit']:.6g}; ease the limit, add strategies or let the basis grow, or give it a penalty"
-            )
-        if excess > slack:
-            warnings.append(f'Training leaves "{name}" at {row["level"]:.6g}, beyond its limit of {row["limit"]:.6g}.')
-    if not mix.solution.converged:
-        fix = (
-            'raise max_steps, or use the method "auto"'
-            if slack > 1e-5
-            else "check that the money is concave in the decisions"
-        )
-        warnings.append(f"Training did not converge, so better weights may exist; {fix}. The bounds still hold.")
-    if not sample.convex:
-        warnings.append("The loss is not convex in the decisions, so the weights may be only a local optimum.")
-    if any(isinstance(part, Decisions) for part in mix.basis.parts):
-        warnings.append("Some decisions were simulated elsewhere; the bounds hold only if those did not look ahead.")
-    best = criterion.rank(static.singles, static.scales) if problem.quote is None else int(static.singles[-1].argmin())
-    journal.spend("train")
-    objective = float(problem.measures[0].figure(values[0]))
-    origin = sample.stream.origin
-    fit = Fit(
-        objective,
-        mix.solution.converged,
-        journal.step,
-        sample.count,
-        origin,
-        constraints,
-        dict(journal.seconds),
-        warnings,
-        journal.history,
-    )
-    return best, fit
+def _summary(problem: Problem) -> dict[str, str]:
+    """Return the problem in words, for the dashboard."""
+    objective, *constraints = problem.measures
+    words = {"minimize" if objective.sign > 0 else "maximize": objective.risk.describe()}
+    for each in constraints:
+        price = "" if each.penalty is None else f", at the penalty {each.penalty:g}"
+        side = "at most" if each.sign > 0 else "at least"
+        words[f'constraint "{each.name}"'] = f"{each.risk.describe()} {side} {each.sign * each.limit + 0:g}{price}"
+    return words | {"weights": type(problem.weights).__name__}

@@ -4,6 +4,8 @@ Training is a fixed sequence of named steps, each a function of the seed and of 
 holds those results, so a resumed run replays the sequence, skips what is done, and ends where an unbroken one would.
 """
 
+import math
+import re
 import shutil
 import time
 from collections.abc import Callable
@@ -41,9 +43,8 @@ class Journal:
             for key, value in before["settings"].items()
             if now["settings"].get(key) != value
         ]
-        if before["scenarios"].shape != now["scenarios"].shape or not before["scenarios"].allclose(
-            now["scenarios"], rtol=1e-9, atol=0
-        ):
+        old, new = before["scenarios"], now["scenarios"].cpu()
+        if old.shape != new.shape or not old.allclose(new, rtol=1e-9, atol=1e-12):
             changed.append("its scenarios were different")
         if change := changed[0] if changed else difference(before["problem"], now["problem"]):
             raise InputError(
@@ -54,7 +55,7 @@ class Journal:
         )
 
     def _open(self) -> Any:
-        """Take over the folder, which is left until there is something to write, so that bad input destroys nothing."""
+        """Take over the folder, which is left alone until there is something to write."""
         if self._writer is None and self.folder is not None and team.leads():
             from torch.utils.tensorboard import SummaryWriter
 
@@ -63,20 +64,32 @@ class Journal:
             # Points logged after the checkpoint will be logged again, so the curves are written afresh from it.
             shutil.rmtree(self.folder.path / EVENTS, ignore_errors=True)
             self._writer = SummaryWriter(str(self.folder.path / EVENTS), purge_step=0, flush_secs=2)
-            rows = "".join(f"| {key} | {value} |\n" for key, value in self.identity["settings"].items())
-            self._writer.add_text("settings", f"| setting | value |\n|---|---|\n{rows}", 0)
+            self._writer.add_text("settings", _table(self.identity["summary"] | self.identity["settings"]), 0)
+            pair = ["Multiline", ["objective/training", "objective/validation"]]
+            self._writer.add_custom_scalars({"objective": {"training and validation": pair}})
             for name, points in self.history.items():
                 for step, value in points:
-                    self._writer.add_scalar(name, value, step)
+                    self._writer.add_scalar(_tag(name), value, step)
         return self._writer
+
+    def _record(self, scalars: dict[str, float], step: int) -> None:
+        writer = self._open()
+        for name, value in scalars.items():
+            if math.isfinite(value):
+                self.history.setdefault(name, []).append((step, value))
+                if writer is not None:
+                    writer.add_scalar(_tag(name), value, step)
 
     def log(self, scalars: dict[str, float], steps: int = 0) -> None:
         """Record values, ``steps`` after the last ones."""
-        writer, self.step = self._open(), self.step + steps
-        for name, value in scalars.items():
-            self.history.setdefault(name, []).append((self.step, value))
-            if writer is not None:
-                writer.add_scalar(name, value, self.step)
+        self.step += steps
+        self._record(scalars, self.step)
+
+    def log_across(self, series: list[dict[str, float]]) -> None:
+        """Record the points of new curves, spread evenly over the steps so far."""
+        spread = {self.step * place // len(series): scalars for place, scalars in enumerate(series, 1)}
+        for step, scalars in spread.items():
+            self._record(scalars, step)
 
     def spend(self, on: str) -> None:
         """Charge the time since the last charge to "simulate" or "train"."""
@@ -84,6 +97,7 @@ class Journal:
         self.seconds[on] += self._clock - before
 
     def put(self, name: str, result: Any) -> None:
+        """Keep a result, and write a checkpoint unless the last one is recent."""
         self.results[name] = result
         if time.perf_counter() - self._saved >= SAVE_EVERY:
             self.save()
@@ -102,6 +116,26 @@ class Journal:
             self.folder.save(CHECKPOINT, content)
         self._saved = time.perf_counter()
 
-    def close(self) -> None:
+    def __enter__(self) -> "Journal":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        """Close the curves. A run that this one replaces is dropped on success, and brought back on bad input."""
         if self._writer is not None:
             self._writer.close()
+        if self.folder is not None and error is None:
+            self.folder.commit()
+        elif self.folder is not None and isinstance(error, InputError):
+            self.folder.roll_back()
+
+
+def _tag(name: str) -> str:
+    """Return a curve's name with no slash after its group's, since the dashboard would split it there."""
+    group, _, rest = name.partition("/")
+    return f"{group}/{rest.replace('/', '∕')}"
+
+
+def _table(rows: dict[str, Any]) -> str:
+    """Return a Markdown table in which users' text stays text."""
+    cells = [[re.sub(r"[^\w ]", lambda mark: f"&#{ord(mark[0])};", str(cell)) for cell in row] for row in rows.items()]
+    return "| setting | value |\n|---|---|\n" + "".join(f"| {key} | {value} |\n" for key, value in cells)

@@ -1,170 +1,252 @@
 """Mini-batch stochastic approximation of the static problem.
 
-Thresholds and multipliers move beside the weights: a risk measure or a penalty applied to a batch's own mean would be
-biased. A constraint's penalty is taken in its saddle form, θ(u) = max over 0 ≤ y ≤ λ of y · u.
+A risk measure or a penalty applied to a batch's own mean would be biased, so each measure's threshold and each
+constraint's multiplier move beside the weights. A penalty is taken in its saddle form, λ max(u, 0) = max of y · u over
+0 ≤ y ≤ λ: the weights descend, and the multiplier y climbs.
 """
 
+import copy
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgal import team
-from torchgal.model import WeightLayer
+from torchgal.model import Risk, WeightLayer
 from torchgal.scenarios import generator
+from torchgal.training import bundle
 from torchgal.training.optimisers import MirrorDescent, ProjectedSGD
+from torchgal.training.sample import Sample
 from torchgal.training.static import Point, Solution, Static
 
-SEGMENT = 64
+SEGMENT = 16
 """Steps between looks at the full sample, at first; it grows with the run."""
-TOLERANCE = 2e-5
+FIRST_ROUND = 128
+TOLERANCE = 5e-5
+"""How near the sample optimum a converged run is, as a share of the objective."""
+SLACK = 1e-3
+"""By how much of its size a converged run may break a constraint that has no penalty."""
+
+
+class _Batches:
+    """A batch is a run of neighbours, which is well spread if they are Sobol points; each epoch has its own order."""
+
+    def __init__(self, sample: Sample, size: int, seed: int) -> None:
+        self.sample, self.seed, self.count = sample, seed, max(sample.count // size, 1)
+        self._log_weight = sample.local(sample.log_prob) + math.log(self.count)
+        self._epoch, self._order = -1, [0]
+
+    def __getitem__(self, step: int) -> tuple[slice, Tensor]:
+        """Return this rank's rows of a step's batch, and log weights whose sum over a batch has the mean one."""
+        epoch, place = divmod(step, self.count)
+        if epoch != self._epoch:
+            self._epoch, self._order = epoch, torch.randperm(self.count, generator=generator(self.seed, epoch)).tolist()
+        own, number = self.sample.own, self._order[place]
+        start, stop = (max(self.sample.count * edge // self.count - own.start, 0) for edge in (number, number + 1))
+        return slice(start, stop), self._log_weight[start:stop]
+
+
+def _local_form(risk: Risk, threshold: Tensor, spread: Tensor) -> Tensor:
+    """Return a measure's term where the loss equals the threshold, its link's slope there, and the threshold's stride."""
+    zero = torch.zeros_like(threshold)
+    anchor, bend = risk.term(threshold, threshold, zero), risk.bend(threshold, threshold, zero)
+    with torch.enable_grad():
+        mean = anchor.clone().requires_grad_()
+        (gain,) = torch.autograd.grad(risk.link(mean, threshold).sum(), mean)
+    return torch.cat([anchor, gain, spread[None] if bend is None else torch.minimum(spread, 1 / bend)])
 
 
 class MiniBatch:
-    """One run of an optimiser. Its ``state_dict`` holds all that the remaining steps depend on."""
+    """One run of an optimiser. Its ``state_dict`` holds all that the remaining steps depend on.
+
+    In ``state``, ``values`` are running estimates of the measures, ``energy`` sums the squared excesses, ``merits`` has
+    the result of each round, and ``optimum`` the full-sample solver's, once that was needed. The run is ``hopeless`` if
+    even that breaks a constraint.
+    """
 
     def __init__(self, static: Static, method: str, batch_size: int, seed: int, start: Tensor | None = None) -> None:
-        self.static, self.seed, self.size = static, seed, min(batch_size, static.sample.count)
+        self.static, self.batches = static, _Batches(static.sample, batch_size, seed)
         # Stretching the weights one by one would bend a set whose weights sum to one.
         self.units = torch.ones_like(static.units) if static.weights.sums_to_one else static.units
         self.layer = WeightLayer(len(self.units), static.weights).to(self.units.device)
-        if start is None and not (static.weights.non_negative and static.weights.sums_to_one):
-            start = static.corner
-        if start is not None:  # a multiplicative step cannot lift a weight of zero, so every strategy enters above it
-            self.layer.weight.data.lerp_(start / self.units, 0.99 if static.weights.non_negative else 1.0)
-        if not static.at(self.weights()).values.isfinite().all():
-            self.layer.weight.data.copy_(static.corner / self.units)
+        point = self._begin(start)
         kind = MirrorDescent if method == "mirror" else ProjectedSGD
         self.optimiser = kind(self.layer.parameters(), weights=static.weights)
-        point = static.at(self.weights())
-        multipliers = torch.eye(1, len(point.functions)).to(self.units)[0]
+        self._caps = self.units.new_tensor([1.0, *static.criterion.caps])
+        multipliers = torch.eye(1, len(self._caps)).to(self.units)[0]
         self.state: dict[str, Any] = {
-            "steps": 0, "round_end": 2 * SEGMENT, "merits": [], "converged": False, "values": point.values,
-            "thresholds": point.thresholds, "multipliers": multipliers, "mean_multipliers": multipliers.clone(),
-            "energy": torch.zeros_like(multipliers), "best": point.weights, "best_values": point.values,
-        }  # fmt: skip
+            "steps": 0,
+            "converged": False,
+            "hopeless": False,
+            "values": point.values,
+            "thresholds": point.thresholds,
+            "multipliers": multipliers,
+            "mean_multipliers": multipliers,
+            "energy": torch.zeros_like(multipliers),
+            "round_end": FIRST_ROUND,
+            "merits": [],
+            "optimum": None,
+            "best": point.weights,
+            "best_values": point.values,
+        }
+
+    def _begin(self, start: Tensor | None) -> Point:
+        """Set the first weights. A multiplicative step cannot lift a weight of zero, so all enter above it."""
+        static, weight = self.static, self.layer.weight.detach()
+        if start is None and not static.weights.bounded:
+            start = static.corner
+        if static.weights.bounded:
+            weight.copy_(static.units / static.units.sum())
+        if start is not None:
+            weight.lerp_(start / self.units, 0.99 if static.weights.non_negative else 1.0)
+        if not (point := static.at(self.weights())).functions.isfinite().all():
+            weight.copy_(static.corner / self.units)
+            point = static.at(self.weights())
+        return point
 
     def weights(self) -> Tensor:
         return self.layer.weight.detach() * self.units
 
     def state_dict(self) -> dict[str, Any]:
-        return {"layer": self.layer.state_dict(), "optimiser": self.optimiser.state_dict(), "state": self.state}
+        """Return a copy of the run's state, which later steps leave alone."""
+        parts = {"layer": self.layer.state_dict(), "optimiser": self.optimiser.state_dict(), "state": self.state}
+        return copy.deepcopy(parts)
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.layer.load_state_dict(saved["layer"])
         self.optimiser.load_state_dict(saved["optimiser"])
         device = self.units.device
         self.state = {
-            key: value.to(device) if isinstance(value, Tensor) else value for key, value in saved["state"].items()
+            key: part.to(device) if isinstance(part, Tensor) else part for key, part in saved["state"].items()
         }
 
-    def _rows(self, step: int) -> tuple[slice, int]:
-        """Return this rank's part of a step's batch, and how many batches make an epoch.
+    def _estimate(self, anchors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return, for each measure on the next batch: its gradient, its surplus of slope, and its surplus of terms.
 
-        A batch is a run of neighbours, which is well spread if they are Sobol points; each epoch has its own order.
+        Both surpluses have the mean zero where the threshold is right.
         """
-        sample = self.static.sample
-        batches = sample.count // self.size
-        epoch, place = divmod(step, batches)
-        if getattr(self, "_epoch", None) != epoch:
-            self._epoch, self._order = epoch, torch.randperm(batches, generator=generator(self.seed, epoch)).tolist()
-        ends = (sample.count * (self._order[place] + end) // batches - sample.own.start for end in (0, 1))
-        return slice(*(min(max(end, 0), len(sample.own)) for end in ends)), batches
-
-    def _step(self, jacobian: Tensor, intercept: Tensor) -> None:
-        static, state, sample, weights = self.static, self.state, self.static.sample, self.weights()
-        rows, batches = self._rows(state["steps"])
-        log_prob = sample.local(sample.log_prob)[rows] + math.log(batches)
+        static, weights = self.static, self.weights()
+        rows, log_weight = self.batches[self.state["steps"]]
         sums = weights.new_zeros(len(static.measures), len(weights) + 2)
-        for number, measure in enumerate(static.measures if len(log_prob) else []):
-            tangent, threshold = sample.linearise(number, weights, rows), state["thresholds"][number]
-            slope = measure.risk.slope(tangent.loss, threshold, log_prob).clamp(max=30)
-            sums[number, :-2], sums[number, -2] = tangent.gradient(slope), slope.sum() - log_prob.exp().sum()
-            sums[number, -1] = (
-                measure.risk.term(tangent.loss, threshold, log_prob)
-                .clamp(max=30 * float(static.sizes[number]) + 30)
-                .sum()
-            )
-        sums = team.total(sums)
-        self.layer.weight.grad = (state["multipliers"] @ jacobian) @ sums[:, :-2] * self.units
+        mass = log_weight.exp().sum()
+        for number, measure in enumerate(static.measures if len(log_weight) else []):
+            tangent, threshold = static.sample.linearise(number, weights, rows), self.state["thresholds"][number]
+            slope = measure.risk.slope(tangent.loss, threshold, log_weight).nan_to_num().clamp(max=1e30)
+            sums[number, :-2], sums[number, -2] = tangent.gradient(slope), slope.sum() - mass
+            if len(static.measures) > 1:
+                sums[number, -1] = measure.risk.term(tangent.loss, threshold, log_weight).sum() - anchors[number] * mass
+        sums = team.total(sums).nan_to_num()
+        # A threshold that lags far behind would give one enormous gradient, and so tiny steps ever after.
+        return sums[:, :-2] / (sums[:, -2:-1] / 30).clamp(min=1), sums[:, -2].clamp(-1, 10), sums[:, -1]
+
+    def _step(self, anchors: Tensor, gains: Tensor, strides: Tensor) -> None:
+        state = self.state
+        gradients, slopes, terms = self._estimate(anchors)
+        pace = 1 / math.sqrt(state["steps"] + 10)
+        if len(gradients) == 1:
+            gradient = gradients[0]
+        else:
+            limit = 30 * self.static.sizes
+            values = state["thresholds"][:, 0] + (gains * terms).clamp(-limit, limit)
+            gradient = self._climb(values, pace) @ gradients
+        self.layer.weight.grad = (gradient * self.units).clamp(-1e150, 1e150).nan_to_num()
         self.optimiser.step()
+        state["thresholds"] = state["thresholds"] + (0.5 * pace * strides * slopes)[:, None]
         state["steps"] += 1
-        if len(intercept) > 1:
-            self._move_multipliers(intercept + jacobian @ self._values(sums[:, -1]))
-        pace = 0.5 / math.sqrt(state["steps"] + 10)
-        state["thresholds"] = state["thresholds"] + (pace * self._reach * sums[:, -2].clamp(-1, 10))[:, None]
 
-    def _values(self, means: Tensor) -> Tensor:
-        """Return the measures' values, linear in a batch's mean terms so that they are unbiased to first order."""
-        return self.state["thresholds"][:, 0] + self._gain * (means - self._anchor)
+    def _climb(self, values: Tensor, pace: float) -> Tensor:
+        """Move the multipliers by a batch's estimate of the measures' values, and return each measure's worth.
 
-    def _move_multipliers(self, functions: Tensor) -> None:
-        state, scales = self.state, self.static.scales
-        excess = functions / scales
+        The worths look ahead by the excesses of the earlier batches, which damps the circling of a saddle point.
+        """
+        state, criterion, scales = self.state, self.static.criterion, self.static.scales
+        functions, jacobian = criterion(state["values"]), criterion.jacobian(state["values"])
+        excess = ((functions + jacobian @ (values - state["values"])) / scales).nan_to_num().clamp(-30, 30)
+        rate = scales[0] / scales + state["multipliers"]
+        ahead = self._admissible(state["multipliers"] + rate * (functions / scales).nan_to_num().clamp(-1, 1))
         state["energy"] = state["energy"] + excess.square()
-        rate = scales[0] / scales + state["mean_multipliers"]
-        moved = state["multipliers"] + 0.5 * rate * excess / state["energy"].sqrt().clamp(min=1e-300)
-        moved = torch.minimum(moved.clamp(min=0), moved.new_tensor([1.0, *self.static.criterion.caps]))
-        moved[0] = 1
-        state["multipliers"] = moved
-        count = self.optimiser.state[self.layer.weight]["count"]
-        state["mean_multipliers"] = state["mean_multipliers"].lerp(moved, 2 / (count + 1))
+        climb = 0.5 * rate * excess / (state["energy"] + 1e-300).sqrt()
+        state["multipliers"] = self._admissible(state["multipliers"] + climb)
+        count = self.optimiser.state[self.layer.weight].get("count", 0)
+        state["mean_multipliers"] = state["mean_multipliers"].lerp(ahead, 2 / (count + 2))
+        state["values"] = state["values"].lerp(values, min(3 * pace, 1.0))
+        return ahead @ jacobian
 
-    def _prepare(self) -> tuple[Tensor, Tensor]:
-        """Linearise the links and the criterion at the last look at the full sample."""
-        static, state = self.static, self.state
-        anchors, gains, reaches = [], [], []
-        for measure, threshold, spread in zip(static.measures, state["thresholds"], static.spreads, strict=True):
-            anchor = measure.risk.term(threshold, threshold, torch.zeros_like(threshold))
-            gains.append((measure.risk.link(anchor + 1e-6, threshold) - measure.risk.link(anchor, threshold)) / 1e-6)
-            anchors.append(anchor)
-            bend = measure.risk.bend(threshold, threshold, torch.zeros_like(threshold))
-            reaches.append(spread if bend is None else torch.minimum(spread, 1 / bend[0]))
-        self._anchor, self._gain, self._reach = torch.cat(anchors), torch.cat(gains), torch.stack(reaches)
-        jacobian = static.criterion.jacobian(state["values"])
-        return jacobian, static.criterion(state["values"]) - jacobian @ state["values"]
+    def _admissible(self, multipliers: Tensor) -> Tensor:
+        """Return the nearest multipliers: between zero and their penalties, with the objective's at one."""
+        multipliers = torch.minimum(multipliers.clamp(0, 1e100), self._caps)
+        multipliers[0] = 1
+        return multipliers
 
-    def advance(self, most: int, watch: Callable[[Point, Tensor, float], None]) -> bool:
+    def advance(self, most: int, watch: bundle.Watch) -> bool:
         """Take a segment of steps, look at the average on the full sample, and say whether the run is over.
 
-        Rounds double in length, and each averages afresh. The run has converged when the tangent plane shows that no
-        weights are better by ``TOLERANCE`` of the objective, or when three rounds in a row agree that closely.
+        Rounds double in length, and each averages afresh.
         """
         static, state = self.static, self.state
-        jacobian, intercept = self._prepare()
-        for _ in range(
-            min(max(SEGMENT, state["round_end"] // 32), state["round_end"] - state["steps"], most - state["steps"])
-        ):
-            self._step(jacobian, intercept)
-        point, multipliers = static.at(self.optimiser.average()[0] * self.units), state["mean_multipliers"]
-        if (point.weights / static.units).abs().max() > 1e7:
-            raise static.unbounded(point.weights)
-        if point.values.isfinite().all():
-            state["values"] = point.values
-            state["thresholds"] = (
-                point.thresholds if state["steps"] > 4 * SEGMENT else static.at(self.weights()).thresholds.nan_to_num()
-            )
+        if state["hopeless"]:
+            return True
+        forms = zip(static.measures, state["thresholds"], static.spreads, strict=True)
+        anchors, gains, strides = torch.stack([_local_form(m.risk, at, spread) for m, at, spread in forms]).T
+        stop = min(state["steps"] + max(SEGMENT, state["round_end"] // 16), state["round_end"], most)
+        own = self.optimiser.state[self.layer.weight]
+        first, energy = state["steps"], own.get("energy", 0.0)
+        while state["steps"] < stop:
+            self._step(anchors, gains, strides)
+        point = static.at(self.optimiser.average()[0] * self.units)
+        multipliers = state["mean_multipliers"]
         merit = static.criterion.merit(point.values, multipliers)
-        if merit <= static.criterion.merit(state["best_values"], multipliers) or len(multipliers) > 1:
+        if point.values.isfinite().all() and (
+            len(multipliers) > 1 or merit <= static.criterion.merit(state["best_values"], multipliers)
+        ):
             state["best"], state["best_values"] = point.weights, point.values
-        watch(point, multipliers, self.optimiser.state[self.layer.weight]["step_size"])
-        allowance = TOLERANCE * max(abs(float(point.functions[0])), 1e-2 * float(static.scales[0]))
-        if static.weights.non_negative and static.weights.sums_to_one:
-            gradient = multipliers @ point.gradients
-            floor = multipliers @ point.functions + gradient.min() - gradient @ point.weights
-            state["converged"] = bool(merit - floor <= allowance)
-        if state["steps"] == state["round_end"]:
-            state["merits"], state["round_end"] = [*state["merits"], merit][-3:], 2 * state["round_end"]
-            state["converged"] |= len(state["merits"]) == 3 and max(state["merits"]) - min(state["merits"]) <= allowance
+        watch(point, multipliers, own["step_size"])
+        if stop == state["round_end"]:
+            state["merits"], state["round_end"] = [*state["merits"], merit], 2 * stop
             self.optimiser.restart_average()
-        state["converged"] &= bool(
-            (point.functions[1:] / static.scales[1:] <= 1e-3)
-            .logical_or(multipliers[1:] >= 0.999 * multipliers.new_tensor(static.criterion.caps))
-            .all()
+            # A wild start must not shorten all later steps, so gradients far above the latest are forgotten.
+            recent = (own["energy"] - energy) * stop / (stop - first)
+            own["energy"] = min(own["energy"], max(4 * recent, 1e-4 * own["energy"]))
+        astray = not (self.layer.weight.abs().max() <= bundle.FAR)
+        if most > SEGMENT and (astray or stop >= most or self._settled(point)):
+            state["converged"] = self._confirmed()
+        return state["converged"] or state["hopeless"] or stop >= most
+
+    def _allowance(self, values: Tensor, scales: Tensor) -> float:
+        """Return the change in the criterion that moves the user's figure by the tolerance, at most that of its scale."""
+        criterion = self.static.criterion
+        size = criterion.quotes(values)[0].abs() * criterion.jacobian(values)[0, 0] / criterion.slopes(values)[0]
+        return TOLERANCE * float(size.nan_to_num(nan=math.inf).clamp(1e-2 * scales[0], scales[0]))
+
+    def _settled(self, point: Point) -> bool:
+        """Say whether the last two rounds agreed to ten tolerances, or the optimum is known already."""
+        merits = self.state["merits"]
+        agree = len(merits) > 1 and abs(merits[-1] - merits[-2]) <= 10 * self._allowance(
+            point.values, self.static.scales
         )
-        return state["converged"] or state["steps"] >= most
+        return agree or self.state["optimum"] is not None
+
+    def _confirmed(self) -> bool:
+        """Say whether the best average is within tolerance of the sample optimum.
+
+        Stochastic steps can stall far from it, so the full-sample solver finds it, once. That also exposes a problem
+        that is unbounded. Its weights are not used.
+        """
+        static, state, criterion = self.static, self.state, self.static.criterion
+        if state["optimum"] is None:
+            exact = Static(static.sample)
+            solution = bundle.solve(exact, [state["best"]], lambda *_: None)
+            state["optimum"] = vars(solution) | {"values": exact.values(solution.weights), "scales": exact.scales}
+        optimum = {key: torch.as_tensor(part, device=self.units.device) for key, part in state["optimum"].items()}
+        ours, least = (criterion.merit(at, optimum["multipliers"]) for at in (state["best_values"], optimum["values"]))
+        allowance = self._allowance(optimum["values"], optimum["scales"])
+        hard = self._caps.isinf()
+        excess, unavoidable = (
+            (criterion(at) / optimum["scales"])[hard] for at in (state["best_values"], optimum["values"])
+        )
+        state["hopeless"] = bool((unavoidable > SLACK).any())
+        return bool(optimum["converged"] and ours - least <= allowance and (excess <= SLACK).all())
 
     def solution(self) -> Solution:
         return Solution(self.state["best"], self.state["mean_multipliers"], self.state["converged"])

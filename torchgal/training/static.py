@@ -9,7 +9,8 @@ from torch import Tensor
 from torchgal import team
 from torchgal.errors import InputError
 from torchgal.training.criterion import Criterion
-from torchgal.training.sample import Sample, Tangent
+from torchgal.training.sample import Sample
+from torchgal.training.tangent import Tangent
 
 
 @dataclass
@@ -23,7 +24,10 @@ class Solution:
 
 @dataclass
 class Point:
-    """The criterion at some weights. ``slopes[j]`` is measure j's derivative in each scenario's loss."""
+    """The criterion's ``functions`` and ``gradients`` at some weights, and for each measure what they came from.
+
+    ``slopes[j]`` is measure j's derivative in each scenario's loss.
+    """
 
     weights: Tensor
     values: Tensor
@@ -37,107 +41,147 @@ class Point:
 
 
 class Static:
-    """A sample and its criterion, with units that make the solvers indifferent to the units of money.
+    """A sample and its criterion, with units that make the solvers indifferent to the units of money and strategies.
 
-    ``scales`` has a typical size for each of the criterion's functions, ``spreads`` for each measure's loss, and
-    ``units`` for each weight. ``corner`` is the best single strategy.
+    ``scales`` has a typical size for each of the criterion's functions, ``sizes`` for each measure's value,
+    ``spreads`` for each measure's loss, and ``units`` for each weight. They are measured at ``corner``, the best single
+    strategy, until ``measure_at`` is called.
     """
 
     def __init__(self, sample: Sample) -> None:
         self.sample, self.criterion, self.weights = sample, Criterion(sample.problem), sample.problem.weights
-        self.measures, count = sample.problem.measures, len(sample.basis)
-        self.singles = sample.single_values()
+        self.measures, self.singles = sample.problem.measures, sample.single_values()
+        self._prob = sample.log_prob.exp()
         own = self.singles[: len(self.measures)]
-        usable = own.isfinite().all(dim=0)
-        self.corner = sample.kept.new_full((count,), 1 / count)
-        largest = own.abs().nan_to_num(posinf=0.0).amax(dim=1)
-        largest = largest.where(largest > 0, 1.0)
-        if usable.any():
-            best = self.criterion.rank(own.where(usable, math.inf), largest)
-            self.corner = torch.eye(1, count).roll(best).to(own)[0]
-        start = self.at(self.corner)
-        if not start.values.isfinite().all():
-            raise InputError(
-                "every strategy, and their even mix, has a utility of minus infinity: wealth falls to zero or below in "
-                "some scenario; add a strategy that keeps it positive, or use another risk measure"
-            )
-        prob = sample.log_prob.exp()
-        self.spreads = ((start.losses - (start.losses @ prob)[:, None]).square() @ prob).sqrt()
-        sizes = torch.maximum(start.values.abs(), self.spreads)
-        self.sizes = sizes.where(sizes > 1e-9 * largest, largest)
-        self.spreads = self.spreads.where(self.spreads > 1e-9 * self.sizes, self.sizes)
-        self.scales = (self.criterion.jacobian(start.values).abs() @ self.sizes).clamp(1e-300, 1e300)
-        self.units = torch.ones_like(self.corner)
-        if not (self.weights.non_negative and self.weights.sums_to_one):
-            self.units = self._units(start)
+        magnitudes = own.abs().where(own.isfinite() & (own != 0), math.nan)
+        self.sizes = magnitudes.nanquantile(0.25, dim=1, interpolation="higher").nan_to_num(nan=1.0)
+        self.corner = self._corner(own)
+        self.measure_at(self.at(self.corner))
 
-    def _units(self, start: Point) -> Tensor:
-        """Return the change in each weight that moves some measure's losses by about their size."""
-        prob, reach = self.sample.local(self.sample.log_prob.exp()), []
-        for tangent, size in zip(start.tangents, self.sizes, strict=True):
-            blocks = torch.arange(len(self.corner), device=prob.device).split(64)
-            reach.append(
-                team.total(torch.cat([tangent.jacobian(block).square() @ prob for block in blocks])).sqrt() / size
-            )
-        most = torch.stack(reach).amax(dim=0)
-        return (1 / most).where(most > 1e-12, 1.0)
+    def _corner(self, own: Tensor) -> Tensor:
+        """Return the best single strategy, or failing that some weights at which every measure is finite."""
+        count, usable = own.shape[1], own.isfinite().all(dim=0)
+        corner = own.new_zeros(count)
+        if usable.any():
+            corner[self.criterion.rank(own.where(usable, math.inf), self.sizes)] = 1
+            return corner
+        for weights in [corner + 1 / count] + [corner] * (not self.weights.sums_to_one):
+            if self.values(weights).isfinite().all():
+                return weights
+        raise InputError(
+            "every strategy, and their even mix, has a utility of minus infinity: wealth falls to zero or below in "
+            "some scenario; add a strategy that keeps it positive, or use another risk measure"
+        )
+
+    def _sizes(self, point: Point) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the spreads, sizes and scales at a point. A measure that all but vanishes there keeps its size."""
+        spreads = ((point.losses - (point.losses @ self._prob)[:, None]).square() @ self._prob).sqrt()
+        sizes = torch.maximum(point.values.abs(), spreads)
+        for number in range(self.sample.linear[0], len(sizes)):  # a loss may be a difference that cancels to rounding
+            sizes[number] = sizes[number].clamp(min=0.03 * self.sample.gross(number, point.weights))
+        sizes = sizes.where(sizes > 1e-13 * self.sizes, self.sizes)
+        scales = (self.criterion.jacobian(point.values).abs() @ sizes).clamp(1e-300, 1e300)
+        return spreads.where(spreads > 1e-9 * sizes, sizes), sizes, scales
+
+    def outgrown(self, point: Point) -> bool:
+        """Say whether some function's scale at a point is more than 30 times larger or smaller than it is held to be."""
+        return bool(((self._sizes(point)[2] / self.scales).log().abs() > math.log(30)).any())
+
+    def measure_at(self, point: Point) -> None:
+        """Take all units from a point."""
+        self.spreads, self.sizes, self.scales = self._sizes(point)
+        reach = self._reach(point)
+        self.units = 1 / reach.clamp(min=1) if self.weights.bounded else (1 / reach).where(reach > 1e-30, 1.0)
+
+    def _reach(self, point: Point) -> Tensor:
+        """Return by how many times their size a unit of each weight moves the losses, in the measure it moves most."""
+        prob, squares = self.sample.local(self._prob), []
+        for number, tangent in enumerate(point.tangents):
+            if self.sample.linear[number]:  # a rough figure will do, and this one needs no pass over the sample
+                squares.append(self.sample.alone[number, :, :256].square().mean(dim=1) / team.size())
+            else:
+                blocks = torch.arange(len(point.weights), device=prob.device).split(64)
+                squares.append(torch.cat([tangent.jacobian(block).square_() @ prob for block in blocks]))
+        return (team.total(torch.stack(squares)).sqrt() / self.sizes[:, None]).amax(dim=0)
+
+    def values(self, weights: Tensor) -> Tensor:
+        return self.sample.values(self.sample.losses(weights))[: len(self.measures)]
 
     def at(self, weights: Tensor, curved: bool = False) -> Point:
-        sample = self.sample
+        """Return the criterion on the full sample. Only a ``curved`` point can be given to ``curvature``."""
+        sample, log_prob = self.sample, self.sample.log_prob
         tangents = [sample.linearise(number, weights, curved=curved) for number in range(len(self.measures))]
         losses = sample.join(torch.stack([tangent.loss for tangent in tangents]))
-        thresholds, values, slopes = [], [], []
-        for measure, loss in zip(self.measures, losses, strict=True):
-            thresholds.append(threshold := measure.risk.threshold(loss, sample.log_prob))
-            values.append(measure.risk.link(measure.risk.term(loss, threshold, sample.log_prob).sum(), threshold[0]))
-            slopes.append(measure.risk.slope(loss, threshold, sample.log_prob))
-        value = torch.stack(values).nan_to_num(nan=math.inf, posinf=math.inf, neginf=-math.inf)
-        pulls = [tangent.gradient(sample.local(slope)) for tangent, slope in zip(tangents, slopes, strict=True)]
-        inner = team.total(torch.stack(pulls))
-        gradients = inner if self.criterion.plain else self.criterion.jacobian(value) @ inner
-        return Point(
-            weights,
-            value,
-            self.criterion(value),
-            gradients,
-            inner,
-            losses,
-            torch.stack(thresholds),
-            torch.stack(slopes),
-            tangents,
-        )
+        parts = []
+        for measure, loss, tangent in zip(self.measures, losses, tangents, strict=True):
+            risk = measure.risk
+            threshold = risk.threshold(loss, log_prob)
+            value = risk.link(risk.term(loss, threshold, log_prob).sum(), threshold[0])
+            slope = risk.slope(loss, threshold, log_prob)
+            parts.append((threshold, value, slope, tangent.gradient(sample.local(slope))))
+        thresholds, values, slopes, inner = (torch.stack(part) for part in zip(*parts, strict=True))
+        values, inner = values.nan_to_num(nan=math.inf, posinf=math.inf, neginf=-math.inf), team.total(inner)
+        gradients = inner if self.criterion.plain else self.criterion.jacobian(values) @ inner
+        return Point(weights, values, self.criterion(values), gradients, inner, losses, thresholds, slopes, tangents)
 
     def curvature(self, point: Point, multipliers: Tensor, strategies: Tensor) -> tuple[Tensor, Tensor]:
         """Return the Lagrangian's Hessian in some weights, and a metric for them: the covariance of their effects."""
-        sample, prob = self.sample, self.sample.local(self.sample.log_prob.exp())
+        sample, prob = self.sample, self.sample.local(self._prob)
         hessian, metric = (prob.new_zeros(len(strategies), len(strategies)) for _ in range(2))
-        worths = multipliers @ self.criterion.jacobian(point.values)
+        worths = (multipliers @ self.criterion.jacobian(point.values)).clamp(min=0)
+        importances = torch.maximum(worths, 1e-3 * worths[0] * self.sizes[0] / self.sizes) / self.sizes
         for number, (measure, tangent) in enumerate(zip(self.measures, point.tangents, strict=True)):
-            jacobian, worth = tangent.jacobian(strategies), worths[number].clamp(min=0)
-            importance = torch.maximum(worth, 1e-3 * worths[0].abs() * self.sizes[0] / self.sizes[number])
-            metric += importance / self.sizes[number] * _second_moment(jacobian, prob, centred=True)
+            jacobian, worth = tangent.jacobian(strategies), float(worths[number])
+            metric += importances[number] * _second_moment(jacobian, prob, centred=True)
             if worth > 0:
                 bend = measure.risk.bend(point.losses[number], point.thresholds[number], sample.log_prob)
                 if bend is not None:
                     hessian += worth * _second_moment(jacobian, sample.local(bend), measure.risk.shifts)
-                own = tangent.curvature(strategies, sample.local(point.slopes[number]))
-                hessian += worth * team.total(torch.zeros_like(hessian) if own is None else own)
+                hessian += worth * team.total(tangent.curvature(strategies, sample.local(point.slopes[number])))
         if (outer := self.criterion.hessian(point.values, multipliers)) is not None:
             hessian += point.value_gradients[:, strategies].T @ outer @ point.value_gradients[:, strategies]
         return hessian.nan_to_num(), metric.nan_to_num()
 
+    def breaches(self, solution: Solution, slack: float = 1e-5) -> dict[str, dict[str, float]]:
+        """Return the report of each constraint that a solution breaks by more than ``slack`` of its size."""
+        values = self.values(solution.weights)
+        rows = self.criterion.report(values, solution.multipliers)
+        limits = self.criterion.limits.to(values)
+        if self.criterion.plain:
+            excesses = (values - limits) / self.sizes
+        else:
+            excesses = (self.criterion.quotes(values) - limits) / (self.criterion.slopes(values) * self.sizes)
+        return {name: row for (name, row), excess in zip(rows.items(), excesses[1:], strict=True) if excess > slack}
+
+    def check_met(self, solution: Solution) -> None:
+        """Refuse a problem whose full-sample optimum breaks a constraint that has no penalty."""
+        hard = {m.name for m, cap in zip(self.measures[1:], self.criterion.caps, strict=False) if math.isinf(cap)}
+        if not hard or not solution.converged:
+            return
+        for name, row in self.breaches(solution).items():
+            if name in hard:
+                raise InputError(
+                    f'no mix of these strategies meets the constraint "{name}"{" with the others" * (len(hard) > 1)}: '
+                    f"the nearest has {row['level']:.6g} against a limit of {row['limit']:.6g}; ease the limit, add "
+                    "strategies or let the basis grow, or give the constraint a penalty"
+                )
+
     def unbounded(self, weights: Tensor) -> InputError:
         sizes = (weights / self.units).abs()
         names = [f'"{self.sample.basis.names[k]}"' for k in (sizes > 0.1 * sizes.max()).nonzero()[:3, 0].tolist()]
-        fix = "raise the penalty of its constraints, " if any(map(math.isfinite, self.criterion.caps)) else ""
+        priced = self.criterion.theta is not None or any(map(math.isfinite, self.criterion.caps))
         return InputError(
             f"the problem is unbounded: the objective improves without end as the weights of {', '.join(names)} grow; "
-            f"{fix}use Simplex() weights, add a constraint or a risk-averse objective, or look for an arbitrage in the scenarios"
+            f"{'raise the penalty of its constraints, ' * priced}use Simplex() weights, add a constraint or a "
+            "risk-averse objective, or look for an arbitrage in the scenarios"
         )
 
 
 def _second_moment(rows: Tensor, mass: Tensor, centred: bool) -> Tensor:
+    """Return the sum over all ranks' scenarios of mass × row × rowᵀ, for ``rows`` (strategies, n)."""
     if centred:
         sums = team.total(torch.cat([rows @ mass, mass.sum()[None]]))
-        rows = rows - (sums[:-1] / sums[-1].clamp(min=1e-300))[:, None]
-    return team.total((rows * mass) @ rows.T)
+        scaled = (rows - (sums[:-1] / sums[-1].clamp(min=1e-300))[:, None]).mul_(mass.sqrt())
+    else:
+        scaled = rows * mass.sqrt()
+    return team.total(scaled @ scaled.T)
