@@ -77,6 +77,7 @@ def test_a_bound_on_the_optimum_is_checked_before_training(cli):
         (["run", "swing", "--out", "x", "--resum"], "--resum"),
         (["run", "hedgin", "--out", "x"], 'did you mean "hedging"'),
         (["run", "swing.toml", "--out", "x"], 'write "swing"'),
+        (["run", "prices.csv", "--out", "x"], "is data, not a config"),
         (["run", ".", "--out", "x"], "is a folder"),
         (["evaluate", "."], "not a run folder"),
         (["inspect", "none.csv"], "no such file"),

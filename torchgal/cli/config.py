@@ -27,6 +27,8 @@ def bundled() -> list[str]:
 def find_config(name: str | os.PathLike[str]) -> Path:
     """Return the path of a config file, or else of the bundled config of that name."""
     path = Path(name).expanduser()
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".npy", ".npz"):
+        raise InputError(f'{name} is data, not a config; name it in a config, under [process], as file = "{path.name}"')
     if path.is_file():
         return path.absolute()
     if str(name) in bundled():
