@@ -271,3 +271,10 @@ def test_the_quantiser_is_the_optimal_one():
     # The best three points are 0 and ±a, where a is the mean beyond a / 2.
     edge = optimize.brentq(lambda a: stats.norm.pdf(a / 2) / stats.norm.sf(a / 2) - a, 0.5, 3) / 2
     assert quantised(3)[1][0] == pytest.approx(stats.norm.sf(edge))
+
+
+def test_a_slack_constraint_changes_nothing():
+    problem, market = swing(tg.CVaR(tail=0.25))
+    slack = replace(problem, constraints=[tg.Constraint(tg.CVaR(lambda total, path: total, tail=0.1), at_least=-9.0)])
+    free, held = (tree_bound(each, market, [5, 5, 3, 3], trees=2).estimate for each in (problem, slack))
+    assert held == pytest.approx(free, abs=1e-4)

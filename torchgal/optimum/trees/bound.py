@@ -84,7 +84,7 @@ def _batched(statement: Statement, source: Source, seed: int) -> tuple[Estimate,
         raise InputError(f"a bound needs at least {2 + pilots} independent scenarios; for a whole law, set exact=True")
     groups = groups[torch.randperm(len(groups), generator=generator(seed, "batches"))]
     groups = groups[: max(FORESIGHT_DECISIONS // (size * paths.unit), 100)]
-    each = max(min(len(groups) // 100, LARGEST_RANDOM // (size * paths.unit)), 1)
+    each = max(min(len(groups) // 40, LARGEST_RANDOM // (size * paths.unit)), 1)
     rows = groups[: len(groups) // each * each].reshape(-1, each * paths.unit)
     return _sampled(
         statement,

@@ -14,7 +14,7 @@ import torch
 from torchgal.errors import InputError, check_count
 from torchgal.feasible import SelfFinancing
 from torchgal.model import Problem
-from torchgal.optimum.trees.statement import Statement, Trace
+from torchgal.optimum.trees.statement import Statement, Trace, decision_shape
 from torchgal.optimum.trees.tree import Tree, from_paths
 from torchgal.scenarios import Process, Scenarios, Seen, Source, check_source, derive_seed, enumerated, stream
 
@@ -47,8 +47,8 @@ def check_foresight(problem: Problem, source: Source) -> None:
     state(problem, source)
 
 
-def state(problem: Problem, source: Source) -> Statement:
-    """Return the problem's statement, checked on a few scenarios."""
+def _pilot(problem: Problem, source: Source) -> Tree:
+    """Return a few scenarios on which to try the problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"trees take a Problem and then a source of scenarios, not a {type(problem).__name__} first")
     if find_spec("cvxpy") is None:
@@ -56,7 +56,12 @@ def state(problem: Problem, source: Source) -> Statement:
     few = stream(check_source(source), 64, derive_seed("statement"))
     batch = few.take(0, min(few.count, 64))
     batch.log_weight = None
-    pilot = from_paths(batch, merge=False)
+    return from_paths(batch, merge=False)
+
+
+def state(problem: Problem, source: Source) -> Statement:
+    """Return the problem's statement, checked on a few scenarios."""
+    pilot = _pilot(problem, source)
     statement = Statement(problem, pilot)
     tries = statement.tries(pilot)
     statement.planes(pilot, tries)
@@ -100,17 +105,17 @@ def plan(problem: Problem, source: Source, branching: Branching, single: bool) -
             "a tree needs a process, since bare paths do not say what else could have followed each date; fit a process "
             'to them, or use optimum = "dual", which gives the perfect-foresight bound for paths'
         )
-    statement = state(problem, source)
+    width = decision_shape(problem, _pilot(problem, source)).numel()
     if isinstance(law, Scenarios):
         tree = from_paths(law.take(0, len(law)), merge=True)
-        if not isinstance(source, Process) or tree.nodes * statement.width <= LARGEST:
-            check_size("the tree of this law", tree.nodes, statement.width, LARGEST)
-            return Plan(statement, exact=tree)
+        if not isinstance(source, Process) or tree.nodes * width <= LARGEST:
+            check_size("the tree of this law", tree.nodes, width, LARGEST)
+            return Plan(state(problem, source), exact=tree)
     assert isinstance(source, Process)
-    chosen = given or _default(source, statement.width, single)
+    chosen = given or _default(source, width, single)
     what = f"a tree with {word(chosen)}" + " (the fewest of use)" * (not given)
-    check_size(what, _nodes(source, chosen), statement.width, LARGEST if single else LARGEST_RANDOM)
-    return Plan(statement, process=source, branching=chosen)
+    check_size(what, _nodes(source, chosen), width, LARGEST if single else LARGEST_RANDOM)
+    return Plan(state(problem, source), process=source, branching=chosen)
 
 
 def check_size(what: str, nodes: int, width: int, largest: int) -> None:

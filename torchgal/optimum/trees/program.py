@@ -105,7 +105,15 @@ class Program:
         self.limits = [excess <= 0 for excess in excesses] if multipliers is None else []
         priced = [price * excess for price, excess in zip(multipliers or [], excesses, strict=False)]
         self.problem = cp.Problem(cp.Minimize(sum(priced, risks[0])), self.rules + self.limits)
-        self.reusable = not once and self.problem.is_dpp()
+        self._reusable = not once and self.problem.is_dpp()
+
+    def compiled(self) -> tuple[dict[str, Any], Any, Any]:
+        """Return Clarabel's data at the parameters' present values, and CVXPY's chain with its inverse data."""
+        # CVXPY's own choice for many parameters fails on terms that vanish. Only SciPy's takes all that users may write.
+        backend = None if not self._reusable else "SCIPY" if self.statement.problem.tree else "CPP"
+        return self.problem.get_problem_data(
+            "CLARABEL", ignore_dpp=not self._reusable, canon_backend=backend, solver_opts={"use_quad_obj": False}
+        )
 
     def number(self, *name: Hashable) -> Any:
         array = self._numbers.arrays[name]
@@ -183,10 +191,9 @@ class Program:
         """Return a measure's loss at each leaf."""
         if (whole := Part("money", self.tree.dates - 1, index)) in self._numbers.inputs:
             return self._highest(whole)
-        given, total = self.statement.given(index), cp.Constant(np.zeros(1))
-        for t, parent in enumerate(self.tree.parents):
-            total = total[parent.numpy()] + (self._given(index, t) if given else self._highest(Part("cash", t, index)))
-        return total
+        given, dates = self.statement.given(index), range(self.tree.dates)
+        cash = [self._given(index, t) if given else self._highest(Part("cash", t, index)) for t in dates]
+        return sum(each[node.numpy()] for each, node in zip(cash, self.tree.lineage(), strict=True))
 
     def _risk(self, index: int, loss: Any) -> Any:
         """Return the risk of a loss in units of money: its certainty equivalent, where the measure is a utility."""

@@ -101,9 +101,7 @@ class Solver:
         """Return the relaxed program's value, its error, the decisions and the constraints' multipliers."""
         with self.lock:
             program = self._program(tree, planes)
-            data, chain, inverse = program.problem.get_problem_data(
-                "CLARABEL", ignore_dpp=not program.reusable, solver_opts={"use_quad_obj": False}
-            )
+            data, chain, inverse = program.compiled()
         answer, error = self._clarabel(program, chain, data)
         # The error is accounted for, so CVXPY may read an answer that stopped a little short of Clarabel's tolerance.
         fields = {name: getattr(answer, name) for name in ("x", "z", "s", "obj_val", "solve_time", "iterations")}

@@ -54,6 +54,21 @@ def _unit(numbers: Tensor) -> float:
     return float(sizes.median()) if len(sizes) else 1.0
 
 
+def decision_shape(problem: Problem, tree: Tree) -> torch.Size:
+    """Return the shape of the decision at one node."""
+    allowed = problem.allowed
+    if isinstance(allowed, Budget):
+        return torch.Size([allowed.assets + allowed.spend + allowed.owes])
+    if not isinstance(allowed, Interval):
+        raise InputError(
+            "a tree needs the feasible decisions at each date; give the problem allowed=Interval(limits), or a Budget, "
+            "Stop or Band"
+        )
+    start = allowed.level(allowed.begin(1, len(tree.parents[0]), torch.device("cpu")))
+    limits = allowed.limits(0, tree.seen(0), start)
+    return torch.broadcast_shapes(*(limit.shape[2:] if limit.ndim > 1 else limit.shape for limit in limits))
+
+
 class Statement:
     """The ``measures`` of a problem (what is bounded, then the constraints), and units that make its numbers near one.
 
@@ -61,11 +76,8 @@ class Statement:
     """
 
     def __init__(self, problem: Problem, pilot: Tree) -> None:
-        if not isinstance(problem.allowed, Interval | Budget):
-            raise InputError(
-                "a tree needs the feasible decisions at each date; give the problem allowed=Interval(limits), or a "
-                "Budget, Stop or Band"
-            )
+        self.shape = decision_shape(problem, pilot)
+        assert isinstance(problem.allowed, Interval | Budget)
         self.problem, self.allowed = problem, problem.allowed
         self.measures = problem.measures if problem.quote is None else [problem.reported]
         if isinstance(self.allowed, SelfFinancing) and not all(map(self.by_date, self.measures)):
@@ -74,7 +86,6 @@ class Statement:
                 "cashflow(t, seen, held, shares), and state constraints on those cash flows or give a quote"
             )
         self.start = self.allowed.level(self.allowed.begin(1, 1, torch.device("cpu")))
-        self.shape = self._shape(pilot.seen(0))
         self.width = math.prod(self.shape)
         self.reach = math.inf
         if isinstance(self.allowed, Interval) and not isinstance(self.allowed, SelfFinancing):
@@ -84,21 +95,16 @@ class Statement:
         if isinstance(self.allowed, Budget):
             self.decision_unit[:] = _unit(torch.cat(trace.decisions, dim=1).sum(dim=2))
         self.state_shapes = [state.shape[2:] for state in trace.states]
-        self.state_units = [
-            self._units([other for other in trace.states if other.shape[2:] == state.shape[2:]])
-            for state in trace.states
-        ]
+        units = {
+            shape: self._units([state for state in trace.states if state.shape[2:] == shape])
+            for shape in set(self.state_shapes)
+        }
+        self.state_units = [units[shape] for shape in self.state_shapes]
         self.money_units = [_unit(self.losses(measure, pilot, trace)) for measure in self.measures]
 
     def by_date(self, measure: Measure) -> bool:
         """Say whether a measure's money is the sum of the cash flows."""
         return measure.risk.money is None or (measure is self.measures[0] and self.problem.cashflow is not None)
-
-    def _shape(self, seen: Seen) -> torch.Size:
-        if isinstance(self.allowed, Budget):
-            return torch.Size([self.allowed.assets + self.allowed.spend + self.allowed.owes])
-        limits = self.allowed.limits(0, seen, self.start)
-        return torch.broadcast_shapes(*(limit.shape[2:] if limit.ndim > 1 else limit.shape for limit in limits))
 
     def _find_reach(self, pilot: Tree) -> None:
         """Keep the tries near the decisions that do best, where limits are infinite or absurdly wide."""
