@@ -78,7 +78,7 @@ def test_a_precision_out_of_reach_is_refused():
 
 def test_the_default_count_is_precise():
     result = tg.evaluate(*trained("bermudan put"))
-    assert result.policy.stderr < 2.5e-4 * result.policy.estimate
+    assert result.policy.stderr < 3e-4 * result.policy.estimate
 
 
 def test_a_simulator_is_sampled_independently():

@@ -110,7 +110,8 @@ class _Reader:
         """Return a contest's gain. It is reliable only if the policy's own bound is ``sound``."""
         if self._identical(contest):
             return Estimate(0.0, 0.0, 0.0, True)
-        doubt, rungs = self.diagnosis.gain(contest), []
+        doubt = self.diagnosis.gain(contest)
+        rungs: list[tuple[float, float, float]] = []
         for theirs, at in contest.rungs:
             blend = torch.zeros_like(self.tally.mean)
             blend[contest.ours], blend[theirs] = self.lines[contest.ours][1], -self.lines[theirs][1]

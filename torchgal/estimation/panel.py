@@ -98,7 +98,8 @@ class Panel:
 
     def observe(self, batch: Batch, controls: Controls | None = None, audit: bool = False) -> Outcome:
         """Run every target on a batch."""
-        losses, variates, breach = [], None, (0.0, 0.0)
+        losses: list[Tensor] = []
+        variates, breach = None, (0.0, 0.0)
         for target, audited in zip(self.targets, self.audited, strict=True):
             loss, decisions, world = target.run(batch)
             if controls is not None and not losses:

@@ -22,7 +22,7 @@ PILOT_TAIL = 800
 MOST_PILOT = 2**17
 PLAIN_COUNT = 50_000
 
-DEFAULT_PRECISION = 2e-4
+DEFAULT_PRECISION = 3e-4
 """With no count or precision given, "auto" aims at this standard error, relative to the figure..."""
 DEFAULT_WORK = 2**24
 """...but draws no more than about this many shocks."""
@@ -84,7 +84,7 @@ class Plan:
 
     @property
     def stressed(self) -> Outcome | None:
-        return self.probe and self.probe.outcome
+        return None if self.probe is None else self.probe.outcome
 
 
 def plan(panel: Panel, source: Source, wish: Sampling) -> Plan:

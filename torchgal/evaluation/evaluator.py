@@ -51,12 +51,8 @@ def unseen(policies: list[Policy], source: Source) -> Source:
     if strays := [each for each in policies if not isinstance(each, Policy)]:
         raise InputError(f"only a trained policy can be evaluated, not a {type(strays[0]).__name__}; call train first")
     source = enumerated(check_source(source))
-    batch = _specimen(source)
     for policy in policies:
-        policy.check_source(source, batch)
-        basis = policy.active()[0]
-        if any(isinstance(part, Decisions) for part in basis.parts):  # training has checked the rules
-            check_basis(basis, source, batch)
+        _check_fit(policy, source)
         if policy.marks is not None and (shared := _shared(policy.marks, source)):
             raise InputError(
                 f"{shared} trained the policy, so a bound on them would flatter it; train on one part of "
@@ -65,12 +61,17 @@ def unseen(policies: list[Policy], source: Source) -> Source:
     return source
 
 
-def _specimen(source: Source) -> Batch:
-    """Return one scenario with the source's dates and variables. A process need not be run for that."""
+def _check_fit(policy: Policy, source: Source) -> None:
+    """Refuse a source with other dates or variables than the policy's. A process need not be run for that."""
     if isinstance(source, Process):
         values = {name: value.expand(source.dates, 1, *value.shape) for name, value in source.start.items()}
-        return Batch(values, torch.arange(1))
-    return stream(source, 1, 0).take(0, 1)
+        batch = Batch(values, torch.arange(1))
+    else:
+        batch = stream(source, 1, 0).take(0, 1)
+    policy.check_source(source, batch)
+    basis = policy.active()[0]
+    if any(isinstance(part, Decisions) for part in basis.parts):  # training has checked the rules
+        check_basis(basis, source, batch)
 
 
 def _shared(marks: torch.Tensor, source: Source) -> str | None:
@@ -85,7 +86,8 @@ def _prepare(policies: list[Policy], source: Source, options: dict[str, Any]) ->
         check_choice("option of evaluation", name, inspect.signature(sampling_wish).parameters)
     wish, source = sampling_wish(**options), unseen(policies, source)
     if wish.pilot is not None:
-        policies[0].check_source(wish.pilot, wish.pilot.take(0, 1))
+        for policy in policies:
+            _check_fit(policy, wish.pilot)
         if shared := _shared(wish.pilot.marks(), source):
             raise InputError(f"{shared} are also in the pilot; give other scenarios as the pilot, or leave it out")
     return source, wish
@@ -116,7 +118,7 @@ def _constraints(policy: Policy, found: Findings) -> tuple[dict[str, ConstraintE
     ):
         trained = policy.fit.constraints[measure.name]
         within = measure.sign * figure.bound <= measure.limit + 1e-7 * max(abs(measure.limit), spread)
-        constraints[measure.name] = ConstraintEstimate(**vars(figure) | trained | {"holds": within and figure.reliable})
+        constraints[measure.name] = ConstraintEstimate(**vars(figure), **trained, holds=within and figure.reliable)
         # A quote is the capital at which the constraint is just met, so its own bound already answers for it.
         if not within and policy.problem.quote is None:
             warnings.append(
