@@ -10,7 +10,8 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "errors": "InputError",
-    "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting Process Scenarios Simulator Source VEqCGARCH from_history history_windows",
+    "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting Process Scenarios Simulator Source VEqCGARCH "
+    "from_history history_windows",
     "feasible": "Band Budget Interval SelfFinancing Stop",
     "basis": "Basis Decisions Family Rule Search grid",
     "model": "Affine CVaR Constraint Entropic Exponential Free Mean NonNegative Policy Power Problem Simplex WeightLayer",
@@ -40,10 +41,12 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:
+    from torchgal import problems
     from torchgal.basis import Basis, Decisions, Family, Rule, Search, grid
+    from torchgal.cli.runs import load
     from torchgal.errors import InputError
     from torchgal.estimation import Estimate
-    from torchgal.evaluation import Result, compare, evaluate
+    from torchgal.evaluation import Result, compare, evaluate, sensitivity, what_if
     from torchgal.feasible import Band, Budget, Interval, SelfFinancing, Stop
     from torchgal.model import (
         Affine,
@@ -60,5 +63,20 @@ if TYPE_CHECKING:
         Simplex,
         WeightLayer,
     )
-    from torchgal.scenarios import GBM, Finite, MeanReverting, Process, Scenarios, Simulator, Source, VEqCGARCH
-    from torchgal.training import MirrorDescent, ProjectedSGD, train
+    from torchgal.optimum import bound_optimum, tree_policy
+    from torchgal.report import plots
+    from torchgal.scenarios import (
+        GBM,
+        Finite,
+        Heston,
+        JumpDiffusion,
+        MeanReverting,
+        Process,
+        Scenarios,
+        Simulator,
+        Source,
+        VEqCGARCH,
+        from_history,
+        history_windows,
+    )
+    from torchgal.training import MirrorDescent, ProjectedSGD, simulate, train

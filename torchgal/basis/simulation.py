@@ -54,30 +54,36 @@ class Walk:
         )
 
     def mix(self, today: State, weights: Tensor) -> Tensor:
-        """Return today's weighted sum of decisions, (scenarios, ...), in float64."""
-        total, first = None, 0
-        for decision in self.step(today):
-            own = weights[first : first + len(decision)]
-            share = decision[0] * own.double() if len(own) == 1 else torch.tensordot(own, decision.double(), dims=1)
-            total, first = share if total is None else total + share, first + len(decision)
+        """Return today's weighted sum of decisions, (scenarios, ...). Sums are taken in float64."""
+        decisions = self.step(today)
+        if len(weights) == 1 and weights == 1:
+            return decisions[0][0]
+        total = None
+        for own, decision in zip(weights.split([len(part) for part in self.parts]), decisions, strict=True):
+            share = decision[0].double() * own if len(own) == 1 else torch.tensordot(own, decision.double(), dims=1)
+            total = share if total is None else total.add_(share)
         assert total is not None
         return total
 
 
-def simulate(basis: Basis, batch: Batch) -> Tensor:
-    """Return every strategy's decisions, (dates, strategies, scenarios, ...)."""
-    walk, out = Walk(basis, batch.rows, batch.like), None
+def simulate(basis: Basis, batch: Batch, out: Tensor | None = None) -> Tensor:
+    """Return every strategy's decisions, (dates, strategies, scenarios, ...), in ``out`` if that is given."""
+    walk = Walk(basis, batch.rows, batch.like)
     for t in range(batch.dates):
         first = 0
         for decision in walk.step(batch.state(t)):
-            if out is None:
-                out = batch.like.new_empty(batch.dates, len(basis), *decision.shape[1:])
-            if decision.dtype == torch.float64:  # rounding a constrained decision would add up over the dates
-                out = out.double()
+            out = _room(out, decision, (batch.dates, len(basis), *decision.shape[1:]))
             out[t, first : first + len(decision)] = decision
             first += len(decision)
     assert out is not None
     return out
+
+
+def _room(out: Tensor | None, decision: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Return a buffer that holds ``decision`` without rounding, which in a constrained one would add up over dates."""
+    if out is None:
+        return decision.new_empty(shape)
+    return out.double() if decision.dtype == torch.float64 else out
 
 
 def pieces(batch: Batch, strategies: int, width: int = 1) -> Iterator[Batch]:
@@ -88,16 +94,15 @@ def pieces(batch: Batch, strategies: int, width: int = 1) -> Iterator[Batch]:
 
 
 def simulate_mix(basis: Basis, weights: Tensor, batch: Batch) -> Tensor:
-    """Return the weighted sum of the strategies' decisions, (dates, scenarios, ...), in float64."""
-    weights, out = weights.to(batch.like.device), None
-    size = max(1024, STEP_NUMBERS // max(len(part) for part in basis.parts))
+    """Return the weighted sum of the strategies' decisions, (dates, scenarios, ...). Sums are taken in float64."""
+    weights = weights.to(batch.like.device)
+    out, size = None, max(1024, STEP_NUMBERS // max(len(part) for part in basis.parts))
     for start in range(0, len(batch), size):
         piece = batch[start : start + size]
         walk = Walk(basis, piece.rows, piece.like)
         for t in range(batch.dates):
             decision = walk.mix(piece.state(t), weights)
-            if out is None:
-                out = decision.new_empty(batch.dates, len(batch), *decision.shape[1:])
+            out = _room(out, decision, (batch.dates, len(batch), *decision.shape[1:]))
             out[t, start : start + size] = decision
     assert out is not None
     if not out.sum().isfinite():

@@ -14,6 +14,8 @@ from torchgal.scenarios import Batch, Process, Stream, derive_seed, generator
 PROBE = 4096
 """The number of stressed scenarios that look for hidden tails."""
 
+HEAVY = 0.2
+
 SCENARIOS, STEPS, ROWS = 1536, 20, 2048
 """A round of fitting draws this many scenarios, and takes this many steps on this many of their shocks."""
 
@@ -25,24 +27,22 @@ def stressed(stream: Stream, seed: int) -> Batch | None:
     return Tilted.like(stream, [], PROBE, derive_seed(seed, "stress")).take(0, PROBE)
 
 
-def hidden_mass(target: Target, probe: Batch, thresholds: Tensor, worst: Tensor) -> Tensor:
-    """Return how much of each measure's mean term lies beyond ``worst``, the largest term that a sample has met."""
-    log_weight = probe.log_weights()
-    terms = target.terms(target.run(probe)[0], thresholds, log_weight)
-    return (terms - worst[:, None] * log_weight.exp()).clamp(min=0).mean(dim=1)
-
-
 def needs_tilt(target: Target, losses: Tensor, probe: Batch) -> list[bool]:
-    """Say for each measure whether plain scenarios with these ``losses`` miss its tails, or rest on a few of them."""
-    zero = torch.zeros_like(losses[0])
+    """Say for each measure whether plain scenarios with these ``losses`` rest on a few of them, or miss its tails.
+
+    They do if the mean of their terms has a skewness above ``HEAVY``, or if the stressed ``probe`` finds more than
+    ``HEAVY`` standard errors of that mean beyond their largest term.
+    """
+    zero, log_weight = torch.zeros_like(losses[0]), probe.log_weights()
     thresholds = target.thresholds(losses, zero)
-    terms = target.terms(losses, thresholds, zero)
+    terms, far = target.terms(losses, thresholds, zero), target.terms(target.run(probe)[0], thresholds, log_weight)
     centred = terms - terms.mean(dim=1, keepdim=True)
     spread, root = centred.square().mean(dim=1).sqrt(), math.sqrt(len(zero))
-    noise = 1e-9 * losses.abs().mean(dim=1) * ~torch.isclose(terms.mean(dim=1), terms.new_ones(()))
-    hidden = hidden_mass(target, probe, thresholds, terms.amax(dim=1))
-    skewed = centred.pow(3).mean(dim=1) > 0.1 * root * spread**3 + noise**3
-    return ((skewed | (hidden > 0.1 * spread / root + noise + 1e-12)) & terms.isfinite().all(dim=1)).tolist()
+    rounding = 64 * torch.finfo(probe.like.dtype).eps * losses.abs().amax(dim=1, keepdim=True)
+    noise = target.terms(thresholds + torch.cat([0 * rounding, rounding], dim=1), thresholds, zero[:2]).diff()[:, 0]
+    hidden = (far - (terms.amax(dim=1) + noise)[:, None] * log_weight.exp()).clamp(min=0).mean(dim=1)
+    skewed = (centred.pow(3).mean(dim=1) > HEAVY * root * spread**3) & (spread > noise)
+    return ((skewed | (hidden > HEAVY * spread / root)) & terms.isfinite().all(dim=1)).tolist()
 
 
 def _capped(terms: Tensor) -> Tensor:

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgal.errors import InputError
+from torchgal.errors import InputError, check_count
 from torchgal.scenarios import Source, as_tensor, check_source, stream
+
+MOST_MIXES = 100_000
 
 
 def sample_prices(source: Source, what: str, single: bool = False) -> Tensor:
@@ -46,6 +48,11 @@ def asset_names(source: Source, count: int) -> list[str]:
 
 def plain_mixes(assets: int, count: int) -> Tensor:
     """Return ``count`` proportions (mixes, assets): each asset alone, the even mix, then a fixed spread of others."""
-    spread = -torch.quasirandom.SobolEngine(assets).fast_forward(2).draw(max(count, 1), dtype=torch.float64).log()
+    if check_count("mixes", count) > MOST_MIXES:
+        raise InputError(f"mixes must be at most {MOST_MIXES:,}, not {count:,}; let the basis grow instead")
+    spread = -torch.quasirandom.SobolEngine(assets, scramble=True, seed=0).draw(count, dtype=torch.float64).log()
+    if assets == 2:
+        first = torch.linspace(0, 1, max(count - 3, 0) // 2 * 2 + 5, dtype=torch.float64)[1:-1]
+        spread = torch.stack([first, 1 - first], dim=1)[first != 0.5].sqrt()
     mixes = torch.cat([torch.eye(assets, dtype=torch.float64), torch.ones(1, assets, dtype=torch.float64), spread**2])
     return (mixes / mixes.sum(dim=1, keepdim=True))[: max(count, assets) if assets > 1 else 1]

@@ -23,8 +23,9 @@ def hedging(
     """Return the problem of hedging a short European "call" or "put", and the paper's basis of 18 strategies.
 
     The decision is (cash, shares), and cash earns no interest. Entering, trading and liquidating pay the proportional
-    ``cost``. A hedge is acceptable if ``risk`` (by default ``Exponential`` with aversion 1 / (0.01 · strike)) of its final
-    loss is no worse than that of no loss. Each strategy is quoted at the capital that makes it just acceptable.
+    ``cost``. The figure is a price: the capital at which the ``risk`` of the final loss is that of no loss.
+    ``Exponential`` (the default, with aversion 100 / strike) gives the paper's form, which minimises the capital under
+    the constraint E exp(aversion · loss) ≤ 1. Any other measure is minimised directly.
 
     The rules are delta hedges at 0.25 to 1.75 times ``vol`` (by default the scenarios' own), the same with
     Whalley–Wilmott bands, and holding cash or a share, long or short. Black–Scholes and Leland are the baselines.
@@ -83,14 +84,20 @@ def hedging(
         trade = outlay(shares - held, seen.price)
         return trade + outlay(-shares, seen.price) + _payout(seen.price, strike, side) if t == last else trade
 
-    exponential = isinstance(risk, tg.Exponential)
+    def price(ends: Tensor, path: Any) -> Tensor:
+        return capital(ends, path) + shortfall(ends, path)
+
+    goal: dict[str, Any] = {"minimize": risk.of(price)}
+    if isinstance(risk, tg.Exponential):
+        acceptable = tg.Constraint(risk.of(shortfall), at_most=1.0, name="acceptable")
+        goal = {
+            "minimize": tg.Mean(capital),
+            "constraints": [acceptable],
+            "quote": tg.Entropic(price, risk_aversion=aversion),
+        }
     leland = vol * math.sqrt(1 + math.sqrt(2 / math.pi) * 2 * cost / (vol * math.sqrt(step)))
     problem = tg.Problem(
-        minimize=tg.Mean(capital),
-        constraints=[tg.Constraint(risk.of(shortfall), at_most=float(exponential), name="acceptable")],
-        quote=(tg.Entropic(risk_aversion=aversion) if exponential else risk).of(
-            lambda e, p: capital(e, p) + shortfall(e, p)
-        ),
+        **goal,
         weights=tg.NonNegative(),
         summary=lambda decisions, path: torch.stack([decisions[:, 0], decisions[:, -1]], dim=1),
         allowed=allowed,
@@ -102,11 +109,13 @@ def hedging(
         },
     )
     vols = tg.Search(vol * torch.arange(1, 8, dtype=torch.float64) / 4, vol / 4, 3 * vol)
-    holdings = ["long cash", "short cash", "long share", "short share"]
+    holdings = tg.Family(
+        hold, name=["long cash", "short cash", "long share", "short share"], cash=[1, -1, 0, 0], shares=[0, 0, 1, -1]
+    )
     return problem, (
         tg.Family(delta, within=allowed, vol=vols)
         + tg.Family(band, within=allowed, vol=vols, width=tg.Search([1.0] * 7, 0.0, 3.0))
-        + tg.Family(hold, name=holdings, cash=[1, -1, 0, 0], shares=[0, 0, 1, -1])
+        + (holdings if problem.constraints else holdings.select([2, 3]))  # more cash changes no price
     )
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 
 import numpy as np
@@ -25,10 +26,22 @@ def generator(*parts: object) -> torch.Generator:
 def independent(seed: int, start: int, stop: int, draws: int, factors: int) -> Tensor:
     """Return independent normal numbers (draws, stop − start, factors), in float32."""
     first, last = start // BLOCK, (stop - 1) // BLOCK
-    blocks = np.empty((last - first + 1, draws, BLOCK, factors), dtype=np.float32)
-    for index, block in enumerate(blocks, first):
-        np.random.Generator(np.random.SFC64([seed, index])).standard_normal(out=block, dtype=np.float32)
-    return torch.from_numpy(blocks).transpose(0, 1).flatten(1, 2)[:, start - first * BLOCK : stop - first * BLOCK]
+    normal = np.empty((draws, (last - first + 1) * BLOCK, factors), dtype=np.float32)
+
+    def fill(indices: range) -> None:
+        block = np.empty((draws, BLOCK, factors), dtype=np.float32)
+        for index in indices:
+            np.random.Generator(np.random.SFC64([seed, index])).standard_normal(out=block, dtype=np.float32)
+            normal[:, (index - first) * BLOCK :][:, :BLOCK] = block
+
+    # NumPy draws without the interpreter's lock, so large runs use as many threads as torch does.
+    threads = min(torch.get_num_threads(), normal.size // 2**17, last - first + 1)
+    if threads > 1:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(fill, [range(first + offset, last + 1, threads) for offset in range(threads)]))
+    else:
+        fill(range(first, last + 1))
+    return torch.from_numpy(normal)[:, start - first * BLOCK : stop - first * BLOCK]
 
 
 def sobol(seed: int, start: int, stop: int, draws: int, factors: int, bridge: bool) -> Tensor:

@@ -179,7 +179,8 @@ class Fitter:
 
         New weights may shift risk to where the scenarios are still thin, so the tails are found again after a refit.
         """
-        if self.settings.sampling != "auto" or not isinstance(self.source, Process):
+        settled = len(mix.basis) == 1 and self.problem.weights.sums_to_one and not self.problem.constraints
+        if self.settings.sampling != "auto" or not isinstance(self.source, Process) or settled:
             return mix
         passes = [(14, SCOUTING), (10, None)] if not mix.tilts else [(12, None)]
         for number, (rounds, count) in enumerate(passes):

@@ -1,0 +1,22 @@
+"""Print the benchmark's tables. Run it on an otherwise idle machine."""
+
+import argparse
+
+import torch
+
+from experiments.benchmark import peers, size
+
+names = [job.__name__ for group in (peers, size) for job in group.JOBS]
+parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
+parser.add_argument("jobs", nargs="*", help=f"some of: {', '.join(names)}; by default all")
+wanted = parser.parse_args().jobs or names
+if unknown := set(wanted) - set(names):
+    parser.error(f"no job is called {unknown.pop()}")
+
+print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+for group in (peers, size):
+    if jobs := [job for job in group.JOBS if job.__name__ in wanted]:
+        print(f"\n{group.HEADER}")
+        for job in jobs:
+            for line in job():
+                print(line, flush=True)

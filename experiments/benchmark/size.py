@@ -1,0 +1,93 @@
+"""Memory, growth of time with size, and the speed-up of two ranks. Each large job runs in a process of its own."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+
+import torchgal as tg
+from experiments.benchmark.timing import race, timed
+
+
+def _swing(strategies, steps):
+    market = tg.MeanReverting(20, 0.7, 4, steps=steps, steps_per_year=steps)
+    terms = {"strike": 20, "max_rate": 6, "max_total": 3 * steps, "first_date": 1}
+    problem, _ = tg.problems.swing(market, tg.Entropic(risk_aversion=0.1 / steps), **terms)
+
+    def threshold(t, seen, used, level, slope):
+        return (seen.price > level - slope * (t / steps)).to(used).mul_(6)
+
+    spread = torch.quasirandom.SobolEngine(2).draw(strategies, dtype=torch.float64)
+    return (
+        problem,
+        tg.Family(threshold, within=problem.allowed, level=18 + 10 * spread[:, 0], slope=8 * spread[:, 1]),
+        market,
+    )
+
+
+def evaluate_ten_million():
+    problem, basis, market = _swing(10, 50)
+    return tg.evaluate(tg.train(problem, basis, market), market, scenarios=10_000_000)
+
+
+def train_a_thousand():
+    return tg.train(*_swing(1000, 365), scenarios=20_000)
+
+
+def memory():
+    for job, work, limit in (
+        (evaluate_ten_million, "Evaluating 10 million scenarios × 50 dates", 1.5),
+        (train_a_thousand, "Training 1,000 strategies × 365 dates × 20,000 scenarios", 2.0),
+    ):
+        output = subprocess.run(
+            [sys.executable, "-m", __name__, job.__name__], stdout=subprocess.PIPE, check=True
+        ).stdout
+        seconds, peak = json.loads(output)
+        yield f"| {work} | {peak:.2f} GB at the peak, {seconds:.0f} s | under {limit} GB, {'met' if peak < limit else 'MISSED'} |"
+
+
+def scaling():
+    def run(scenarios=16384, strategies=100, dates=30):
+        problem, basis, market = _swing(strategies, dates)
+        return tg.evaluate(tg.train(problem, basis, market, scenarios=scenarios), market, scenarios=scenarios)
+
+    for name, size in (("scenarios", 163_840), ("strategies", 1000), ("dates", 300)):
+        (small, _), (large, _) = race(run, lambda name=name, size=size: run(**{name: size}), repeats=1)
+        verdict = "met" if large <= 12 * small else "MISSED"
+        yield f"| Ten times the {name}, from 16,384 × 100 × 30 | {large / small:.1f}× the time ({small:.1f} s to {large:.1f} s) | 12× at most, {verdict} |"
+
+
+def ranks():
+    sizes = ["process.steps=180", "terms.min_total=600", "terms.max_total=900", "basis.grow=false"]
+    sizes += ["training.scenarios=131072", "evaluation.scenarios=2097152"]
+    times = []
+    for count in (1, 2):
+        with tempfile.TemporaryDirectory() as folder:
+            launch = [
+                sys.executable,
+                "-m",
+                "torch.distributed.run",
+                "--master-addr=127.0.0.1",
+                f"--nproc-per-node={count}",
+            ]
+            command = [*launch, "-m", "torchgal", "run", "gas_swing", "--out", Path(folder, "run")]
+            command += [word for setting in sizes for word in ("--set", setting)]
+            options = {"env": os.environ | {"OMP_NUM_THREADS": "1"}, "check": True, "capture_output": True}
+            times.append(timed(lambda command=command, options=options: subprocess.run(command, **options))[0])
+    ratio = times[0] / times[1]
+    measured = f"{ratio:.2f}× faster ({times[0]:.0f} s to {times[1]:.0f} s)"
+    yield f"| Two single-threaded ranks against one, start-up included | {measured} | 1.7×, {'met' if ratio >= 1.7 else 'MISSED'} |"
+
+
+JOBS = [memory, scaling, ranks]
+HEADER = "| Work | Measured | Aim |\n|---|---|---|"
+
+if __name__ == "__main__":
+    seconds, _ = timed(globals()[sys.argv[1]])
+    unit = 1 if sys.platform == "darwin" else 1024
+    print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9]))

@@ -1,0 +1,26 @@
+"""Timing that is fair to both sides."""
+
+import statistics
+import time
+
+
+def timed(work):
+    """Return the seconds that ``work`` takes, and its result."""
+    started = time.perf_counter()
+    result = work()
+    return time.perf_counter() - started, result
+
+
+def race(*works, repeats=7):
+    """Return each work's median seconds and last result. Each is warmed up, and then they take turns."""
+    for work in works:
+        work()
+    rounds = [[timed(work) for work in works] for _ in range(repeats)]
+    return [(statistics.median(seconds for seconds, _ in runs), runs[-1][1]) for runs in zip(*rounds, strict=True)]
+
+
+def row(work, peer, peer_seconds, seconds, aim, check):
+    """Return a table row. ``aim`` is the least ratio of the peer's time to ours."""
+    ratio = peer_seconds / seconds
+    verdict = f"{aim:.3g}×, {'met' if ratio >= aim else 'MISSED'}"
+    return f"| {work} | {peer} | {peer_seconds:.3g} s | {seconds:.3g} s | {ratio:.3g}× | {verdict} | {check} |"
