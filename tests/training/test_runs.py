@@ -87,7 +87,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights_and_curves(options, tmp_
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_run_killed_while_it_writes_a_checkpoint_resumes(tmp_path):
     killed = subprocess.run([sys.executable, seller.__file__, tmp_path / "killed"], check=False)
-    assert killed.returncode == -signal.SIGKILL and RunFolder(tmp_path / "killed").load("checkpoint.pt")["step"] == 32
+    assert killed.returncode == -signal.SIGKILL and RunFolder(tmp_path / "killed").load("checkpoint.pt")["step"] == 16
     with pytest.raises(tg.InputError, match="unfinished run"):
         tg.train(problem(), basis(), MARKET, run_dir=tmp_path / "killed", **SLOW)
     policy = tg.train(problem(), basis(), MARKET, run_dir=tmp_path / "killed", resume=True, **SLOW)

@@ -209,10 +209,12 @@ class CVaR(Mean):
             raise InputError(f"the weight of CVaR against the mean lies between 0 and 1, not at {self.weight:g}")
 
     def _quantile(self, loss: Tensor, log_prob: Tensor, *tails: float) -> Tensor:
-        ordered, order = loss.sort(dim=-1, descending=True)
-        mass = log_prob.exp()[order].cumsum(dim=-1)
+        prob, count = log_prob.exp(), loss.shape[-1]
+        enough = max(tails) / max(float(prob.min()), 1e-300) + 2  # so many of the worst scenarios surely fill the tail
+        ordered, order = loss.topk(int(min(enough, count)), dim=-1)
+        mass = prob[order].cumsum(dim=-1)
         at = torch.searchsorted(mass, mass.new_tensor(tails).expand(*mass.shape[:-1], -1).contiguous())
-        return ordered.gather(-1, at.clamp(max=loss.shape[-1] - 1))
+        return ordered.gather(-1, at.clamp(max=ordered.shape[-1] - 1))
 
     def threshold(self, loss: Tensor, log_prob: Tensor) -> Tensor:
         return self._quantile(loss, log_prob, self.tail)

@@ -20,7 +20,7 @@ from torchgal.training.optimisers import MirrorDescent, ProjectedSGD
 from torchgal.training.sample import Sample
 from torchgal.training.static import Point, Solution, Static
 
-SEGMENT = 16
+SEGMENT = 8
 """Steps between looks at the full sample, at first; it grows with the run."""
 FIRST_ROUND = 128
 TOLERANCE = 5e-5
@@ -71,6 +71,7 @@ class MiniBatch:
         self.units = torch.ones_like(static.units) if static.weights.sums_to_one else static.units
         self.layer = WeightLayer(len(self.units), static.weights).to(self.units.device)
         point = self._begin(start)
+        self._opening = point if start is None else None  # a given start is on the curves already
         kind = MirrorDescent if method == "mirror" else ProjectedSGD
         self.optimiser = kind(self.layer.parameters(), weights=static.weights)
         self._caps = self.units.new_tensor([1.0, *static.criterion.caps])
@@ -143,6 +144,10 @@ class MiniBatch:
     def _step(self, anchors: Tensor, gains: Tensor, strides: Tensor) -> None:
         state = self.state
         gradients, slopes, terms = self._estimate(anchors)
+        if self._lags(slopes):
+            point = self.static.at(self.weights())
+            state["thresholds"] = point.thresholds.where(point.values.isfinite()[:, None], state["thresholds"])
+            gradients, slopes, terms = self._estimate(anchors)
         pace = 1 / math.sqrt(state["steps"] + 10)
         if len(gradients) == 1:
             gradient = gradients[0]
@@ -154,6 +159,14 @@ class MiniBatch:
         self.optimiser.step()
         state["thresholds"] = state["thresholds"] + (0.5 * pace * strides * slopes)[:, None]
         state["steps"] += 1
+
+    def _lags(self, surpluses: Tensor) -> bool:
+        """Say whether a threshold is so far behind the weights that it should be taken afresh from the full sample.
+
+        That costs a full pass, so it is done freely in the first round, and later once in a segment's length.
+        """
+        steps = self.state["steps"]
+        return (steps < FIRST_ROUND or steps % SEGMENT == 0) and not all(-0.9 < each < 9 for each in surpluses.tolist())
 
     def _climb(self, values: Tensor, pace: float) -> Tensor:
         """Move the multipliers by a batch's estimate of the measures' values, and return each measure's worth.
@@ -187,6 +200,8 @@ class MiniBatch:
         static, state = self.static, self.state
         if state["hopeless"]:
             return True
+        if state["steps"] == 0 and self._opening is not None:
+            watch(self._opening, state["multipliers"], math.nan)
         forms = zip(static.measures, state["thresholds"], static.spreads, strict=True)
         anchors, gains, strides = torch.stack([_local_form(m.risk, at, spread) for m, at, spread in forms]).T
         stop = min(state["steps"] + max(SEGMENT, state["round_end"] // 16), state["round_end"], most)
@@ -196,9 +211,9 @@ class MiniBatch:
             self._step(anchors, gains, strides)
         point = static.at(self.optimiser.average()[0] * self.units)
         multipliers = state["mean_multipliers"]
-        merit = static.criterion.merit(point.values, multipliers)
-        if point.values.isfinite().all() and (
-            len(multipliers) > 1 or merit <= static.criterion.merit(state["best_values"], multipliers)
+        rates = torch.maximum(multipliers, static.scales[0] / static.scales)  # a breach is never free
+        if (merit := static.criterion.merit(point.values, rates)) <= static.criterion.merit(
+            state["best_values"], rates
         ):
             state["best"], state["best_values"] = point.weights, point.values
         watch(point, multipliers, own["step_size"])

@@ -16,7 +16,7 @@ from torchgal.model import Simplex, WeightSet
 class ProjectedSGD(Optimizer):
     """A gradient step, then the nearest point in the set ``weights`` (by default the simplex).
 
-    The step is ``lr`` · radius / √(sum of squared gradients so far), where the radius is 1 on the simplex and otherwise
+    The step is ``lr`` · radius / √(sum of squared gradients so far), where the radius is 2 on the simplex and otherwise
     the distance travelled (Ivgi, Hinder and Carmon's "distance over gradients"), so ``lr`` does not depend on units.
     The answer is ``average()``, not the last iterate.
     """
@@ -66,7 +66,7 @@ class ProjectedSGD(Optimizer):
         if self.weights.sums_to_one:
             gradient = gradient - gradient.mean()
         state["energy"] += float(gradient @ gradient)
-        state["radius"] = 1.0 if self.weights.bounded else max(state["radius"], float(weight.dist(state["first"])))
+        state["radius"] = 2.0 if self.weights.bounded else max(state["radius"], float(weight.dist(state["first"])))
         state["step_size"] = lr * state["radius"] / math.sqrt(state["energy"]) if state["energy"] else 0.0
         weight.copy_(self.weights.project(weight - state["step_size"] * gradient))
 

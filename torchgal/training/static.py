@@ -12,6 +12,9 @@ from torchgal.training.criterion import Criterion
 from torchgal.training.sample import Sample
 from torchgal.training.tangent import Tangent
 
+ROUGH = 1024
+"""The metric that damps steps need not be exact, so it uses this many scenarios if all are about equally likely."""
+
 
 @dataclass
 class Solution:
@@ -52,6 +55,7 @@ class Static:
         self.sample, self.criterion, self.weights = sample, Criterion(sample.problem), sample.problem.weights
         self.measures, self.singles = sample.problem.measures, sample.single_values()
         self._prob = sample.log_prob.exp()
+        self._uneven = bool(self._prob.max() > 2 * self._prob.min())
         own = self.singles[: len(self.measures)]
         magnitudes = own.abs().where(own.isfinite() & (own != 0), math.nan)
         self.sizes = magnitudes.nanquantile(0.25, dim=1, interpolation="higher").nan_to_num(nan=1.0)
@@ -98,11 +102,17 @@ class Static:
         prob, squares = self.sample.local(self._prob), []
         for number, tangent in enumerate(point.tangents):
             if self.sample.linear[number]:  # a rough figure will do, and this one needs no pass over the sample
-                squares.append(self.sample.alone[number, :, :256].square().mean(dim=1) / team.size())
+                squares.append(
+                    self._first(self.sample.alone[number], 256).square().sum(dim=1) / min(len(self._prob), 256)
+                )
             else:
                 blocks = torch.arange(len(point.weights), device=prob.device).split(64)
                 squares.append(torch.cat([tangent.jacobian(block).square_() @ prob for block in blocks]))
         return (team.total(torch.stack(squares)).sqrt() / self.sizes[:, None]).amax(dim=0)
+
+    def _first(self, local: Tensor, count: int) -> Tensor:
+        """Return this rank's part of the first ``count`` scenarios, from its values (..., n)."""
+        return local[..., : max(count - self.sample.own.start, 0)]
 
     def values(self, weights: Tensor) -> Tensor:
         return self.sample.values(self.sample.losses(weights))[: len(self.measures)]
@@ -128,11 +138,12 @@ class Static:
         """Return the Lagrangian's Hessian in some weights, and a metric for them: the covariance of their effects."""
         sample, prob = self.sample, self.sample.local(self._prob)
         hessian, metric = (prob.new_zeros(len(strategies), len(strategies)) for _ in range(2))
+        rough = prob if self._uneven else self._first(prob, ROUGH) / self._prob[:ROUGH].sum()
         worths = (multipliers @ self.criterion.jacobian(point.values)).clamp(min=0)
         importances = torch.maximum(worths, 1e-3 * worths[0] * self.sizes[0] / self.sizes) / self.sizes
         for number, (measure, tangent) in enumerate(zip(self.measures, point.tangents, strict=True)):
             jacobian, worth = tangent.jacobian(strategies), float(worths[number])
-            metric += importances[number] * _second_moment(jacobian, prob, centred=True)
+            metric += importances[number] * _second_moment(jacobian[:, : len(rough)], rough, centred=True)
             if worth > 0:
                 bend = measure.risk.bend(point.losses[number], point.thresholds[number], sample.log_prob)
                 if bend is not None:
