@@ -34,6 +34,7 @@ def test_importance_sampling_finds_a_wide_loss():
     chosen = coverage.case("wide normal loss")
     result = coverage.tg.evaluate(chosen.policy, chosen.source, scenarios=8192)
     assert result.sampling == "importance" and result.policy.reliable and result.gain.reliable
+    assert result.best_basis.reliable
     assert abs(result.policy.estimate - chosen.truth["objective"]) < 4 * result.policy.stderr < 0.1
 
 

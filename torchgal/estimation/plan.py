@@ -125,7 +125,11 @@ class _Planner:
         plain = stream(
             self.source, unit * scrambles, seed, sobol=self.auto, scrambles=scrambles, precision=self.wish.numbers
         )
-        return Tilted.like(plain, self.tilts, count, seed) if self.tilts else plain
+        if not self.tilts:
+            return plain
+        # Targets without a tilt live on the true law, which then gets a tilt's share.
+        shares = {"plain": max(0.95 / (len(self.tilts) + 1), 0.05)} if len(self.tilts) < len(self.panel.targets) else {}
+        return Tilted.like(plain, self.tilts, count, seed, **shares)
 
     def plan(self) -> Plan:
         result, wish, panel = self.result, self.wish, self.panel

@@ -9,6 +9,9 @@ from torchgal.basis import Basis, simulate_mix
 from torchgal.model import Measure, Problem
 from torchgal.scenarios import Batch
 
+SLICE_NUMBERS = 2**16
+"""Money is worked out for about this many decisions at once, so that its temporaries stay in the cache."""
+
 
 @dataclass(frozen=True, eq=False)
 class Target:
@@ -30,9 +33,16 @@ class Target:
         """Return the losses (measures, n), the decisions (dates, n, ...) and the scenarios that gave them."""
         batch = self.world(batch)
         decisions = simulate_mix(self.basis, self.weights, batch)
-        exact = batch.double()
-        kept = self.problem.keep(decisions[:, None], exact)
-        return torch.cat([self.problem.losses(m, kept, exact, [self.name]) for m in self.measures]), decisions, batch
+        # Cash flows are added up in a loop over the dates, which wants all the scenarios at once.
+        whole = any(measure.risk.money is None for measure in self.measures)
+        size = len(batch) if whole else max(SLICE_NUMBERS // decisions[:, 0].numel(), 1024)
+        slices = [slice(start, start + size) for start in range(0, len(batch), size)]
+        return torch.cat([self._losses(decisions[:, rows], batch[rows]) for rows in slices], dim=1), decisions, batch
+
+    def _losses(self, decisions: Tensor, batch: Batch) -> Tensor:
+        batch = batch.double()
+        kept = self.problem.keep(decisions[:, None].double(), batch)
+        return torch.cat([self.problem.losses(measure, kept, batch, [self.name]) for measure in self.measures])
 
     def thresholds(self, losses: Tensor, log_weight: Tensor) -> Tensor:
         """Return each measure's threshold on these weighted scenarios, (measures, 1)."""
