@@ -105,9 +105,9 @@ def test_fixed_scenarios_get_the_perfect_foresight_bound_by_that_name():
     prices = stream(PRICE, 2000, 0).take(0, 2000).path.price
     scenarios = tg.Scenarios({"price": prices})
     optimum = tg.bound_optimum(tg.problems.bermudan(scenarios, strike=21)[0], scenarios)
-    assert optimum.method == "perfect foresight" and "no conditional law" in optimum.notes[0]
+    assert optimum.method == "perfect foresight" and "perfect foresight" in optimum.notes[0]
     assert optimum.estimate == pytest.approx(float((21 - prices[:, 1:]).clamp(min=0).amax(dim=1).mean()))
-    assert optimum.bound == pytest.approx(optimum.estimate + 2.33 * optimum.stderr, rel=1e-3)
+    assert optimum.bound == pytest.approx(optimum.estimate + 2.45 * optimum.stderr, rel=0.01)
 
 
 def test_problems_that_would_void_the_bound_are_refused():

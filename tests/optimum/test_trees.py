@@ -14,8 +14,8 @@ from scipy import optimize, stats
 
 import torchgal as tg
 from experiments import textbook
+from torchgal.optimum.averages import average
 from torchgal.optimum.trees import foresight_bound, tree_bound, tree_policy
-from torchgal.optimum.trees.bound import average
 from torchgal.optimum.trees.tree import matched, quantised, random_tree
 
 SWING_OPTIMUM = 0.62617  # by dynamic programming on a grid

@@ -1,24 +1,21 @@
 """``bound_optimum``: how good the best possible policy can be."""
 
-import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from scipy import special
-from torch import Tensor
 
 from torchgal.errors import InputError, check_choice, check_count
-from torchgal.estimation.tally import CONFIDENCE, NORMAL
+from torchgal.estimation import Estimate
 from torchgal.evaluation import Optimum
-from torchgal.feasible import Interval, SelfFinancing
+from torchgal.feasible import Interval, SelfFinancing, Stop
 from torchgal.model import Problem
 from torchgal.optimum import trees as tree_methods
+from torchgal.optimum.averages import FORESIGHT_NOTE, average, deal
 from torchgal.optimum.dual import WORK, dual_terms
 from torchgal.optimum.pathwise import best_gains
-from torchgal.scenarios import Process, Source, check_source, derive_seed, stream
-from torchgal.scenarios.batch import join
+from torchgal.scenarios import Process, Scenarios, Source, check_source, derive_seed
 from torchgal.training.growth.levels import level_grids
 from torchgal.training.growth.value import scalar, suits
 
@@ -64,24 +61,6 @@ def bound_optimum(
     return replace(optimum, seconds=time.perf_counter() - started)
 
 
-def _low_side(terms: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
-    """Return the mean of independent terms, its standard error, a 99% bound below it, and whether that can be trusted."""
-    count, mean = len(terms), terms.mean()
-    error = terms.std().nan_to_num() / math.sqrt(count)
-    lean = (
-        -float((terms - mean).pow(3).mean() / terms.std() ** 3) / math.sqrt(count) if error > 1e-12 * mean.abs() else 0
-    )
-    quantile = float(special.stdtrit(max(count - 1, 1), CONFIDENCE)) + (2 * NORMAL**2 + 1) / 6 * max(lean, 0.0)
-    return mean, error, mean - quantile * error, count >= 100 and lean < 0.7
-
-
-def _optimum(problem: Problem, estimate: Tensor, error: Tensor, bound: Tensor, **rest: object) -> Optimum:
-    """Return values, as losses in units of money, as the user's figures."""
-    figure = problem.reported.figure
-    stderr = float((figure(estimate + error) - figure(estimate - error)).abs() / 2)
-    return Optimum(float(figure(estimate)), stderr, float(figure(bound)), **rest)  # type: ignore[arg-type]
-
-
 def _limits_note(problem: Problem) -> list[str]:
     notes = []
     if isinstance(allowed := problem.allowed, SelfFinancing):
@@ -91,40 +70,35 @@ def _limits_note(problem: Problem) -> list[str]:
     return notes
 
 
+def _reported(figure: Estimate, method: str, problem: Problem, notes: list[str]) -> Optimum:
+    doubt = ["The bound on the optimum is not reliable: a few paths carry it."] * (not figure.reliable)
+    return Optimum(**vars(figure), method=method, notes=[*notes, *_limits_note(problem), *doubt])
+
+
 def _dual(problem: Problem, process: Process, seed: int) -> Optimum:
-    *values, reliable = _low_side(-dual_terms(problem, process, derive_seed(seed, "dual")))
-    notes = _limits_note(problem)
-    if not suits(problem, process):
-        notes.append('The dual bound is that of the mean, which holds for this risk measure but is loose; try "trees".')
-    if not reliable:
-        notes.append("The bound on the optimum is not reliable: a few paths carry it.")
-    return _optimum(problem, *values, reliable=reliable, method="dual", notes=notes)  # type: ignore[arg-type]
+    losses = -dual_terms(problem, process, derive_seed(seed, "dual"))
+    # An exact penalty gives every path the same value, so here equal values are no cause for doubt.
+    figure = average(problem.reported, losses, torch.ones_like(losses), noise=-1.0, priced=True)
+    loose = 'The dual bound is that of the mean, which holds for this risk measure but is loose; try "trees".'
+    return _reported(figure, "dual", problem, [] if suits(problem, process) else [loose])
 
 
 def _foresight(problem: Problem, source: Source, seed: int) -> Optimum:
     assert isinstance(problem.allowed, Interval)
-    scenarios = stream(source, 4096, derive_seed(seed, "foresight"))
-    batch = join(list(scenarios.chunks())).double()
+    if exact := isinstance(source, Scenarios) and source.exact:
+        batch, rows = source.take(0, len(source)), torch.arange(len(source))[None]  # type: ignore[union-attr,arg-type]
+    else:
+        most = WORK // (source.dates * (2 if isinstance(problem.allowed, Stop) else 32))
+        batch, rows = deal(source, seed, most, most)
+    batch, measure = batch[rows.flatten()].double(), problem.reported
     grids = level_grids(problem.allowed, batch, 33, 400)
-    if scenarios.origin != "exact":  # a random choice of whole groups keeps the work in hand
-        groups = torch.arange(len(batch)).reshape(-1, scenarios.unit)
-        order = torch.randperm(len(groups), generator=torch.Generator().manual_seed(seed))
-        batch = batch[groups[order[: max(WORK // sum(grid.points for grid in grids), 1000)]].flatten()]
-    size, risk = max(2**15 // max(grid.points for grid in grids), 16), problem.reported.risk
-    loss = -torch.cat([best_gains(problem, batch[start : start + size], grids) for start in range(0, len(batch), size)])
-    log_weight = batch.log_weights().log_softmax(dim=0) + math.log(len(batch))
-    threshold = risk.threshold(loss, log_weight - math.log(len(batch)))
-    terms = risk.term(loss, threshold, log_weight)
-    terms = terms - terms.mean() * log_weight.expm1()
-    mean, error, bound, reliable = _low_side(terms.reshape(-1, scenarios.unit).mean(dim=1))
-    if scenarios.origin == "exact":
-        error, bound, reliable = 0 * error, mean, True
-    estimate, high, bound = (risk.link(value, threshold[0]) for value in (mean, mean + error, bound))
-    note = (
-        "Fixed scenarios have no conditional law, so the bound on the optimum is that of perfect foresight: it holds, but "
-        "is usually far from what any policy can reach. Fit a process to get a tight one."
-    )
-    notes = [note, *_limits_note(problem)]
-    return _optimum(
-        problem, estimate, high - estimate, bound, reliable=reliable, method="perfect foresight", notes=notes
-    )
+    size = max(2**15 // max(grid.points for grid in grids), 16)
+    gains = torch.cat([best_gains(problem, batch[at : at + size], grids) for at in range(0, len(batch), size)])
+    weights = batch.log_weights().reshape(rows.shape)
+    pairs = zip(-gains.reshape(rows.shape), weights.log_softmax(dim=1), strict=True)
+    values = torch.stack([measure.risk.value(loss, log_prob) for loss, log_prob in pairs])
+    if exact:
+        figure = Estimate(float(measure.figure(values[0])), 0.0, float(measure.figure(values[0])), True)
+    else:
+        figure = average(measure, values, weights.exp().sum(dim=1), noise=0.0)
+    return _reported(figure, "perfect foresight", problem, [FORESIGHT_NOTE])

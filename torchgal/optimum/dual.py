@@ -128,4 +128,4 @@ def dual_terms(problem: Problem, process: Process, seed: int) -> Tensor:
     pilots = [rival.sample(32 if most < 1024 else 128, seed, "dual pilot") for rival in rivals]
     best = min(range(len(rivals)), key=lambda at: float(pilots[at].mean()))
     needed = (pilots[best].std() / (PRECISION * pilots[best].mean())).square().nan_to_num(nan=0.0).clamp(max=most)
-    return rivals[best].sample(max(int(needed), min(most, 512)), seed, "dual")
+    return rivals[best].sample(max(int(needed), min(most, 1024)), seed, "dual")

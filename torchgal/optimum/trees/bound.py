@@ -1,12 +1,10 @@
 """Bounds on the optimum from many independent trees, each of which flatters the problem on average."""
 
-import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
-from scipy import stats
 from torch import Tensor
 
 from torchgal import progress, team
@@ -14,13 +12,13 @@ from torchgal.errors import InputError, check_count
 from torchgal.estimation import Estimate
 from torchgal.evaluation.result import Optimum
 from torchgal.feasible import Budget
-from torchgal.model import CVaR, Mean, Problem
-from torchgal.model.problem import Measure
+from torchgal.model import Problem
+from torchgal.optimum.averages import FORESIGHT_NOTE, average, deal
 from torchgal.optimum.trees.checks import LARGEST, LARGEST_RANDOM, Branching, check_size, plan, state
 from torchgal.optimum.trees.solver import Infeasible, Solver
 from torchgal.optimum.trees.statement import Statement
 from torchgal.optimum.trees.tree import Tree, from_paths, quadrature_tree, random_tree
-from torchgal.scenarios import Scenarios, Source, check_source, derive_seed, enumerated, generator, stream
+from torchgal.scenarios import Scenarios, Source, check_source, enumerated, generator
 
 FORESIGHT_DECISIONS = 10**6
 """Perfect foresight takes a random part of the scenarios if all of them hold more decisions than this."""
@@ -66,26 +64,17 @@ def foresight_bound(problem: Problem, scenarios: Source, seed: int = 0) -> Optim
         figure, notes = _exactly(statement, from_paths(source.take(0, len(source)), merge=False))
     else:
         figure, notes = _batched(statement, source, seed)
-    note = (
-        "The bound on the optimum is that of perfect foresight, since bare paths do not say what else could have followed "
-        "each date. It is valid but may be far off; a process would give a tighter one."
-    )
     return Optimum(
-        **vars(figure), method="perfect foresight", seconds=time.perf_counter() - started, notes=[note, *notes]
+        **vars(figure),
+        method="perfect foresight",
+        seconds=time.perf_counter() - started,
+        notes=[FORESIGHT_NOTE, *notes],
     )
 
 
 def _batched(statement: Statement, source: Source, seed: int) -> tuple[Estimate, list[str]]:
-    paths, size = stream(source, 4096, derive_seed(seed, "foresight")), source.dates * statement.width
-    batch, pilots = paths.take(0, paths.count), int(len(statement.measures) > 1)
-    groups = torch.arange(paths.count).reshape(-1, paths.unit)
-    groups = groups[batch.log_weights()[groups].isfinite().any(dim=1)]
-    if len(groups) < 2 + pilots:
-        raise InputError(f"a bound needs at least {2 + pilots} independent scenarios; for a whole law, set exact=True")
-    groups = groups[torch.randperm(len(groups), generator=generator(seed, "batches"))]
-    groups = groups[: max(FORESIGHT_DECISIONS // (size * paths.unit), 100)]
-    each = max(min(len(groups) // 40, LARGEST_RANDOM // (size * paths.unit)), 1)
-    rows = groups[: len(groups) // each * each].reshape(-1, each * paths.unit)
+    size, pilots = source.dates * statement.width, int(len(statement.measures) > 1)
+    batch, rows = deal(source, seed, FORESIGHT_DECISIONS // size, LARGEST_RANDOM // size, pilots)
     return _sampled(
         statement,
         lambda: from_paths(batch[rows[0]], merge=False),
@@ -167,31 +156,3 @@ def _solve_all(solver: Solver, make: Callable[[int], Tree], count: int) -> Tenso
     for message in filter(None, team.collect(fault)):
         raise InputError(message)
     return team.join(torch.tensor(found, dtype=torch.float64).reshape(-1, 2), count, own)
-
-
-def average(measure: Measure, values: Tensor, mass: Tensor, noise: float, priced: bool = False) -> Estimate:
-    """Return the mean of the trees' optimal ``values`` (losses in money) as the user's figure, with its optimistic bound.
-
-    A utility is averaged as a utility, on which scale a policy's figure is unbiased; that is tighter than averaging
-    certainty equivalents. CVaR, and values that include ``priced`` constraints, are averaged as money. Values that
-    differ by no more than the solver's ``noise`` may all have missed a rare event, so their bound is not reliable.
-    """
-    risk = Mean() if priced or isinstance(measure.risk, CVaR) else measure.risk
-    count, share = len(values), mass / mass.sum()
-    threshold = risk.threshold(values, share.log())
-    terms = risk.term(values, threshold, torch.zeros_like(values))
-    mean = share @ terms
-    pulls = share * (terms - mean)
-    error = float(pulls.square().sum() * count / (count - 1)) ** 0.5
-    # Rare good trees, if missed, make the mean too poor and its error too small; Johnson's term allows for that skew.
-    skew = max(-float(pulls.pow(3).sum()) / error**3, 0.0) if error > 1e-100 else 0.0
-    quantile = float(stats.t.ppf(0.99, count - 1))
-    quantile += skew * (2 * quantile**2 + 1) / 6
-    means = mean + mean.new_tensor([0.0, error, -quantile * error])
-    middle, worse, bound = measure.figure(risk.link(means, threshold[0])).tolist()
-    if not math.isfinite(middle + worse + bound):
-        if type(risk) is not Mean:
-            return average(measure, values, mass, noise, priced=True)
-        raise InputError("the trees' optimum overflows; lower risk_aversion, or use the entropic measure")
-    varies = float(values.std()) > noise
-    return Estimate(middle, abs(worse - middle), bound, count >= 30 and skew < 0.3 and varies)

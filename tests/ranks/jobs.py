@@ -1,0 +1,79 @@
+"""Jobs that give the same answer on any number of ranks. Run as a script, it writes what it found as JSON."""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import torch.distributed as dist
+
+import torchgal as tg
+from torchgal import team
+from torchgal.scenarios import stream
+from torchgal.training.journal import Journal
+
+MARKET = tg.GBM(1.05, 0.1, 0.3, steps=4, steps_per_year=4)
+TERMS = {"strike": 1.0, "min_rate": 0.1, "max_rate": 1.0, "max_total": 1.5}
+
+
+def figures(policy, source, **options):
+    result = tg.evaluate(policy, source, **options)
+    return [
+        policy.fit.objective,
+        result.policy.estimate,
+        result.policy.bound,
+        result.gain.bound,
+        *policy.vector.tolist(),
+    ]
+
+
+def swing(risk):
+    problem, basis = tg.problems.swing(MARKET, risk, **TERMS)
+    return problem, basis.select(range(0, 108, 11))
+
+
+def answers():
+    averse, tail = swing(tg.Entropic(risk_aversion=3)), swing(tg.CVaR(tail=0.2, weight=0.5))
+    paths = tg.Scenarios({"price": stream(MARKET, 3002, 0).take(0, 3002).path.price}, group=2).split()
+    return {
+        "full": figures(tg.train(*averse, MARKET, scenarios=1001), MARKET, scenarios=4096),
+        "mini-batch": figures(
+            tg.train(*averse, MARKET, scenarios=1001, method="mirror", max_steps=16),
+            MARKET,
+            scenarios=3001,
+            sampling="plain",
+        ),
+        "file": figures(tg.train(*tail, paths[0]), paths[1]),
+        "growth": figures(tg.train(*averse, MARKET, scenarios=1024, grow=True, rounds=2), MARKET, scenarios=4096),
+        "dual": [tg.bound_optimum(tg.problems.bermudan(MARKET, strike=1.1)[0], MARKET).bound],
+    }
+
+
+def checkpointed(folder):
+    policy = tg.train(
+        *swing(tg.Entropic(risk_aversion=3)), MARKET, scenarios=1024, grow=True, rounds=2, run_dir=folder, resume=True
+    )
+    return policy.weights
+
+
+def die_after_the_first_checkpoint():
+    save = Journal.save
+
+    def save_and_die(journal):
+        save(journal)
+        team.agree(True)
+        if team.rank() == 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    Journal.save = save_and_die
+
+
+if __name__ == "__main__":
+    job, out = sys.argv[1], Path(sys.argv[2])
+    dist.init_process_group("gloo")
+    if job == "die":
+        die_after_the_first_checkpoint()
+    found = {"weights": checkpointed(out / "run")} | answers()
+    (out / f"rank {team.rank()}.json").write_text(json.dumps(found))
+    dist.destroy_process_group()
