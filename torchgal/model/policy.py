@@ -122,8 +122,9 @@ class Live:
     def step(self, seen: Mapping[str, Any], actual: Any = None) -> Decision:
         """Return the decision on today's variables.
 
-        ``actual`` is the true state (holdings, or the volume so far) if it differs from the policy's own. The rules keep
-        their own states, and the decision is projected onto what ``actual`` allows; the evaluated bound no longer applies.
+        ``actual`` is the true state (holdings, or the volume so far) if it differs from the policy's own. The rules
+        keep their own states, and the decision is projected onto what ``actual`` allows; the evaluated bound no longer
+        applies.
         """
         t, allowed = self._walk.t, self._policy.problem.allowed
         if t >= self._policy.probe.dates:

@@ -9,7 +9,7 @@ from torchgal.scenarios import Batch, generator
 
 
 def check_problem(problem: Problem, basis: Basis, batch: Batch) -> None:
-    """Refuse a summary that is not linear, money that mixes scenarios, and cash flows that do not add up to the money."""
+    """Refuse a summary that is not linear, money that mixes scenarios, and cash flows that differ from the money."""
     batch = batch[:37].double()
     basis = basis.select(sorted({0, len(basis) // 3, len(basis) // 2, len(basis) - 1}))
     decisions = simulate(basis, batch)

@@ -190,8 +190,9 @@ class Problem:
         if not losses.sum().isfinite() and not losses.isfinite().all():
             strategy, row = (~losses.isfinite()).nonzero()[0].tolist()
             raise InputError(
-                f'the money of the {measure.name} is {measure.sign * losses[strategy, row].item()} for "{names[strategy]}" '
-                f"in scenario {batch.rows[row]}; it must be finite, so return money and let the risk measure apply utility"
+                f"the money of the {measure.name} is {measure.sign * losses[strategy, row].item()} for "
+                f'"{names[strategy]}" in scenario {batch.rows[row]}; it must be finite, so return money and let the '
+                "risk measure apply utility"
             )
         return losses
 

@@ -117,8 +117,9 @@ class Entropic(Mean):
 
 @dataclass(frozen=True)
 class Exponential(Entropic):
-    """Expected exponential utility: E exp(risk_aversion · cost) to minimise, E −exp(−risk_aversion · money) to maximise.
+    """Expected exponential utility.
 
+    It is E exp(risk_aversion · cost) to minimise, and E −exp(−risk_aversion · money) to maximise.
     It ranks strategies as ``Entropic`` does, which gives the same in units of money.
     """
 

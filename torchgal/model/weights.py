@@ -74,7 +74,7 @@ class WeightLayer(nn.Module):
     def forward(self, decisions: Tensor) -> Tensor:
         if decisions.ndim < 2 or decisions.shape[1] != len(self.weight):
             raise InputError(
-                f"the layer mixes decisions (scenarios, {len(self.weight)} strategies, ...), not {tuple(decisions.shape)}"
+                f"the layer mixes (scenarios, {len(self.weight)} strategies, ...), not {tuple(decisions.shape)}"
             )
         return decisions.to(self.weight.dtype).movedim(1, -1) @ self.weight
 

@@ -50,6 +50,7 @@ class _Solver:
         self.units, self.scales = static.units.cpu().numpy(), static.scales.cpu().numpy()
         self.centre = centre
         self.x, self.heights, slopes = self._scaled(centre)
+        self._fresh: np.ndarray | None = slopes
         self.start, self.planes = self.x, Planes(self.x, self.heights, slopes)
         penalties = np.array(static.criterion.caps)
         self.caps = np.where(np.isinf(penalties), HARD, np.minimum(penalties * self.scales[1:] / self.scales[0], 1e8))
@@ -71,8 +72,12 @@ class _Solver:
         return self.centre.weights.new_tensor(scaled * (scaled > 1e-8) * self.scales[0] / self.scales)
 
     def _costs(self, x: np.ndarray) -> np.ndarray:
-        """Return how the model changes, to first order, as each strategy gains weight."""
-        costs = self.planes.duals @ self.planes.slopes
+        """Return how the model changes, to first order, as each strategy gains weight.
+
+        Just after a move the program's duals belong to the old centre, so the new one's slopes are used.
+        """
+        fresh = self._fresh
+        costs = self.planes.duals @ self.planes.slopes if fresh is None else self.planes.multipliers() @ fresh
         return costs - (costs @ x) * self.units if self.set.sums_to_one else costs
 
     def _region(self) -> Region:
@@ -82,8 +87,12 @@ class _Solver:
         """
         x, chosen = self.x, np.arange(len(self.x))
         if self.set.non_negative:
-            order = np.argsort(np.where(x > 0, -np.inf, self._costs(x)), kind="stable")
-            chosen = np.sort(order[: np.count_nonzero(x) + max(self.newcomers, np.count_nonzero(x > 1e-6) // 2)])
+            costs = np.where(x > 0, -np.inf, self._costs(x))
+            newcomers = max(self.newcomers, int(np.count_nonzero(x > 1e-6)) // 2)
+            chosen = np.argsort(costs, kind="stable")[: np.count_nonzero(x) + newcomers]
+            if self._fresh is not None and self.set.bounded and not len(self.caps):
+                chosen = chosen[costs[chosen] < 0]
+            chosen = np.sort(chosen)
         units, reach = self.units[chosen], np.full(len(chosen), 2 * (1 + self._travelled()))
         floor = -np.minimum(x[chosen], reach) if self.set.non_negative else -reach
         ceiling = np.where(reach * units >= 1, np.inf, reach) if self.set.bounded else reach
@@ -113,6 +122,7 @@ class _Solver:
     def _propose(self) -> _Proposal | None:
         region = self._region()
         step = self.planes.minimise(self.x, self.heights, self._hessian(region.chosen), self.caps, region)
+        self._fresh = None
         if step is None:
             return None
         change, reached = step
@@ -144,7 +154,7 @@ class _Solver:
             self.damping = min(self.damping * growth, self.most_damping if math.isfinite(decrease) else 1e12)
             return 0.0
         self.planes.add(x, heights, slopes, steepest=math.inf)
-        self.centre, self.x, self.heights, self._curvature = point, x, heights, None
+        self.centre, self.x, self.heights, self._fresh, self._curvature = point, x, heights, slopes, None
         if decrease > 0.45 * proposal.promise:
             self.damping = max(self.damping / 10, 1e-12)
         return decrease

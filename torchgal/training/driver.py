@@ -71,8 +71,8 @@ def train(
     - ``sampling``: "sobol", "plain" (independent), or "auto", which is Sobol, weighted toward any heavy tails.
     - ``method``: "mirror" or "sgd" take only mini-batch steps, of ``batch_size`` scenarios, ``max_steps`` at most.
       "full" takes only full-sample steps. "auto" starts with the first kind and finishes with the second.
-    - ``grow``: add strategies until they stop helping, for at most ``rounds``. "search" only searches the ranges of your
-      families, and "learn" only trains rules. With it, ``basis`` may be None.
+    - ``grow``: add strategies until they stop helping, for at most ``rounds``. "search" only searches the ranges of
+      your families, and "learn" only trains rules. With it, ``basis`` may be None.
     - ``seed``, ``dtype`` and ``device``.
     """
     if not isinstance(problem, Problem):

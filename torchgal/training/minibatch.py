@@ -1,8 +1,8 @@
 """Mini-batch stochastic approximation of the static problem.
 
 A risk measure or a penalty applied to a batch's own mean would be biased, so each measure's threshold and each
-constraint's multiplier move beside the weights. A penalty is taken in its saddle form, λ max(u, 0) = max of y · u over
-0 ≤ y ≤ λ: the weights descend, and the multiplier y climbs.
+constraint's multiplier move beside the weights. A penalty is taken in its saddle form, λ max(u, 0) = max of y · u
+over 0 ≤ y ≤ λ: the weights descend, and the multiplier y climbs.
 """
 
 import copy
@@ -48,7 +48,7 @@ class _Batches:
 
 
 def _local_form(risk: Risk, threshold: Tensor, spread: Tensor) -> Tensor:
-    """Return a measure's term where the loss equals the threshold, its link's slope there, and the threshold's stride."""
+    """Return a measure's term for a loss at the threshold, its link's slope there, and the threshold's stride."""
     zero = torch.zeros_like(threshold)
     anchor, bend = risk.term(threshold, threshold, zero), risk.bend(threshold, threshold, zero)
     with torch.enable_grad():
@@ -193,43 +193,47 @@ class MiniBatch:
         return multipliers
 
     def advance(self, most: int, watch: bundle.Watch) -> bool:
-        """Take a segment of steps, look at the average on the full sample, and say whether the run is over.
-
-        Rounds double in length, and each averages afresh.
-        """
-        static, state = self.static, self.state
+        """Take a segment of steps, look at the average on the full sample, and say whether the run is over."""
+        state, own = self.state, self.optimiser.state[self.layer.weight]
         if state["hopeless"]:
             return True
         if state["steps"] == 0 and self._opening is not None:
             watch(self._opening, state["multipliers"], math.nan)
-        forms = zip(static.measures, state["thresholds"], static.spreads, strict=True)
-        anchors, gains, strides = torch.stack([_local_form(m.risk, at, spread) for m, at, spread in forms]).T
-        stop = min(state["steps"] + max(SEGMENT, state["round_end"] // 16), state["round_end"], most)
-        own = self.optimiser.state[self.layer.weight]
         first, energy = state["steps"], own.get("energy", 0.0)
+        stop = min(first + max(SEGMENT, state["round_end"] // 16), state["round_end"], most)
+        forms = zip(self.static.measures, state["thresholds"], self.static.spreads, strict=True)
+        anchors, gains, strides = torch.stack([_local_form(m.risk, at, spread) for m, at, spread in forms]).T
         while state["steps"] < stop:
             self._step(anchors, gains, strides)
-        point = static.at(self.optimiser.average()[0] * self.units)
-        multipliers = state["mean_multipliers"]
-        rates = torch.maximum(multipliers, static.scales[0] / static.scales)  # a breach is never free
-        if (merit := static.criterion.merit(point.values, rates)) <= static.criterion.merit(
-            state["best_values"], rates
-        ):
-            state["best"], state["best_values"] = point.weights, point.values
-        watch(point, multipliers, own["step_size"])
+        point, merit = self._look()
+        watch(point, state["mean_multipliers"], own["step_size"])
         if stop == state["round_end"]:
-            state["merits"], state["round_end"] = [*state["merits"], merit], 2 * stop
-            self.optimiser.restart_average()
-            # A wild start must not shorten all later steps, so gradients far above the latest are forgotten.
-            recent = (own["energy"] - energy) * stop / (stop - first)
-            own["energy"] = min(own["energy"], max(4 * recent, 1e-4 * own["energy"]))
-        astray = not (self.layer.weight.abs().max() <= bundle.FAR)
+            self._new_round(merit, (own["energy"] - energy) / (stop - first))
+        astray = not self.layer.weight.abs().max() <= bundle.FAR
         if most > SEGMENT and (astray or stop >= most or self._settled(point)):
-            state["converged"] = self._confirmed()
+            self._cross_check()
         return state["converged"] or state["hopeless"] or stop >= most
 
+    def _look(self) -> tuple[Point, float]:
+        """Return the average weights on the full sample and their merit, and keep them if they are the best so far."""
+        static, state = self.static, self.state
+        point = static.at(self.optimiser.average()[0] * self.units)
+        rates = torch.maximum(state["mean_multipliers"], static.scales[0] / static.scales)  # a breach is never free
+        merit = static.criterion.merit(point.values, rates)
+        if merit < static.criterion.merit(state["best_values"], rates):
+            state["best"], state["best_values"] = point.weights, point.values
+        return point, merit
+
+    def _new_round(self, merit: float, power: float) -> None:
+        """Begin a round as long as all before it, with a fresh average. ``power`` is the latest squared gradient."""
+        state, own = self.state, self.optimiser.state[self.layer.weight]
+        state["merits"], state["round_end"] = [*state["merits"], merit], 2 * state["steps"]
+        self.optimiser.restart_average()
+        # A wild start must not shorten all later steps, so gradients far above the latest are forgotten.
+        own["energy"] = min(own["energy"], max(4 * power * state["steps"], 1e-4 * own["energy"]))
+
     def _allowance(self, values: Tensor, scales: Tensor) -> float:
-        """Return the change in the criterion that moves the user's figure by the tolerance, at most that of its scale."""
+        """Return the tolerance in the criterion's units: relative to the user's figure, or to its scale if less."""
         criterion = self.static.criterion
         size = criterion.quotes(values)[0].abs() * criterion.jacobian(values)[0, 0] / criterion.slopes(values)[0]
         return TOLERANCE * float(size.nan_to_num(nan=math.inf).clamp(1e-2 * scales[0], scales[0]))
@@ -242,8 +246,8 @@ class MiniBatch:
         )
         return agree or self.state["optimum"] is not None
 
-    def _confirmed(self) -> bool:
-        """Say whether the best average is within tolerance of the sample optimum.
+    def _cross_check(self) -> None:
+        """Record whether the best average is within tolerance of the sample optimum.
 
         Stochastic steps can stall far from it, so the full-sample solver finds it, once. That also exposes a problem
         that is unbounded. Its weights are not used.
@@ -261,7 +265,7 @@ class MiniBatch:
             (criterion(at) / optimum["scales"])[hard] for at in (state["best_values"], optimum["values"])
         )
         state["hopeless"] = bool((unavoidable > SLACK).any())
-        return bool(optimum["converged"] and ours - least <= allowance and (excess <= SLACK).all())
+        state["converged"] = bool(optimum["converged"] and ours - least <= allowance and (excess <= SLACK).all())
 
     def solution(self) -> Solution:
         return Solution(self.state["best"], self.state["mean_multipliers"], self.state["converged"])

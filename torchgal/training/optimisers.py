@@ -16,8 +16,8 @@ from torchgal.model import Simplex, WeightSet
 class ProjectedSGD(Optimizer):
     """A gradient step, then the nearest point in the set ``weights`` (by default the simplex).
 
-    The step is ``lr`` · radius / √(sum of squared gradients so far), where the radius is 2 on the simplex and otherwise
-    the distance travelled (Ivgi, Hinder and Carmon's "distance over gradients"), so ``lr`` does not depend on units.
+    The step is ``lr`` · radius / √(sum of squared gradients so far), so ``lr`` does not depend on units. The radius
+    is 2 on the simplex, and otherwise the distance travelled (Ivgi, Hinder and Carmon's "distance over gradients").
     The answer is ``average()``, not the last iterate.
     """
 
@@ -85,9 +85,9 @@ class MirrorDescent(ProjectedSGD):
     """Entropic mirror descent: non-negative weights are multiplied by exp(−step · gradient).
 
     The step is ``lr`` · radius / √(sum so far of the gradient's variance under the weights). The radius is
-    log(strategies + 1) on the simplex; on the cone it rises to 1 over 100 steps. No weight changes by more than a factor
-    e² at once, and weights stay above 1e-12, from where they can come back. On free and affine weights the mirror map is
-    Euclidean, which is projected SGD.
+    log(strategies + 1) on the simplex; on the cone it rises to 1 over 100 steps. No weight changes by more than a
+    factor e² at once, and weights stay above 1e-12, from where they can come back. On free and affine weights the
+    mirror map is Euclidean, which is projected SGD.
     """
 
     def _move(self, weight: Tensor, gradient: Tensor, state: dict[str, Any], lr: float) -> None:

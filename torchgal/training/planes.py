@@ -10,7 +10,7 @@ from scipy import sparse
 
 @dataclass
 class Region:
-    """The changes d allowed in the ``chosen`` weights: ``floor`` ≤ d ≤ ``ceiling``, and ``row`` · d = 0 if given."""
+    """Changes d of the ``chosen`` weights with ``floor`` ≤ d ≤ ``ceiling``, and ``row`` · d = 0 if given."""
 
     chosen: np.ndarray
     floor: np.ndarray

@@ -27,17 +27,16 @@ def simulate(
     drawn = stream(source, check_count("scenarios", scenarios), seed, sobol=True)
     probe = drawn.take(0, min(drawn.count, 16))
     rules.check_basis(basis, source, probe)
-    shape = rules.simulate(basis, probe[:1]).transpose(0, 2).shape[1:]
-    each = shape.numel() + sum(value[:, 0].numel() for value in probe.values.values())
+    one = rules.simulate(basis, probe[:1])
+    each = one.numel() + sum(value[:, 0].numel() for value in probe.values.values())
     check_memory(f"{drawn.count:,} scenarios of {len(basis):,} strategies", drawn.count * each)
     batch, at = gather(drawn, range(drawn.count)), 0
-    decisions = torch.empty(drawn.count, *shape, dtype=torch.float64)
-    for piece in rules.pieces(batch, len(basis), shape[2:].numel()):
-        part = rules.simulate(basis, piece)
-        rules.check_finite(part, basis.names, piece)
-        decisions[at : at + len(piece)] = part.transpose(0, 2)
+    decisions = one.new_empty(*one.shape[:2], drawn.count, *one.shape[3:])
+    for piece in rules.pieces(batch, len(basis), one.shape[3:].numel()):
+        rules.simulate(basis, piece, out=decisions[:, :, at : at + len(piece)])
         at += len(piece)
-    return decisions, _path(batch)
+    rules.check_finite(decisions, basis.names, batch)
+    return decisions.transpose(0, 2), _path(batch)
 
 
 def _path(batch: Batch) -> Seen:

@@ -88,7 +88,7 @@ class Static:
         return spreads.where(spreads > 1e-9 * sizes, sizes), sizes, scales
 
     def outgrown(self, point: Point) -> bool:
-        """Say whether some function's scale at a point is more than 30 times larger or smaller than it is held to be."""
+        """Say whether some function's scale at a point differs from the one in use by a factor above 30."""
         return bool(((self._sizes(point)[2] / self.scales).log().abs() > math.log(30)).any())
 
     def measure_at(self, point: Point) -> None:

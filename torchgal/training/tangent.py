@@ -43,8 +43,10 @@ class Tangent:
     def _derivative(self, number: Tensor, again: bool = False) -> Tensor:
         if not number.requires_grad:
             return torch.zeros_like(self._mixed)
-        options = {"create_graph": again, "retain_graph": True, "materialize_grads": True}
-        return torch.autograd.grad(number, self._mixed, **options)[0]  # type: ignore[arg-type]
+        (found,) = torch.autograd.grad(
+            number, self._mixed, retain_graph=True, create_graph=again, materialize_grads=True
+        )
+        return found
 
     def _flat(self, derivative: Tensor) -> Tensor:
         return derivative.detach().reshape(len(self.loss), -1).nan_to_num(nan=0.0, posinf=1e100, neginf=-1e100)
