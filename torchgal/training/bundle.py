@@ -117,7 +117,7 @@ class _Solver:
 
     def _allowance(self) -> float:
         """Return the decrease in merit that is too small to matter, or to be told from rounding."""
-        return TOLERANCE * (max(abs(self._merit(self.heights)), 1e-2) + 1e-2 * self.rates.sum())
+        return TOLERANCE * (max(abs(self._merit(self.heights)), 1e-2) + 0.3 * self.rates.sum())
 
     def _propose(self) -> _Proposal | None:
         region = self._region()
@@ -160,15 +160,15 @@ class _Solver:
         return decrease
 
     def run(self, watch: Watch, most: int) -> str:
-        """Take steps, and say why they ended: "converged", "far" from the start, or "spent"."""
+        """Take steps, and say why they ended: "converged", "far" from the start, "stuck" or "spent"."""
         gains: list[float] = []
         failures = 0
         for _ in range(most):
             if (proposal := self._propose()) is None:
                 self.damping = min(10 * self.damping, 1e12)
                 gains.append(0.0)
-                if (failures := failures + 1) > 3 * PATIENCE:
-                    break
+                if (failures := failures + 1) > PATIENCE:
+                    return "stuck"
                 continue
             allowance = self._allowance()
             stalled = len(gains) >= PATIENCE and sum(gains[-PATIENCE:]) < 100 * allowance
@@ -246,7 +246,7 @@ def solve(static: Static, starts: list[Tensor], watch: Watch, most: int = 1000) 
         journeys += ending == "far"
         if journeys == 4:
             raise static.unbounded(weights)
-        if ending == "spent" or (ending == "converged" and not static.outgrown(solver.centre)):
+        if ending == "spent" or (ending != "far" and not static.outgrown(solver.centre)):
             break
         static.measure_at(centre := static.at(weights, curved=True))
     return Solution(weights, solver.multipliers(), ending == "converged")

@@ -1,6 +1,5 @@
 """``simulate``: the tensor of decisions, for a training loop of one's own."""
 
-import torch
 from torch import Tensor
 
 from torchgal import basis as rules
