@@ -95,3 +95,10 @@ def test_a_process_with_one_random_date_is_evaluated():
     problem = tg.Problem(minimize=tg.Mean(lambda decision, path: decision[:, 0] ** 2))
     found = tg.evaluate(fixed_policy(problem, tg.Rule(lambda t, seen, state: (seen.z, None)), [1.0], once), once).policy
     assert abs(found.estimate - 1 / 3) < 4 * found.stderr < 1e-3
+
+
+def test_tails_that_only_the_sample_shows_are_learned_too():
+    # The pilot meets about 45 claims and is content; a sample of 512 meets about 6.
+    result = tg.evaluate(bet(tg.Mean(), lambda z: (z > 2.29).to(z)), WALK, scenarios=512)
+    assert result.sampling == "importance" and result.policy.reliable
+    assert abs(result.policy.estimate - 0.011011) < 4 * result.policy.stderr

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 
 from torchgal.errors import InputError
-from torchgal.estimation.diagnosis import Diagnosis, Doubt
+from torchgal.estimation.diagnosis import MISSED, Diagnosis, Doubt
 from torchgal.estimation.panel import Panel
 from torchgal.estimation.plan import Sampling, plan
 from torchgal.estimation.sweep import Contest, Sweep, sweep
@@ -43,10 +43,11 @@ class Findings:
 def estimate(targets: list[Target], pairs: list[tuple[int, int]], source: Source, wish: Sampling) -> Findings:
     """Estimate every target's measures, and for each pair (a, b) the advantage of a over b in their first measure."""
     panel = Panel(targets)
-    swept = sweep(panel, pairs, plan(panel, source, wish))
-    reader, stream = _Reader(swept, widened=wish.method == "auto"), swept.plan.stream
-    figures = [reader.figure(row) for row in range(len(panel.measures))]
-    gains = [reader.gain(contest, figures[contest.ours].reliable) for contest in swept.contests]
+    reader = _Reader(sweep(panel, pairs, plan(panel, source, wish)), widened=wish.method == "auto")
+    if reader.missed and reader.tally.sobol and reader.swept.plan.stressed is not None:
+        # The sample has shown tails that the pilot did not, so they are learned, and fresh scenarios are drawn.
+        reader = _Reader(sweep(panel, pairs, plan(panel, source, wish, reader.missed)), widened=True)
+    swept, stream, figures, gains = reader.swept, reader.tally.stream, reader.figures, reader.gains
     warnings = reader.diagnosis.warnings(reader.doubts)
     reached = (gains[0] if wish.paired else figures[0]).stderr
     if wish.precision is not None and reached > wish.precision:
@@ -70,6 +71,7 @@ class _Reader:
     """Turns a finished sweep into estimates in the user's units and sign, by the delta method.
 
     Figures get the paper's bound unless ``widened``. The paper has no bound on a gain, so those are always widened.
+    ``missed`` holds the rows whose tails the sample seems to have missed.
     """
 
     def __init__(self, swept: Sweep, widened: bool) -> None:
@@ -77,17 +79,22 @@ class _Reader:
         self.lines = [each.line(mean) for each, mean in zip(swept.series, self.tally.mean, strict=False)]
         self.diagnosis = Diagnosis(swept)
         self.doubts: list[tuple[str, Doubt]] = []
+        self.missed: set[int] = set()
+        self.figures = [self._figure(row) for row in range(len(swept.panel.measures))]
+        self.gains = [self._gain(contest, self.figures[contest.ours].reliable) for contest in swept.contests]
 
     def _reach(self, at: int, error: float, widened: bool, doubt: Doubt | None) -> float:
         """Return the distance to the bound. Risk that stressed scenarios find is added, while it is small."""
         hidden = float(self.diagnosis.hidden[at]) if widened and doubt is None else 0.0
         return self.tally.reach(at, error, widened) + (hidden if hidden > self.diagnosis.rounding[at] else 0.0)
 
-    def _trust(self, name: str, doubt: Doubt | None) -> bool:
-        self.doubts += [] if doubt is None else [(name, doubt)]
+    def _trust(self, name: str, doubt: Doubt | None, *rows: int) -> bool:
+        if doubt is not None:
+            self.doubts.append((name, doubt))
+            self.missed.update(rows if doubt.reason == MISSED else ())
         return doubt is None
 
-    def figure(self, row: int) -> Estimate:
+    def _figure(self, row: int) -> Estimate:
         series, name, (figure, slope) = self.swept.series[row], self.swept.panel.names[row], self.lines[row]
         error, doubt = self.tally.error(row), self.diagnosis.figure(row, self.widened)
         reach = self._reach(row, error, self.widened, doubt)
@@ -98,7 +105,7 @@ class _Reader:
                 "entropic measure (for power utility, certainty_equivalent), which ranks alike in units of money"
             )
         sign = series.measure.sign
-        return Estimate(sign * figure, slope * error, sign * bound, self._trust(name, doubt))
+        return Estimate(sign * figure, slope * error, sign * bound, self._trust(name, doubt, row))
 
     def _identical(self, contest: Contest) -> bool:
         if contest.ours == contest.theirs or not contest.same:
@@ -106,7 +113,7 @@ class _Reader:
         probe = self.swept.plan.stressed
         return probe is None or torch.equal(probe.losses[contest.ours], probe.losses[contest.theirs])
 
-    def gain(self, contest: Contest, sound: bool) -> Estimate:
+    def _gain(self, contest: Contest, sound: bool) -> Estimate:
         """Return a contest's gain. It is reliable only if the policy's own bound is ``sound``."""
         if self._identical(contest):
             return Estimate(0.0, 0.0, 0.0, True)
@@ -120,5 +127,6 @@ class _Reader:
             if contest.rival is not None and not rungs:
                 gain -= contest.rival.overstatement(self.tally.stream.count)
             rungs.append((gain, contest.scale * error, gain - contest.scale * self._reach(at, error, True, doubt)))
-        reliable = sound and self._trust(f"the gain over {self.swept.panel.names[contest.theirs]}", doubt)
+        name = f"the gain over {self.swept.panel.names[contest.theirs]}"
+        reliable = sound and self._trust(name, doubt, contest.ours, contest.theirs)
         return Estimate(*rungs[0][:2], min(bound for *_, bound in rungs), reliable)

@@ -15,6 +15,8 @@ from torchgal.scenarios import Batch, Process
 FEWEST, FEWEST_IN_TAIL = 100, 20
 """A bound needs this many independent scenarios, and this many beyond a CVaR threshold."""
 
+MISSED = "the sample misses tails"
+
 _LEANS = {"plain": (0.15, 0.07, 0.3), "widened": (0.3, 0.15, 0.45), "importance": (0.5, 0.5, 1.0)}
 """For each kind of bound: the most skewness of the mean, and the most that goes with a tail index above the third."""
 
@@ -98,7 +100,7 @@ class Diagnosis:
             advice = "make the rules, the money and the process finite for extreme shocks"
             return Doubt("the tails could not be checked on stressed scenarios", probe.fault, advice)
         if hidden > 0.25 * spread / math.sqrt(self.tally.draws) + self.rounding[at]:
-            return Doubt("the sample misses tails", "stressed scenarios show risk far beyond its worst")
+            return Doubt(MISSED, "stressed scenarios show risk far beyond its worst")
         return None
 
     def _skewed(self, at: int, widened: bool) -> Doubt | None:
@@ -108,7 +110,7 @@ class Diagnosis:
         if lean <= most_if_heavy or ((index := self.tally.tail_index(at)) <= heavy and lean <= most):
             return None
         detail = f"tail index {index:.2f}; the effective sample size in the tail is about {1 / lean**2:.0f}"
-        return Doubt("the sample misses tails", detail)
+        return Doubt(MISSED, detail)
 
     def _constant(self, row: int) -> Doubt | None:
         """Tell a riskless figure from one whose rare loss no scenario has met, by stretching the scenarios apart."""

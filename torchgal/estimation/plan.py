@@ -1,6 +1,7 @@
 """Choosing how to sample, on a pilot that has no part in the estimate."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -87,9 +88,11 @@ class Plan:
         return None if self.probe is None else self.probe.outcome
 
 
-def plan(panel: Panel, source: Source, wish: Sampling) -> Plan:
-    """Fix thresholds, proposals, controls and the number of scenarios."""
-    return _plan_fixed(panel, source, wish) if isinstance(source, Scenarios) else _Planner(panel, source, wish).plan()
+def plan(panel: Panel, source: Source, wish: Sampling, heavy: Collection[int] = ()) -> Plan:
+    """Fix thresholds, proposals, controls and the number of scenarios. The rows ``heavy`` are known to have tails."""
+    if isinstance(source, Scenarios):
+        return _plan_fixed(panel, source, wish)
+    return _Planner(panel, source, wish).plan(heavy)
 
 
 def _plan_fixed(panel: Panel, source: Scenarios, wish: Sampling) -> Plan:
@@ -131,7 +134,7 @@ class _Planner:
         shares = {"plain": max(0.95 / (len(self.tilts) + 1), 0.05)} if len(self.tilts) < len(self.panel.targets) else {}
         return Tilted.like(plain, self.tilts, count, seed, **shares)
 
-    def plan(self) -> Plan:
+    def plan(self, heavy: Collection[int]) -> Plan:
         result, wish, panel = self.result, self.wish, self.panel
         probe = result.probe = Probe(panel, result.stream)
         if not (self.auto or panel.tails or wish.precision):
@@ -139,7 +142,7 @@ class _Planner:
         size = 1 << math.ceil(math.log2(max(PILOT, PILOT_TAIL / min(panel.tails.values(), default=1))))
         pilot = self.draw("pilot", min(size, MOST_PILOT))
         outcome = self._run(pilot)
-        if self.auto and probe.outcome and probe.batch and self._find_tails(pilot, outcome, probe.batch):
+        if self.auto and probe.outcome and probe.batch and self._find_tails(pilot, outcome, probe.batch, heavy):
             result.controls, result.probe = _ratios, None
             pilot = self.draw("tilted pilot", min(2 * size, MOST_PILOT))
             outcome = self._run(pilot)
@@ -161,10 +164,12 @@ class _Planner:
     def _run(self, pilot: Stream) -> Outcome:
         return merged([self.panel.observe(batch, self.result.controls) for batch in pilot.chunks()])
 
-    def _find_tails(self, pilot: Stream, outcome: Outcome, probe: Batch) -> bool:
+    def _find_tails(self, pilot: Stream, outcome: Outcome, probe: Batch, known: Collection[int]) -> bool:
         """Learn a tilt for each target that has tails, and say whether any has."""
         for number, target in enumerate(self.panel.targets):
-            if any(heavy := needs_tilt(target, outcome.losses[self.panel.rows(number)], probe)):
+            rows = self.panel.rows(number)
+            found = needs_tilt(target, outcome.losses[rows], probe)
+            if any(heavy := [each or row in known for row, each in enumerate(found, rows.start)]):
                 self.tilts.append(fit_tilt(target, heavy, pilot, derive_seed(self.wish.seed, "evaluation", number)))
         return bool(self.tilts)
 
