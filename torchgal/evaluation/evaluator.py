@@ -116,7 +116,7 @@ def _constraints(policy: Policy, found: Findings) -> tuple[dict[str, ConstraintE
     for measure, figure, spread in zip(
         policy.problem.measures[1:], found.figures[0][1:], found.spreads[1:], strict=True
     ):
-        trained = policy.fit.constraints[measure.name]
+        trained: dict[str, Any] = policy.fit.constraints[measure.name]
         within = measure.sign * figure.bound <= measure.limit + 1e-7 * max(abs(measure.limit), spread)
         constraints[measure.name] = ConstraintEstimate(**vars(figure), **trained, holds=within and figure.reliable)
         # A quote is the capital at which the constraint is just met, so its own bound already answers for it.
