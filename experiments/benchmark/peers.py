@@ -45,9 +45,8 @@ def weights():
 
     def ours():
         problem = tg.Problem(minimize=tg.Exponential(lambda money, path: -money[:, 0], risk_aversion=AVERSION))
-        return tg.train(
-            problem, tg.Decisions(revenue[..., None]), tg.Scenarios({"price": path.price[:, -1:]})
-        ).vector.numpy()
+        policy = tg.train(problem, tg.Decisions(revenue[..., None]), tg.Scenarios({"price": path.price[:, -1:]}))
+        return policy.vector.numpy()
 
     best = objective(slsqp(1e-13))[0]
 
@@ -136,12 +135,14 @@ def pricing():
     model = BlackScholes(option)
     hedger = Hedger(model, model.inputs(), EntropicRiskMeasure(AVERSION))
 
-    def delta(t, seen, state):
+    def delta(t, seen, held):
+        if t == 50:
+            return -held, None
         spread = 0.2 * math.sqrt((50 - t) / 100)
-        return torch.special.ndtr((seen.price / 100).log() / spread + spread / 2) if t < 50 else 0.0, None
+        wanted = (torch.erf(((seen.price / 100).log() / spread + spread / 2) / math.sqrt(2)) + 1) / 2
+        return wanted - held if t else wanted, wanted
 
-    def loss(held, path):
-        trades = held.diff(dim=1, prepend=torch.zeros_like(held[:, :1]))
+    def loss(trades, path):
         return (path.price * trades.add(trades.abs(), alpha=COST)).sum(dim=1) + (path.price[:, -1] - 100).clamp(min=0)
 
     problem = tg.Problem(minimize=tg.Entropic(loss, risk_aversion=AVERSION))

@@ -59,7 +59,8 @@ def scaling():
     for name, size in (("scenarios", 163_840), ("strategies", 1000), ("dates", 300)):
         (small, _), (large, _) = race(run, lambda name=name, size=size: run(**{name: size}), repeats=1)
         verdict = "met" if large <= 12 * small else "MISSED"
-        yield f"| Ten times the {name}, from 16,384 × 100 × 30 | {large / small:.1f}× the time ({small:.1f} s to {large:.1f} s) | 12× at most, {verdict} |"
+        measured = f"{large / small:.1f}× the time ({small:.1f} s to {large:.1f} s)"
+        yield f"| Ten times the {name}, from 16,384 × 100 × 30 | {measured} | 12× at most, {verdict} |"
 
 
 def ranks():

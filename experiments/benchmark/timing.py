@@ -6,6 +6,7 @@ import time
 
 def timed(work):
     """Return the seconds that ``work`` takes, and its result."""
+    time.sleep(0.3)  # the last job's threads go on spinning for a moment, which would slow this one
     started = time.perf_counter()
     result = work()
     return time.perf_counter() - started, result

@@ -208,4 +208,6 @@ class Decisions(Strategies):
 
     def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
         rows, like = state
-        return self.decisions[:, :, t][rows[None], self._columns[:, None]].to(like), state
+        today = self.decisions[:, :, t].index_select(0, rows)
+        today = today if len(self._columns) == today.shape[1] else today.index_select(1, self._columns)
+        return today.transpose(0, 1).to(like), state

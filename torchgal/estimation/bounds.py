@@ -105,7 +105,7 @@ class _Reader:
                 "entropic measure (for power utility, certainty_equivalent), which ranks alike in units of money"
             )
         sign = series.measure.sign
-        return Estimate(sign * figure, slope * error, sign * bound, self._trust(name, doubt, row))
+        return Estimate(sign * figure + 0.0, slope * error, sign * bound + 0.0, self._trust(name, doubt, row))
 
     def _identical(self, contest: Contest) -> bool:
         if contest.ours == contest.theirs or not contest.same:

@@ -9,7 +9,7 @@ from torchgal.basis import Basis, simulate_mix
 from torchgal.model import Measure, Problem
 from torchgal.scenarios import Batch
 
-SLICE_NUMBERS = 2**16
+SLICE_NUMBERS = 2**17
 """Money is worked out for about this many decisions at once, so that its temporaries stay in the cache."""
 
 

@@ -2,6 +2,6 @@
 
 from torchgal.evaluation.evaluator import compare, evaluate
 from torchgal.evaluation.result import Optimum, Result
-from torchgal.evaluation.what_if import sensitivity, what_if
+from torchgal.evaluation.changes import sensitivity, what_if
 
 __all__ = ["Optimum", "Result", "compare", "evaluate", "sensitivity", "what_if"]

@@ -80,7 +80,7 @@ class Stream:
     def shocks(self, process: Process, start: int, stop: int) -> torch.Tensor:
         shape = process.draws, process.factors
         if self.origin != "sobol":
-            return self.precision.cast(noise.independent(self.seed, start, stop, *shape))
+            return noise.independent(self.seed, start, stop, *shape).to(self.precision.device, self.precision.dtype)
         shocks = torch.empty(shape[0], stop - start, shape[1], dtype=self.precision.dtype, device=self.precision.device)
         for scramble in range(start // self.unit, (stop - 1) // self.unit + 1):
             offset = scramble * self.unit
@@ -93,7 +93,7 @@ class Stream:
     def chunks(self, rows: range | None = None) -> Iterator[Batch]:
         """Yield the scenarios ``rows`` (by default all) in chunks that hold whole groups of a file."""
         rows = range(self.count) if rows is None else rows
-        size = 1 << max(10, min(15, (CHUNK_NUMBERS // (self.source.dates * width(self.source))).bit_length() - 1))
+        size = 1 << max(10, min(16, (CHUNK_NUMBERS // (self.source.dates * width(self.source))).bit_length() - 1))
         if self.origin == "file":
             size = max(size // self.unit, 1) * self.unit
         for start in range(rows.start, rows.stop, size):

@@ -107,7 +107,8 @@ class _Solver:
             scaling = np.outer(self.units[chosen], self.units[chosen]) / self.scales[0]
             found = self.static.curvature(self.centre, self.multipliers(), indices)
             hessian, metric = (matrix.cpu().numpy() * scaling for matrix in found)
-            values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+            # NumPy's own threads would go on spinning beside torch's.
+            values, vectors = (part.numpy() for part in torch.linalg.eigh(torch.from_numpy(hessian + hessian.T) / 2))
             metric += np.eye(len(chosen)) * (1e-5 * metric.trace() / len(chosen) + 1e-6)
             self._curvature = chosen, (vectors * values.clip(0, 1e12)) @ vectors.T, metric
         return self._curvature[1] + self.damping * self._curvature[2]

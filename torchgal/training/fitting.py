@@ -120,8 +120,7 @@ class Fitter:
 
     def _descend(self, name: str, static: Static, watch: Callable[..., None], start: Tensor | None) -> Solution:
         settings, journal = self.settings, self.journal
-        simplex = static.weights.non_negative and static.weights.sums_to_one
-        method = settings.method if settings.method != "auto" else "mirror" if simplex else "sgd"
+        method = "mirror" if settings.method == "auto" else settings.method
         run = MiniBatch(static, method, settings.batch_size, derive_seed(settings.seed, name), start)
         if f"{name}/steps" in journal.results:
             run.load_state_dict(journal.results[f"{name}/steps"])
@@ -143,13 +142,17 @@ class Fitter:
     def fit(
         self, name: str, basis: Basis, tilts: list[Tilt], start: Tensor | None = None, count: int | None = None
     ) -> Mix:
-        """Return the best weights of ``basis``. With a ``start``, "auto" goes straight to full-sample steps."""
+        """Return the best weights of ``basis``.
+
+        "auto" warms up with mirror descent only where that helps: on the simplex, with no constraint and no ``start``.
+        """
 
         def work() -> dict[str, Any]:
             static = Static(self.sample("training", basis, tilts, count))
             watch, method = self._watcher(static, tilts), self.settings.method
+            easy = static.weights.bounded and not self.problem.constraints
             starts = [] if start is None else [start.to(static.corner)]
-            if method in ("mirror", "sgd") or (method == "auto" and start is None and len(basis) > 1):
+            if method in ("mirror", "sgd") or (method == "auto" and start is None and len(basis) > 1 and easy):
                 solution = self._descend(name, static, watch, starts[0] if starts else None)
                 starts = [solution.weights]
             if method in ("auto", "full"):

@@ -269,7 +269,7 @@ def what_if(policy: Policy, original: Source, changed: Source, **options: Any) -
     (before, after), difference, shared = _contrast(policy, [original, changed], targets, sampling_wish(**options))
     limits = policy.problem.measures[1:]
     for measure, figure in zip(limits, after[1:], strict=True):
-        slack = 1e-7 * max(abs(measure.limit), abs(figure.bound), 1e-2)
+        slack = 1e-7 * max(abs(measure.limit), abs(after[0].estimate))
         if policy.problem.quote is None and measure.sign * figure.bound > measure.limit + slack:
             shared["warnings"].append(
                 f'Under the change, "{measure.name}" is not shown to meet its limit of {measure.sign * measure.limit:.6g}.'
