@@ -93,3 +93,9 @@ def test_hedges_follow_the_papers_formulas(payoff, side):
         assert np.allclose(decisions[t, 5, :, 1], delta) and np.allclose(decisions[t, 12].T, [cash, held])
     loss = np.maximum(side * (prices[-1] - 95), 0) - cash - prices[-1] * (held - cost * abs(held))
     assert np.allclose(problem.loss(problem.reported, problem.keep(decisions, paths)[12], paths), loss)
+
+
+def test_the_intrinsic_schedule_honours_probabilities():
+    prices = tg.Scenarios({"price": [[10.0, 4.0], [10.0, 12.0]]}, [0.1, 0.9], exact=True)
+    problem, basis = tg.problems.storage(prices, **STORE)
+    assert tg.evaluate(tg.train(problem, basis, prices), prices).baselines["intrinsic"].estimate == pytest.approx(1.2)

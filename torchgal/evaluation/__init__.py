@@ -1,7 +1,7 @@
 """Bounds for policies, comparisons between them, and their figures under other scenarios."""
 
+from torchgal.evaluation.changes import sensitivity, what_if
 from torchgal.evaluation.evaluator import compare, evaluate
 from torchgal.evaluation.result import Optimum, Result
-from torchgal.evaluation.changes import sensitivity, what_if
 
 __all__ = ["Optimum", "Result", "compare", "evaluate", "sensitivity", "what_if"]

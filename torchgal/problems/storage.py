@@ -123,6 +123,8 @@ def _expected_prices(source: tg.Source, prices: Tensor) -> Tensor:
         return source.forward
     if isinstance(source, tg.GBM):
         return source.start["price"] / discounts(source, float(source.drift))
+    if isinstance(source, tg.Scenarios):
+        return source.take(0, len(source)).values["price"].double() @ source.log_weights().softmax(dim=0)
     return prices.mean(dim=0)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -77,7 +78,7 @@ class Fitter:
         return Tilted.like(plain, tilts[-2:], count, seed, plain=0.15, stress=0.1) if tilts else plain
 
     def sample(self, use: str, basis: Basis, tilts: list[Tilt], count: int | None = None) -> Sample:
-        """Return ``basis`` simulated for a use. Strategies are known by name, so those at hand are not run again."""
+        """Return ``basis`` simulated for a use. Strategies that are at hand are not run again."""
         self.journal.spend("train")
         scenarios = self.stream(use, tilts, count)
         key = (scenarios.count, *map(id, tilts))
@@ -85,12 +86,9 @@ class Fitter:
         if sample is None or held != key:
             del sample
             sample = Sample(self.problem, basis, scenarios)
-        elif sample.basis.names != basis.names:
-            places = {name: at for at, name in enumerate(sample.basis.names)}
-            known: list[int] = []
-            while len(known) < len(basis) and basis.names[len(known)] in places:
-                known.append(places[basis.names[len(known)]])
-            sample = sample.rebased(basis, known)
+        elif (before := _members(sample.basis)) != (now := _members(basis)):
+            places = {member: at for at, member in enumerate(before)}
+            sample = sample.rebased(basis, [places[member] for member in takewhile(places.__contains__, now)])
         self._samples[use] = key, sample
         self.journal.spend("simulate")
         return sample
@@ -193,6 +191,11 @@ class Fitter:
                 return mix
             mix = self.fit(f"{step}/weights", mix.basis, mix.tilts + [tilt] * (tilt is not None), mix.weights, count)
         return mix
+
+
+def _members(basis: Basis) -> list[tuple[int, int]]:
+    """Return what identifies each strategy while its basis lives; names are rounded, so two may share one."""
+    return [(id(part), number) for part in basis.parts for number in range(len(part))]
 
 
 def padded(weights: Tensor, count: int) -> Tensor:

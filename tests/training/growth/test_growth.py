@@ -7,6 +7,9 @@ import torch
 import torchgal as tg
 from experiments import truth
 from torchgal.scenarios import stream
+from torchgal.training.driver import _settings
+from torchgal.training.fitting import Fitter
+from torchgal.training.journal import Journal
 
 
 def grown(problem, basis, source, scenarios=16384, **options):
@@ -129,3 +132,10 @@ def test_growth_with_nothing_to_grow_from_says_what_to_give():
     problem = tg.Problem(maximize=tg.Mean(lambda x, path: x.sum(dim=1)))
     with pytest.raises(tg.InputError, match=r"Search\(...\)"):
         tg.train(problem, tg.Rule(lambda t, seen, _: (1.0, None)), tg.GBM(1, 0, 0.1, steps=1), grow=True)
+
+
+def test_candidates_that_share_a_name_are_simulated_apart():
+    market, problem = tg.GBM(1, 0, 0.1, steps=1), tg.Problem(maximize=tg.Mean(lambda x, path: x.sum(dim=1)))
+    fitter = Fitter(problem, market, _settings(market, scenarios=16), Journal(None, {}, False))
+    first, second = (tg.Basis(tg.Rule(lambda t, seen, _, x=x: (x, None), name="same")) for x in (1.0, 2.0))
+    assert [float(fitter.sample("training", basis, []).kept.max()) for basis in (first, second)] == [1, 2]
