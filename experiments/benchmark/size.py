@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -39,6 +40,13 @@ def train_a_thousand():
     return tg.train(*_swing(1000, 365), scenarios=20_000)
 
 
+def _peak_bytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would count the parent's peak too
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def memory():
     for job, work, limit in (
         (evaluate_ten_million, "Evaluating 10 million scenarios × 50 dates", 1.5),
@@ -65,24 +73,20 @@ def scaling():
 
 def ranks():
     sizes = ["process.steps=180", "terms.min_total=600", "terms.max_total=900", "basis.grow=false"]
-    sizes += ["training.scenarios=131072", "evaluation.scenarios=2097152"]
+    sizes += ["training.scenarios=131072", "evaluation.scenarios=1048576"]
     times = []
     for count in (1, 2):
         with tempfile.TemporaryDirectory() as folder:
-            launch = [
-                sys.executable,
-                "-m",
-                "torch.distributed.run",
-                "--master-addr=127.0.0.1",
-                f"--nproc-per-node={count}",
-            ]
-            command = [*launch, "-m", "torchgal", "run", "gas_swing", "--out", Path(folder, "run")]
+            launch = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
+            command = [*launch, f"--nproc-per-node={count}", "-m", "torchgal", "run", "gas_swing", "--out", folder]
             command += [word for setting in sizes for word in ("--set", setting)]
-            options = {"env": os.environ | {"OMP_NUM_THREADS": "1"}, "check": True, "capture_output": True}
-            times.append(timed(lambda command=command, options=options: subprocess.run(command, **options))[0])
-    ratio = times[0] / times[1]
-    measured = f"{ratio:.2f}× faster ({times[0]:.0f} s to {times[1]:.0f} s)"
-    yield f"| Two single-threaded ranks against one, start-up included | {measured} | 1.7×, {'met' if ratio >= 1.7 else 'MISSED'} |"
+            environment = os.environ | {"OMP_NUM_THREADS": "1"}
+            whole, _ = timed(partial(subprocess.run, command, env=environment, check=True, capture_output=True))
+            times.append((sum(json.loads(Path(folder, "result.json").read_text())["seconds"].values()), whole))
+    for what, one, two in zip(("simulating, training and evaluating", "with start-up"), *times, strict=True):
+        measured = f"{one / two:.2f}× faster ({one:.0f} s to {two:.0f} s)"
+        verdict = "met" if one / two >= 1.7 else "MISSED"
+        yield f"| Two single-threaded ranks against one, {what} | {measured} | 1.7×, {verdict} |"
 
 
 JOBS = [memory, scaling, ranks]
@@ -90,5 +94,4 @@ HEADER = "| Work | Measured | Aim |\n|---|---|---|"
 
 if __name__ == "__main__":
     seconds, _ = timed(globals()[sys.argv[1]])
-    unit = 1 if sys.platform == "darwin" else 1024
-    print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9]))
+    print(json.dumps([seconds, _peak_bytes() / 1e9]))

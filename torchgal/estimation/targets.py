@@ -40,8 +40,9 @@ class Target:
         return torch.cat([self._losses(decisions[:, rows], batch[rows]) for rows in slices], dim=1), decisions, batch
 
     def _losses(self, decisions: Tensor, batch: Batch) -> Tensor:
-        batch = batch.double()
-        kept = self.problem.keep(decisions[:, None].double(), batch)
+        if decisions.dtype != batch.like.dtype:
+            decisions, batch = decisions.double(), batch.double()
+        kept = self.problem.keep(decisions[:, None], batch)
         return torch.cat([self.problem.losses(measure, kept, batch, [self.name]) for measure in self.measures])
 
     def thresholds(self, losses: Tensor, log_weight: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ from torchgal.model.risk import Power, Risk
 from torchgal.model.weights import Simplex, WeightSet
 from torchgal.scenarios import Batch, Seen
 
+STACK_NUMBERS = 2**19
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -63,8 +65,10 @@ class Measure:
 def each_strategy(function: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
     """Apply a function of one strategy's scenarios to each of a stack of them."""
     if len(stack) > 2:
+        # Small temporaries reuse memory, where large ones would each be mapped afresh.
+        parts = stack.split(max(STACK_NUMBERS // max(stack[0].numel(), 1), 4))
         try:
-            return torch.vmap(function)(stack)
+            return torch.cat([torch.vmap(function)(part) for part in parts])
         except (RuntimeError, ValueError):
             pass  # code that vmap cannot follow runs in the loop, which also words true faults
     return torch.stack([function(one) for one in stack])
@@ -169,11 +173,15 @@ class Problem:
         return total[0]
 
     def loss(self, measure: Measure, kept: Tensor, batch: Batch) -> Tensor:
-        """Return each scenario's loss, (n,), for one strategy's ``kept`` decisions, in float64."""
-        kept = kept.double()
+        """Return each scenario's loss, (n,), for one strategy's ``kept`` decisions, in float64.
+
+        Money is computed in float32 only if both the decisions and the scenarios are.
+        """
+        if kept.dtype != torch.float32 or batch.like.dtype != torch.float32 or measure.risk.money is None:
+            kept, batch = kept.double(), batch.double()
         if measure.risk.money is None:
             return measure.sign * self.total_cash(kept, batch)
-        money = _call(f"money function of the {measure.name}", measure.risk.money, kept, batch.double().path)
+        money = _call(f"money function of the {measure.name}", measure.risk.money, kept, batch.path)
         if money.ndim != 1:
             raise InputError(
                 f"the money function of the {measure.name} must return one number for each scenario, ({len(batch)},), "

@@ -75,11 +75,15 @@ class Sample:
         return whole[..., self.own.start : self.own.stop]
 
     def _decisions(self, basis: Basis) -> Iterator[tuple[slice, Batch, Tensor]]:
-        """Yield runs of this rank's scenarios, with the decisions (dates, strategies, n, ...) of ``basis`` on them."""
+        """Yield runs of this rank's scenarios, with the decisions (dates, strategies, n, ...) of ``basis`` on them.
+
+        Each run's decisions overwrite the last one's.
+        """
         with torch.no_grad(), progress.bar("simulating", len(self.batch)) as bar:
-            width, at = simulate(basis.select([0]), self.batch[:1])[0].numel(), 0
+            width, at, buffer = simulate(basis.select([0]), self.batch[:1])[0].numel(), 0, None
             for piece in pieces(self.batch, len(basis), width):
-                yield slice(at, at + len(piece)), piece.double(), simulate(basis, piece)
+                buffer = simulate(basis, piece, None if buffer is None else buffer[:, :, : len(piece)])
+                yield slice(at, at + len(piece)), piece.double(), buffer
                 at += len(piece)
                 bar.update(len(piece))
 
