@@ -21,6 +21,7 @@ CLAIMS = {
     "docs/growth.md": lambda names: list(names["policy"].weights) == ["learned 1 (value to go)"],
     "docs/dual.md": lambda names: 0 < names["result"].relative_gap < 0.02,
     "docs/trees.md": lambda names: names["optimum"].method == "trees",
+    "docs/bounds.md": lambda names: names["result"].policy.reliable and names["result"].policy.stderr <= 1e-4,
 }
 
 

@@ -108,7 +108,9 @@ def test_a_riskless_policy_and_its_twin_are_sure(risk):
         assert result.policy.reliable and not result.warnings
 
 
-def test_a_late_catastrophe_is_counted_in_full():
+def test_a_late_catastrophe_is_counted_in_full(monkeypatch):
+    monkeypatch.setattr("torchgal.scenarios.streams.CHUNK_NUMBERS", 2**16)
+
     def draw(count, seed):
         z = normal(count, seed)
         return {"z": np.stack([0 * z, z + 1000 * (z > 4.2)], axis=1)}

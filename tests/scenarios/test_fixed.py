@@ -28,8 +28,8 @@ def test_a_split_keeps_groups_and_relative_probabilities_and_loses_nothing(group
 
 
 def test_chunks_hold_whole_groups_and_an_exact_law_is_not_split():
-    sizes = [len(batch) for batch in stream(numbered(39_000, group=3), 1, 0).chunks()]
-    assert len(sizes) > 1 and sum(sizes) == 39_000 and not any(size % 3 for size in sizes)
+    sizes = [len(batch) for batch in stream(numbered(78_000, group=3), 1, 0).chunks()]
+    assert len(sizes) > 1 and sum(sizes) == 78_000 and not any(size % 3 for size in sizes)
     law = numbered(4, exact=True)
     assert law.split() == (law, law) and stream(law, 1, 0).origin == "exact"
 
