@@ -20,6 +20,7 @@ CLAIMS = {
     "docs/reference.md": lambda names: names["policy"].fit.constraints["floor"]["level"] == pytest.approx(90),
     "docs/growth.md": lambda names: list(names["policy"].weights) == ["learned 1 (value to go)"],
     "docs/dual.md": lambda names: 0 < names["result"].relative_gap < 0.02,
+    "docs/report.md": lambda names: Path("report.html").exists() and names["vega"].derivative.estimate > 0,
     "docs/trees.md": lambda names: names["optimum"].method == "trees",
     "docs/bounds.md": lambda names: names["result"].policy.reliable and names["result"].policy.stderr <= 1e-4,
 }

@@ -19,6 +19,8 @@ _HOMES = {
     "estimation": "Estimate",
     "evaluation": "Result compare evaluate sensitivity what_if",
     "optimum": "bound_optimum tree_policy",
+    "files": "as_levels read_table",
+    "report": "write_report",
     "cli.runs": "load",
 }
 _MODULES = ("plots", "problems")
@@ -48,6 +50,7 @@ if TYPE_CHECKING:
     from torchgal.estimation import Estimate
     from torchgal.evaluation import Result, compare, evaluate, sensitivity, what_if
     from torchgal.feasible import Band, Budget, Interval, SelfFinancing, Stop
+    from torchgal.files import as_levels, read_table
     from torchgal.model import (
         Affine,
         Constraint,
@@ -64,7 +67,7 @@ if TYPE_CHECKING:
         WeightLayer,
     )
     from torchgal.optimum import bound_optimum, tree_policy
-    from torchgal.report import plots
+    from torchgal.report import plots, write_report
     from torchgal.scenarios import (
         GBM,
         Finite,
