@@ -2,12 +2,12 @@
 
 from tqdm import tqdm
 
-from torchgal import team
+from torchgal import ranks
 
 
 def bar(what: str, total: int | None, unit: str = "scenario") -> tqdm:
     """Return a bar that shows on a terminal, on the leading rank, once the work has lasted half a second."""
-    hidden = None if team.leads() else True
+    hidden = None if ranks.leads() else True
     return tqdm(
         desc=what, total=total, unit=unit, unit_scale=unit == "scenario", delay=0.5, leave=False, disable=hidden
     )

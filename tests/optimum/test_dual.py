@@ -9,12 +9,12 @@ from scipy.optimize import linprog
 
 import torchgal as tg
 from experiments import textbook, truth
+from torchgal.dynamic.levels import Grid, level_grids
+from torchgal.dynamic.value import ValueToGo
 from torchgal.optimum.concave import envelope, majorant
 from torchgal.optimum.dual import Relaxation
 from torchgal.optimum.pathwise import best_gains
 from torchgal.scenarios import stream
-from torchgal.training.growth.levels import Grid, level_grids
-from torchgal.training.growth.value import ValueToGo
 
 PRICE = tg.MeanReverting(20, 0.9, 6, steps=6, steps_per_year=12)
 TERMS = {"strike": 21, "min_rate": 0.5, "max_rate": 3, "min_total": 8, "max_total": 12, "first_date": 1}

@@ -9,9 +9,9 @@ from pathlib import Path
 import torch.distributed as dist
 
 import torchgal as tg
-from torchgal import team
+from torchgal import ranks
 from torchgal.scenarios import stream
-from torchgal.training.journal import Journal
+from torchgal.training.recording.journal import Journal
 
 MARKET = tg.GBM(1.05, 0.1, 0.3, steps=4, steps_per_year=4)
 TERMS = {"strike": 1.0, "min_rate": 0.1, "max_rate": 1.0, "max_total": 1.5}
@@ -62,8 +62,8 @@ def die_after_the_first_checkpoint():
 
     def save_and_die(journal):
         save(journal)
-        team.agree(True)
-        if team.rank() == 1:
+        ranks.agree(True)
+        if ranks.rank() == 1:
             os.kill(os.getpid(), signal.SIGKILL)
 
     Journal.save = save_and_die
@@ -75,5 +75,5 @@ if __name__ == "__main__":
     if job == "die":
         die_after_the_first_checkpoint()
     found = {"weights": checkpointed(out / "run")} | answers()
-    (out / f"rank {team.rank()}.json").write_text(json.dumps(found))
+    (out / f"rank {ranks.rank()}.json").write_text(json.dumps(found))
     dist.destroy_process_group()

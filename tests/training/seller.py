@@ -7,7 +7,7 @@ import sys
 import torch
 
 import torchgal as tg
-from torchgal.training import journal
+from torchgal.training.recording import journal
 
 MARKET = tg.GBM(1.0, 0.05, 0.4, 2)
 SLOW = {"scenarios": 512, "sampling": "sobol", "method": "sgd", "batch_size": 16, "max_steps": 48}

@@ -15,7 +15,7 @@ from training.seller import MARKET, SLOW, basis, problem
 
 import torchgal as tg
 from torchgal.store import RunFolder, load_policy
-from torchgal.training import journal
+from torchgal.training.recording import journal
 
 QUICK = {"scenarios": 256, "sampling": "sobol"}
 

@@ -10,9 +10,9 @@ from training.desk import RISKS, SETS, Desk
 
 import torchgal as tg
 from torchgal.scenarios import stream
-from torchgal.training import memory, simulate, tangent
-from torchgal.training.sample import Sample
-from torchgal.training.static import Static
+from torchgal.training.sampling import memory, simulate, tangent
+from torchgal.training.sampling.sample import Sample
+from torchgal.training.solving.static import Static
 
 MARKET = tg.GBM(1.0, 0.05, 0.3, 3)
 

@@ -10,8 +10,8 @@ import torch
 from training.desk import RISKS, SETS, Desk, best
 
 import torchgal as tg
-from torchgal.training import bundle
-from torchgal.training.planes import Planes
+from torchgal.training.solving import bundle
+from torchgal.training.solving.planes import Planes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgal.basis.strategies import Strategies
 from torchgal.errors import InputError
-from torchgal.feasible import Allowed, as_decision
+from torchgal.feasible import Statement, as_decision
 from torchgal.scenarios import Seen, as_tensor
 
 
@@ -87,7 +87,7 @@ class Family(Strategies):
         /,
         *,
         state: Any = None,
-        within: Allowed | None = None,
+        within: Statement | None = None,
         name: str | Sequence[str] | Callable[..., str] | None = None,
         **parameters: Any,
     ) -> None:
@@ -172,7 +172,13 @@ class Rule(Family):
     """A single strategy: ``rule(t, seen, state)`` returns (decision, next state), or a wish ``within`` what is allowed."""
 
     def __init__(
-        self, rule: Callable[..., Any], /, *, state: Any = None, within: Allowed | None = None, name: str | None = None
+        self,
+        rule: Callable[..., Any],
+        /,
+        *,
+        state: Any = None,
+        within: Statement | None = None,
+        name: str | None = None,
     ) -> None:
         super().__init__(rule, state=state, within=within, name=name)
 

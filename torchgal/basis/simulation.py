@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgal.basis.family import Decisions
 from torchgal.basis.strategies import Basis, Strategies
 from torchgal.errors import InputError
-from torchgal.feasible import TOLERANCE, Allowed
+from torchgal.feasible import TOLERANCE, Statement
 from torchgal.scenarios import Batch, Scenarios, Source, State, observe
 
 STEP_NUMBERS = 2**17
@@ -121,7 +121,7 @@ def check_finite(decisions: Tensor, names: list[str], batch: Batch) -> None:
         )
 
 
-def _breaches(allowed: Allowed, decisions: Tensor, batch: Batch) -> Iterator[tuple[int, Tensor, Tensor, float]]:
+def _breaches(allowed: Statement, decisions: Tensor, batch: Batch) -> Iterator[tuple[int, Tensor, Tensor, float]]:
     """Yield each date, the state before it, each decision's breach (strategies, scenarios) and the limits' scale."""
     state = allowed.begin(decisions.shape[1], decisions.shape[2], decisions.device)
     for t, decision in enumerate(decisions):
@@ -130,7 +130,7 @@ def _breaches(allowed: Allowed, decisions: Tensor, batch: Batch) -> Iterator[tup
         state = allowed.advance(t, seen, state, decision)
 
 
-def feasible(allowed: Allowed, decisions: Tensor, batch: Batch) -> Tensor:
+def feasible(allowed: Statement, decisions: Tensor, batch: Batch) -> Tensor:
     """Say for each strategy whether its decisions (dates, strategies, scenarios, ...) are all allowed."""
     found = [(excess.amax(dim=1), scale) for _, _, excess, scale in _breaches(allowed, decisions, batch)]
     return torch.stack([worst for worst, _ in found]).amax(dim=0) <= TOLERANCE * (
@@ -139,7 +139,7 @@ def feasible(allowed: Allowed, decisions: Tensor, batch: Batch) -> Tensor:
 
 
 def worst_breach(
-    allowed: Allowed, decisions: Tensor, batch: Batch, names: list[str] | None = None
+    allowed: Statement, decisions: Tensor, batch: Batch, names: list[str] | None = None
 ) -> tuple[float, float]:
     """Return the largest breach of ``allowed`` by decisions (dates, strategies, scenarios, ...), and the limits' scale.
 

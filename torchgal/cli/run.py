@@ -4,7 +4,7 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
-from torchgal import team
+from torchgal import ranks
 from torchgal.cli.job import prepare
 from torchgal.cli.runs import check_same, record, save_result
 from torchgal.cli.terminal import say
@@ -24,7 +24,7 @@ def command(args: Namespace) -> None:
         check_same(folder)
     policy = job.train(run_dir=folder, resume=args.resume, overwrite=args.overwrite)
     with folder.locked():
-        if args.resume and team.leads():  # the keys of evaluation, and the places of files, may have changed
+        if args.resume and ranks.leads():  # the keys of evaluation, and the places of files, may have changed
             folder.write_json(RUN, folder.describe() | {"config": folder.config})
         try:
             result = job.evaluate(policy)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torchgal as tg
-from torchgal import team
+from torchgal import ranks
 from torchgal.cli.config import Config, flat, with_files
 from torchgal.cli.job import Job, build
 from torchgal.cli.keys import shown
@@ -141,7 +141,7 @@ def keep(folder: RunFolder, what: str, content: Any) -> Path:
 def save_result(folder: RunFolder, job: Job, result: tg.Result) -> dict[str, Any]:
     """Write and return ``result.json``. The one before it goes to ``evaluations/``."""
     content = result.to_dict() | {"evaluation": job.config["evaluation"]}
-    if team.leads() and folder.has(RESULT):
+    if ranks.leads() and folder.has(RESULT):
         earlier = folder.path / _fresh_name(folder, "result")
         earlier.parent.mkdir(exist_ok=True)
         with atomic(earlier) as file:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgal import team
+from torchgal import ranks
 from torchgal.basis import worst_breach
 from torchgal.estimation.targets import Target
 from torchgal.model import CVaR, Measure
@@ -43,8 +43,8 @@ def merged(outcomes: list[Outcome]) -> Outcome:
 
 def pooled(outcomes: list[Outcome], device: torch.device) -> Outcome:
     """Return the losses and weights of every rank's outcomes as one."""
-    ranks = team.collect([(each.losses.cpu(), each.log_weight.cpu()) for each in outcomes])
-    return merged([Outcome(losses.to(device), weight.to(device)) for rank in ranks for losses, weight in rank])
+    gathered = ranks.collect([(each.losses.cpu(), each.log_weight.cpu()) for each in outcomes])
+    return merged([Outcome(losses.to(device), weight.to(device)) for rank in gathered for losses, weight in rank])
 
 
 @dataclass(frozen=True)

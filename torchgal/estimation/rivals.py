@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgal import team
+from torchgal import ranks
 from torchgal.estimation.panel import Outcome, Series
 from torchgal.model import CVaR
 
@@ -44,7 +44,7 @@ class Rival:
 
     def overstatement(self, count: int) -> float:
         """Return the CVaR at the first rung less the least CVaR, once all ``count`` scenarios have been added."""
-        bins = team.total(self.bins) / count
+        bins = ranks.total(self.bins) / count
         mass, excess = bins[:, bins[0] > 0]
         share, steep, shifts = 1 - self.risk.weight, self.risk.weight / self.risk.tail, excess / mass
         values = shifts * (1 - share * mass.sum()) + steep * (_from_top(excess) - shifts * _from_top(mass))

@@ -7,7 +7,7 @@ from itertools import chain, islice
 import torch
 from torch import Tensor
 
-from torchgal import progress, team
+from torchgal import progress, ranks
 from torchgal.errors import InputError
 from torchgal.estimation.panel import Outcome, Panel, Series, pooled, stacked
 from torchgal.estimation.plan import Plan
@@ -49,7 +49,7 @@ class Sweep:
         # In a weighted file this is the ratio estimate itself, since ``start`` holds the whole file.
         self.centre = (stacked(self.series, start).sum(dim=1) / start.log_weight.exp().sum()).nan_to_num(posinf=0.0)
         self.blend = self._blend()
-        self.tally = Tally(stream, self.blend @ self.centre, team.share(stream.count, stream.unit).start)
+        self.tally = Tally(stream, self.blend @ self.centre, ranks.share(stream.count, stream.unit).start)
         self.cut = self.centre.new_zeros(2, len(self.series))
         self.worst = start.losses.amax(dim=1)
         self.overflow = torch.zeros_like(self.centre)
@@ -100,12 +100,12 @@ class Sweep:
                 self.add(outcome)
                 bar.update(len(outcome))
         self.tally.finish()
-        self.cut, self.overflow = team.total(self.cut), team.total(self.overflow)
-        self.worst = torch.stack(team.collect(self.worst.cpu())).amax(dim=0).to(self.cut)
-        worst, scale = (max(column) for column in zip(*team.collect(self.breach), strict=True))
+        self.cut, self.overflow = ranks.total(self.cut), ranks.total(self.overflow)
+        self.worst = torch.stack(ranks.collect(self.worst.cpu())).amax(dim=0).to(self.cut)
+        worst, scale = (max(column) for column in zip(*ranks.collect(self.breach), strict=True))
         self.breach = worst, scale
         for contest in self.contests:
-            contest.same = not team.agree(not contest.same)
+            contest.same = not ranks.agree(not contest.same)
         return self
 
     def renormalised(self) -> list[Series]:
@@ -127,7 +127,7 @@ class Sweep:
 def sweep(panel: Panel, pairs: list[tuple[int, int]], plan: Plan) -> Sweep:
     """Run a plan. If a term overflows, or controls take a mean out of its range, a second pass does without them."""
     stream = plan.stream
-    own = team.share(stream.count, stream.unit)
+    own = ranks.share(stream.count, stream.unit)
     outcomes = panel.sweep(stream, own, plan.controls)
     ahead = list(islice(outcomes, None if stream.origin in ("file", "exact") else 1))
     start = pooled(ahead, stream.precision.device)

@@ -6,7 +6,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchgal import team
+from torchgal import ranks
 from torchgal.scenarios import Stream
 
 CONFIDENCE = 0.99
@@ -72,13 +72,13 @@ class Tally:
         independent draws; ``top``, the largest draws, and ``peak``, the largest term, each less the mean; and the
         ``effective`` number of draws.
         """
-        self.sums = {name: team.total(value) for name, value in self.sums.items()}
-        self._keep_top([top.to(self.top) for top in team.collect(self.top.cpu())])
+        self.sums = {name: ranks.total(value) for name, value in self.sums.items()}
+        self._keep_top([top.to(self.top) for top in ranks.collect(self.top.cpu())])
         if self.sobol:
             self._add_units(self.sums["scrambles"])
         shift = self.sums["units"][0] / self.units
         self.mean, self.top = self.centre + shift, self.top - shift[:, None]
-        self.peak = (torch.stack(team.collect(self.peak.cpu())).amax(dim=0).to(shift) - shift).clamp(min=0)
+        self.peak = (torch.stack(ranks.collect(self.peak.cpu())).amax(dim=0).to(shift) - shift).clamp(min=0)
         self.covariance = (self.sums["cross"] / self.units - torch.outer(shift, shift)) / max(self.units - 1, 1)
         self.skew = _shape(self.sums["units"], self.units)[1]
         self.spread, skew = _shape(self.sums["draws" if self.sobol else "units"], self.draws)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_count, check_number
-from torchgal.feasible.allowed import Allowed, as_decision
+from torchgal.feasible.statement import Statement, as_decision
 
 
 def _numbers(name: str, value: Any) -> Tensor:
@@ -40,7 +40,7 @@ def _invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
     return solve(buying)
 
 
-class Budget(Allowed):
+class Budget(Statement):
     """Wealth is split among ``assets`` with no short sales. The decision is the market value held in each.
 
     ``wealth`` is cash at date 0, or a list of holdings. Holdings grow with the variable ``prices``, or by the gross

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_count, check_number
-from torchgal.feasible.allowed import TOLERANCE, Allowed, as_decision
+from torchgal.feasible.statement import TOLERANCE, Statement, as_decision
 
 
-class Interval(Allowed):
+class Interval(Statement):
     """Each decision lies between limits: ``limits(t, seen, state)`` returns (low, high).
 
     ``advance(t, seen, state, decision)`` returns the next state, from ``start``; by default the decisions add up. For

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgal.basis import Strategies
 from torchgal.errors import InputError, check_number
-from torchgal.feasible import Allowed, as_decision
+from torchgal.feasible import Statement, as_decision
 from torchgal.model.risk import Power, Risk
 from torchgal.model.weights import Simplex, WeightSet
 from torchgal.scenarios import Batch, Seen
@@ -97,7 +97,7 @@ class Problem:
     penalty: Callable[[Tensor], Tensor] | None = None
     weights: WeightSet = Simplex()
     summary: Callable[[Tensor, Seen], Tensor] | None = None
-    allowed: Allowed | None = None
+    allowed: Statement | None = None
     cashflow: Callable[..., Any] | None = None
     features: Callable[..., Any] | None = None
     baselines: Mapping[str, Strategies] = field(default_factory=dict)
@@ -109,7 +109,7 @@ class Problem:
             raise InputError("a problem needs minimize or maximize, and not both")
         if not isinstance(self.weights, WeightSet):
             raise InputError("weights must be Simplex(), NonNegative(), Affine() or Free()")
-        if self.allowed is not None and not isinstance(self.allowed, Allowed):
+        if self.allowed is not None and not isinstance(self.allowed, Statement):
             raise InputError("allowed must be an Interval, Stop, Band, SelfFinancing or Budget")
         if not isinstance(self.constraints, Sequence) or not all(isinstance(c, Constraint) for c in self.constraints):
             raise InputError("constraints must be a list of Constraint")

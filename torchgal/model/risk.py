@@ -66,7 +66,7 @@ class Mean:
         """Return the value's derivative in each scenario's loss."""
         return log_prob.exp()
 
-    def bend(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor | None:
+    def curvature(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor | None:
         """Return the value's second derivative in each scenario's loss with the threshold held, or None if zero."""
         return None
 
@@ -108,7 +108,7 @@ class Entropic(Mean):
     def slope(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor:
         return self.term(loss, threshold, log_prob)
 
-    def bend(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor:
+    def curvature(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor:
         return self.risk_aversion * self.term(loss, threshold, log_prob)
 
     def value(self, loss: Tensor, log_prob: Tensor) -> Tensor:
@@ -171,7 +171,7 @@ class Power(Mean):
     def slope(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor:
         return (loss / threshold).clamp(min=1e-12).log().mul(-self.risk_aversion).add(log_prob).exp()
 
-    def bend(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor:
+    def curvature(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor:
         return self.risk_aversion * self.slope(loss, threshold, log_prob) / (-loss).maximum(-1e-12 * threshold)
 
     def quote(self, value: Tensor, sign: float) -> Tensor:
@@ -231,7 +231,7 @@ class CVaR(Mean):
         left = ((self.tail - beyond.sum()) / level.sum().clamp(min=1e-300)).clamp(0, 1)
         return (1 - self.weight) * prob + self.weight / self.tail * (beyond + left * level)
 
-    def bend(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor | None:
+    def curvature(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor | None:
         """Return the kink's curvature, smoothed over the scenarios near the threshold."""
         upper, lower = self._quantile(loss, log_prob, 0.75 * self.tail, 1.25 * self.tail)
         if upper - lower <= 1e-9 * (upper.abs() + lower.abs()):

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import torch
 
+from torchgal.dynamic.levels import level_grids
+from torchgal.dynamic.value import scalar, suits
 from torchgal.errors import InputError, check_choice, check_count
 from torchgal.estimation import Estimate
 from torchgal.evaluation import Optimum
@@ -16,8 +18,6 @@ from torchgal.optimum.averages import FORESIGHT_NOTE, average, deal
 from torchgal.optimum.dual import WORK, dual_terms
 from torchgal.optimum.pathwise import best_gains
 from torchgal.scenarios import Process, Scenarios, Source, check_source, derive_seed
-from torchgal.training.growth.levels import level_grids
-from torchgal.training.growth.value import scalar, suits
 
 
 def check_method(problem: Problem, source: Source, method: str, branching: Sequence[int] | None = None) -> None:

@@ -17,15 +17,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgal import progress, team
+from torchgal import progress, ranks
 from torchgal.basis.learned import Learned
 from torchgal.basis.learned.surface import along
+from torchgal.dynamic.levels import Grid
+from torchgal.dynamic.value import ValueToGo
 from torchgal.model import Problem
 from torchgal.optimum.pathwise import best_gains
 from torchgal.scenarios import Batch, Process, State, generator, observe
 from torchgal.scenarios.quadrature import stratified
-from torchgal.training.growth.levels import Grid
-from torchgal.training.growth.value import ValueToGo
 
 BRANCHES, LEVELS = 48, 257
 PRECISION = 3e-4
@@ -109,12 +109,12 @@ class Relaxation:
         widest = max(grid.points for grid in self.grids)
         size = max(16, min(2**15 // widest, 2**23 // (widest * len(self.grids)), 1024, count))
         chunks = math.ceil(count / size)
-        own, parts = team.share(chunks), [torch.empty(0, size, dtype=torch.float64)]
+        own, parts = ranks.share(chunks), [torch.empty(0, size, dtype=torch.float64)]
         with progress.bar("bounding the optimum", len(own) * size) as bar:
             for number in own:
                 parts.append(self.chunk(size, generator(*seed, number))[None])
                 bar.update(size)
-        return team.join(torch.cat(parts), chunks, own).flatten()
+        return ranks.join(torch.cat(parts), chunks, own).flatten()
 
 
 def dual_terms(problem: Problem, process: Process, seed: int) -> Tensor:

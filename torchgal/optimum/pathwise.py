@@ -5,12 +5,12 @@ from torch import Tensor
 
 from torchgal.basis.learned.surface import along, golden_search
 from torchgal.basis.learned.value import span
+from torchgal.dynamic.levels import Grid
 from torchgal.errors import InputError
 from torchgal.feasible import Interval, Stop
 from torchgal.model import Problem
 from torchgal.optimum.concave import envelope, majorant, peak_bound
 from torchgal.scenarios import Batch, Seen
-from torchgal.training.growth.levels import Grid
 
 ROUNDS = 17
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from torchgal import __version__, team
+from torchgal import __version__, ranks
 from torchgal.errors import InputError
 from torchgal.estimation import Estimate
 from torchgal.evaluation import Result
@@ -226,7 +226,7 @@ def write_report(
         *_reproduction(policy, result, source, reproduce),
         tag("div", *(tag("small", words) for words in ("Checked by", "Signature", "Date")), kind="sign"),
     ]
-    if team.leads():
+    if ranks.leads():
         with atomic(path) as file:
             file.write(document("Policy report", parts).encode())
     return path

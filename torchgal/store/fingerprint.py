@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgal.basis import Basis, Family, Learned, Rule, simulate
 from torchgal.basis.learned import NetworkRule
-from torchgal.feasible import Allowed
+from torchgal.feasible import Statement
 from torchgal.model import Problem
 from torchgal.scenarios import Batch, Seen
 
@@ -25,7 +25,7 @@ def _first_change(saved: Tensor, now: Tensor, tolerance: Tensor | float = 1e-7) 
     return int(changed.nonzero()[0]) if changed.any() else None
 
 
-def _stand_in(allowed: Allowed, probe: Batch) -> Basis:
+def _stand_in(allowed: Statement, probe: Batch) -> Basis:
     """Return a strategy that wanders among the allowed decisions, to show the behaviour of a problem with no rules."""
     rule, state = NetworkRule("", {}, allowed, None, None), allowed.begin(1, len(probe), probe.like.device)
     shape = max((rule.output_shape(t, probe.seen(t), state) for t in (0, probe.dates - 1)), key=len)

@@ -13,7 +13,7 @@ from typing import IO, Any
 import torch
 from filelock import FileLock, Timeout
 
-from torchgal import __version__, team
+from torchgal import __version__, ranks
 from torchgal.errors import InputError
 
 FORMAT = 1
@@ -83,7 +83,7 @@ class RunFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other runs out of the folder. The lock ends with the process, however that ends."""
-        if not team.leads():
+        if not ranks.leads():
             yield
             return
         lock = FileLock(self.path / ".lock", timeout=0)
@@ -101,7 +101,7 @@ class RunFolder:
 
     def begin(self) -> None:
         """Start a run. An earlier one is set aside until ``commit`` or ``roll_back``; other files are left alone."""
-        if not team.leads():
+        if not ranks.leads():
             return
         aside = self.path / _REPLACED
         if self.has(POLICY) or (self.has(CHECKPOINT) and not (aside / POLICY).exists()):
@@ -115,12 +115,12 @@ class RunFolder:
 
     def commit(self) -> None:
         """Drop the run that was set aside, if any."""
-        if team.leads():
+        if ranks.leads():
             _remove(self.path / _REPLACED)
 
     def roll_back(self) -> None:
         """Bring back the run that was set aside, if any, in place of the present one."""
-        if team.leads() and (aside := self.path / _REPLACED).exists():
+        if ranks.leads() and (aside := self.path / _REPLACED).exists():
             for name in _OWN:
                 _remove(self.path / name)
             _move(aside, self.path, (RUN, *reversed(_OWN)))
@@ -145,7 +145,7 @@ class RunFolder:
         return InputError(f"{self.path / name} is damaged ({why}); restore it from a copy, or train again")
 
     def write_json(self, name: str, content: Any) -> None:
-        if team.leads():
+        if ranks.leads():
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
             with atomic(self.path / name) as file:
                 file.write(json.dumps(content, indent=2, allow_nan=False, ensure_ascii=False).encode() + b"\n")
@@ -159,7 +159,7 @@ class RunFolder:
             raise self._damaged(name, error) from None
 
     def save(self, name: str, content: dict[str, Any]) -> None:
-        if team.leads():
+        if ranks.leads():
             with atomic(self.path / name) as file:
                 torch.save({"format": FORMAT, "kind": name, **content}, file)
 

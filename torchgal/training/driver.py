@@ -11,10 +11,10 @@ from torchgal.errors import InputError, check_choice, check_count
 from torchgal.model import Policy, Problem, check_problem
 from torchgal.scenarios import Batch, Precision, Scenarios, Source, check_source, derive_seed, enumerated, stream
 from torchgal.store import POLICY, RunFolder, fingerprint, load_policy, save_policy
-from torchgal.training.conclusion import conclude, rehearse
-from torchgal.training.fitting import Fitter, Settings
 from torchgal.training.growth import grow_basis
-from torchgal.training.journal import Journal
+from torchgal.training.recording.conclusion import conclude, rehearse
+from torchgal.training.recording.journal import Journal
+from torchgal.training.solving.fitting import Fitter, Settings
 
 
 def _settings(

@@ -8,8 +8,8 @@ import torchgal as tg
 from experiments import truth
 from torchgal.scenarios import stream
 from torchgal.training.driver import _settings
-from torchgal.training.fitting import Fitter
-from torchgal.training.journal import Journal
+from torchgal.training.recording.journal import Journal
+from torchgal.training.solving.fitting import Fitter
 
 
 def grown(problem, basis, source, scenarios=16384, **options):

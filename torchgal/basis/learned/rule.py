@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgal.basis.strategies import Strategies
 from torchgal.errors import InputError
-from torchgal.feasible import Allowed, as_decision
+from torchgal.feasible import Statement, as_decision
 from torchgal.scenarios import Seen
 
 
@@ -66,7 +66,7 @@ class Learned(Strategies):
     @staticmethod
     def restore(
         data: dict[str, Any],
-        allowed: Allowed | None,
+        allowed: Statement | None,
         cash: Callable[..., Tensor] | None,
         features: Callable[..., Any] | None,
     ) -> "Learned":

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Tensor
 
-from torchgal import progress, team
+from torchgal import progress, ranks
 from torchgal.errors import InputError, check_count
 from torchgal.estimation import Estimate
 from torchgal.evaluation.result import Optimum
@@ -16,7 +16,7 @@ from torchgal.model import Problem
 from torchgal.optimum.averages import FORESIGHT_NOTE, average, deal
 from torchgal.optimum.trees.checks import LARGEST, LARGEST_RANDOM, Branching, check_size, plan, state
 from torchgal.optimum.trees.solver import Infeasible, Solver
-from torchgal.optimum.trees.statement import Statement
+from torchgal.optimum.trees.statement import TreeProblem
 from torchgal.optimum.trees.tree import Tree, from_paths, quadrature_tree, random_tree
 from torchgal.scenarios import Scenarios, Source, check_source, enumerated, generator
 
@@ -72,7 +72,7 @@ def foresight_bound(problem: Problem, scenarios: Source, seed: int = 0) -> Optim
     )
 
 
-def _batched(statement: Statement, source: Source, seed: int) -> tuple[Estimate, list[str]]:
+def _batched(statement: TreeProblem, source: Source, seed: int) -> tuple[Estimate, list[str]]:
     size, pilots = source.dates * statement.width, int(len(statement.measures) > 1)
     batch, rows = deal(source, seed, FORESIGHT_DECISIONS // size, LARGEST_RANDOM // size, pilots)
     return _sampled(
@@ -83,7 +83,7 @@ def _batched(statement: Statement, source: Source, seed: int) -> tuple[Estimate,
     )
 
 
-def _notes(statement: Statement, missed: float) -> list[str]:
+def _notes(statement: TreeProblem, missed: float) -> list[str]:
     notes, problem = [], statement.problem
     if missed > 1e-3:
         notes.append(
@@ -101,7 +101,7 @@ def _notes(statement: Statement, missed: float) -> list[str]:
     return notes
 
 
-def _exactly(statement: Statement, tree: Tree) -> tuple[Estimate, list[str]]:
+def _exactly(statement: TreeProblem, tree: Tree) -> tuple[Estimate, list[str]]:
     solution = Solver(statement, exact=True).solve(tree)
     value, floor = (
         statement.measures[0].figure(torch.tensor([solution.value, solution.floor], dtype=torch.float64)).tolist()
@@ -110,7 +110,7 @@ def _exactly(statement: Statement, tree: Tree) -> tuple[Estimate, list[str]]:
 
 
 def _sampled(
-    statement: Statement, pilot: Callable[[], Tree], make: Callable[[int], Tree], mass: Tensor
+    statement: TreeProblem, pilot: Callable[[], Tree], make: Callable[[int], Tree], mass: Tensor
 ) -> tuple[Estimate, list[str]]:
     """Solve a tree ``make(number)`` for each entry of ``mass``, and return the mean of their optima.
 
@@ -142,7 +142,7 @@ def _solve_all(solver: Solver, make: Callable[[int], Tree], count: int) -> Tenso
         solution = solver.solve(tree)
         return solution.floor, solution.missed
 
-    own, found, fault = team.share(count), [], None
+    own, found, fault = ranks.share(count), [], None
     pool = ThreadPoolExecutor(min(torch.get_num_threads(), 8))
     try:
         with progress.bar("solving trees", len(own), "tree") as bar:
@@ -153,6 +153,6 @@ def _solve_all(solver: Solver, make: Callable[[int], Tree], count: int) -> Tenso
         fault = str(error)  # every rank must learn of it, or the others would wait for ever
     finally:
         pool.shutdown(cancel_futures=True)
-    for message in filter(None, team.collect(fault)):
+    for message in filter(None, ranks.collect(fault)):
         raise InputError(message)
-    return team.join(torch.tensor(found, dtype=torch.float64).reshape(-1, 2), count, own)
+    return ranks.join(torch.tensor(found, dtype=torch.float64).reshape(-1, 2), count, own)

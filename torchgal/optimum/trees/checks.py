@@ -14,7 +14,7 @@ import torch
 from torchgal.errors import InputError, check_count
 from torchgal.feasible import SelfFinancing
 from torchgal.model import Problem
-from torchgal.optimum.trees.statement import Statement, Trace, decision_shape
+from torchgal.optimum.trees.statement import Trace, TreeProblem, decision_shape
 from torchgal.optimum.trees.tree import Tree, from_paths
 from torchgal.scenarios import Process, Scenarios, Seen, Source, check_source, derive_seed, enumerated, stream
 
@@ -31,7 +31,7 @@ Branching = int | Sequence[int] | None
 class Plan:
     """A stated problem, with either the ``exact`` tree of its law or a ``process`` and its ``branching``."""
 
-    statement: Statement
+    statement: TreeProblem
     exact: Tree | None = None
     process: Process | None = None
     branching: Sequence[int] = ()
@@ -59,17 +59,17 @@ def _pilot(problem: Problem, source: Source) -> Tree:
     return from_paths(batch, merge=False)
 
 
-def state(problem: Problem, source: Source) -> Statement:
+def state(problem: Problem, source: Source) -> TreeProblem:
     """Return the problem's statement, checked on a few scenarios."""
     pilot = _pilot(problem, source)
-    statement = Statement(problem, pilot)
+    statement = TreeProblem(problem, pilot)
     tries = statement.tries(pilot)
     statement.planes(pilot, tries)
     _check_money(statement, pilot, tries)
     return statement
 
 
-def _check_money(statement: Statement, pilot: Tree, tries: Trace) -> None:
+def _check_money(statement: TreeProblem, pilot: Tree, tries: Trace) -> None:
     """Refuse a money function, cash flows and a tree function that do not state the same money."""
     problem, measure = statement.problem, statement.measures[0]
     losses, others = statement.losses(measure, pilot, tries).numpy(), {}
@@ -84,7 +84,7 @@ def _check_money(statement: Statement, pilot: Tree, tries: Trace) -> None:
             )
 
 
-def _given_money(statement: Statement, pilot: Tree, tries: Trace) -> np.ndarray:
+def _given_money(statement: TreeProblem, pilot: Tree, tries: Trace) -> np.ndarray:
     import cvxpy as cp
 
     from torchgal.optimum.trees.program import given_cash

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchgal.basis import Basis, Strategies, simulate
-from torchgal.feasible import Allowed, Budget
+from torchgal.feasible import Budget, Statement
 from torchgal.model import Fit, Policy, Problem
 from torchgal.model.problem import Measure
 from torchgal.optimum.trees.checks import Branching, plan, word
 from torchgal.optimum.trees.solver import Solver
-from torchgal.optimum.trees.statement import Statement, Trace
+from torchgal.optimum.trees.statement import Trace, TreeProblem
 from torchgal.optimum.trees.tree import Tree, quadrature_tree, visible
 from torchgal.scenarios import Scenarios, Seen, Source, derive_seed, stream
 
@@ -47,7 +47,7 @@ def tree_policy(problem: Problem, source: Source, branching: Branching = None) -
 
 
 def _levels(
-    statement: Statement, tree: Tree, basis: Basis, prices: list[float]
+    statement: TreeProblem, tree: Tree, basis: Basis, prices: list[float]
 ) -> tuple[float, dict[str, dict[str, float]]]:
     """Return the strategy's figure on its own tree, and each constraint's level, limit and multiplier there."""
     problem, paths = statement.problem, tree.paths()
@@ -71,7 +71,7 @@ def _rate(measure: Measure, value: Tensor, unit: float) -> float:
 class Follower(Strategies):
     """A strategy that walks down a solved tree. Its state is its node, and its own state in what is ``allowed``."""
 
-    def __init__(self, name: str, allowed: Allowed, tree: Tree, trace: Trace) -> None:
+    def __init__(self, name: str, allowed: Statement, tree: Tree, trace: Trace) -> None:
         self.names, self.allowed, self.variables = [name], allowed, list(tree.seen(0))
         self.looks, self.spreads, self.children, self.wishes = [], [], [], []
         for t, parent in enumerate(tree.parents):

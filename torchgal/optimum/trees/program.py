@@ -10,7 +10,7 @@ import torch
 from torchgal.errors import InputError
 from torchgal.feasible import Budget
 from torchgal.model import CVaR, Entropic, Power
-from torchgal.optimum.trees.statement import Part, Statement
+from torchgal.optimum.trees.statement import Part, TreeProblem
 from torchgal.optimum.trees.tree import Tree
 from torchgal.scenarios import Seen
 
@@ -25,7 +25,7 @@ class Numbers:
     if they are ``small``.
     """
 
-    def __init__(self, statement: Statement, tree: Tree, planes: dict[Part, np.ndarray]) -> None:
+    def __init__(self, statement: TreeProblem, tree: Tree, planes: dict[Part, np.ndarray]) -> None:
         self.arrays: dict[Hashable, np.ndarray] = {}
         self.inputs = {part: np.flatnonzero(each[..., :-1].any(axis=(0, 1))) for part, each in planes.items()}
         for part, each in planes.items():
@@ -45,7 +45,7 @@ class Numbers:
             *signs,
         )
 
-    def _budget(self, statement: Statement, budget: Budget, tree: Tree, t: int) -> None:
+    def _budget(self, statement: TreeProblem, budget: Budget, tree: Tree, t: int) -> None:
         seen, unit, count = tree.seen(t), statement.decision_unit[0], len(tree.parents[t])
         state = statement.state_units[t].expand(1, count, -1)
         self.arrays["worth", t] = (budget.reading(t, seen, state)[0] / unit).numpy()
@@ -56,7 +56,7 @@ class Numbers:
             self.arrays["keep", t] = (after[0] / statement.state_units[t + 1]).numpy()
 
 
-def given_cash(statement: Statement, t: int, seen: Seen, state: Any, decision: Any) -> Any:
+def given_cash(statement: TreeProblem, t: int, seen: Seen, state: Any, decision: Any) -> Any:
     """Return the problem's own CVXPY statement of one date's cash flow, (nodes,), in the user's units and sign."""
     assert statement.problem.tree is not None
     try:
@@ -78,7 +78,7 @@ class Program:
     """
 
     def __init__(
-        self, statement: Statement, tree: Tree, numbers: Numbers, multipliers: Sequence[float] | None, once: bool
+        self, statement: TreeProblem, tree: Tree, numbers: Numbers, multipliers: Sequence[float] | None, once: bool
     ) -> None:
         self.statement, self.tree, self._numbers, self._once = statement, tree, numbers, once
         self.parameters: dict[Hashable, Any] = {}

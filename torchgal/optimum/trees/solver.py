@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
-from torchgal.optimum.trees.statement import Part, Statement, Trace
+from torchgal.optimum.trees.statement import Part, Trace, TreeProblem
 from torchgal.optimum.trees.tree import Tree
 
 ATTEMPTS: list[dict[str, Any]] = [
@@ -49,7 +49,7 @@ class Solver:
     which it solves to full accuracy.
     """
 
-    def __init__(self, statement: Statement, multipliers: Sequence[float] | None = None, exact: bool = False) -> None:
+    def __init__(self, statement: TreeProblem, multipliers: Sequence[float] | None = None, exact: bool = False) -> None:
         self.statement, self.multipliers, self.exact = statement, multipliers, exact
         self.lock = threading.Lock()
         self._programs: OrderedDict[tuple, Any] = OrderedDict()

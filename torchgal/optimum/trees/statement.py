@@ -69,7 +69,7 @@ def decision_shape(problem: Problem, tree: Tree) -> torch.Size:
     return torch.broadcast_shapes(*(limit.shape[2:] if limit.ndim > 1 else limit.shape for limit in limits))
 
 
-class Statement:
+class TreeProblem:
     """The ``measures`` of a problem (what is bounded, then the constraints), and units that make its numbers near one.
 
     ``pilot`` is a tree on which the units are found.

@@ -1,4 +1,4 @@
-"""A basis that grows itself."""
+"""Step three: grow the basis with searched and learned strategies."""
 
 from torchgal.training.growth.columns import grow_basis
 

@@ -8,15 +8,15 @@ from typing import Any
 import torch
 
 from torchgal.basis import Basis, Family, Strategies
+from torchgal.dynamic.value import ValueToGo, suits
 from torchgal.errors import InputError
 from torchgal.model import check_problem
 from torchgal.scenarios import Batch, derive_seed
 from torchgal.store import describe_part, restore_part
-from torchgal.training.criterion import Criterion
-from torchgal.training.fitting import Fitter, Mix, padded
 from torchgal.training.growth.network import train_network
 from torchgal.training.growth.search import search_family
-from torchgal.training.growth.value import ValueToGo, suits
+from torchgal.training.solving.criterion import Criterion
+from torchgal.training.solving.fitting import Fitter, Mix, padded
 
 WORTHWHILE = 1e-4
 """A source of candidates is asked again only if its last one improved the validation figure by this share."""

@@ -6,15 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgal import progress, team
+from torchgal import progress, ranks
 from torchgal.basis import Basis, Walk, simulate_mix
 from torchgal.basis.learned import NetworkRule
 from torchgal.estimation.adam import Adam
 from torchgal.model import Problem
 from torchgal.scenarios import Batch, generator
 from torchgal.scenarios.batch import join
-from torchgal.training.criterion import Criterion
-from torchgal.training.fitting import Fitter, Mix
+from torchgal.training.solving.criterion import Criterion
+from torchgal.training.solving.fitting import Fitter, Mix
 
 HIDDEN, BATCH, POOL = 32, 512, 2**16
 WORK = 12_000
@@ -124,7 +124,7 @@ def train_network(fitter: Fitter, mix: Mix | None, name: str, seed: int) -> Netw
         for step in range(steps):
             rule.soft = max(1 - 3 * step / steps, 1e-9) ** 2
             rows = torch.arange(len(pool)) if len(pool) <= size else torch.randint(len(pool), (size,), generator=random)
-            share = team.share(len(rows))
+            share = ranks.share(len(rows))
             own = slice(share.start, share.stop)
             batch = pool[rows[own]]
             kept = problem.keep(_unroll(rule, batch), batch)[0]
@@ -132,9 +132,9 @@ def train_network(fitter: Fitter, mix: Mix | None, name: str, seed: int) -> Netw
             local = torch.stack([problem.loss(measure, kept, batch) for measure in lagrangian.measures])
             if not local.requires_grad:
                 break
-            losses = team.join(local.detach().T, len(rows), share).T
+            losses = ranks.join(local.detach().T, len(rows), share).T
             pull = lagrangian.pull(losses, pool.log_weights()[rows].log_softmax(dim=0))
-            gradient = team.total(adam.gradient((local * pull[:, own]).sum()))
+            gradient = ranks.total(adam.gradient((local * pull[:, own]).sum()))
             pace = min((step + 1) / 20, 0.5 + 0.5 * math.cos(math.pi * step / steps))
             adam.step(gradient / gradient.norm().clamp(min=1.0), 0.02 * pace)
             bar.update()

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchgal.basis import Basis, Family
 from torchgal.scenarios import generator
-from torchgal.training.criterion import Criterion
-from torchgal.training.fitting import Fitter, Mix
-from torchgal.training.sample import Sample
+from torchgal.training.sampling.sample import Sample
+from torchgal.training.solving.criterion import Criterion
+from torchgal.training.solving.fitting import Fitter, Mix
 
 POPULATION, ELITE, GENERATIONS = 24, 6, 6
 SHARES = (1.0, 0.4, 0.1)

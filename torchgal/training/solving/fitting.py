@@ -13,11 +13,11 @@ from torchgal.basis import Basis
 from torchgal.estimation import Target, Tilt, Tilted, fit_tilt, needs_tilt, stressed
 from torchgal.model import Problem
 from torchgal.scenarios import Precision, Process, Scenarios, Source, Stream, derive_seed, stream
-from torchgal.training import bundle
-from torchgal.training.journal import Journal
-from torchgal.training.minibatch import SEGMENT, MiniBatch
-from torchgal.training.sample import Sample
-from torchgal.training.static import Point, Solution, Static
+from torchgal.training.recording.journal import Journal
+from torchgal.training.sampling.sample import Sample
+from torchgal.training.solving import bundle
+from torchgal.training.solving.minibatch import SEGMENT, MiniBatch
+from torchgal.training.solving.static import Point, Solution, Static
 
 SCOUTING = 8192
 """While tails are being found, weights are fitted to at most this many scenarios."""

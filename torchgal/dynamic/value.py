@@ -14,13 +14,13 @@ from torchgal import progress
 from torchgal.basis.learned import Learned, RegressionRule, TableRule, inputs
 from torchgal.basis.learned.surface import along, best_wish
 from torchgal.basis.learned.value import SEARCH_ROUNDS, span
+from torchgal.dynamic.levels import level_grids
+from torchgal.dynamic.smoothers import Regression, Table
 from torchgal.feasible import Band, Interval, Stop
 from torchgal.model import Entropic, Mean, Problem
 from torchgal.scenarios import Batch, Process, Seen, Source, State, noise, observe, stream
 from torchgal.scenarios.batch import join
 from torchgal.scenarios.quadrature import quadrature
-from torchgal.training.growth.levels import level_grids
-from torchgal.training.growth.smoothers import Regression, Table
 
 CELLS = 2**23
 """About this many points × levels × dates are valued."""

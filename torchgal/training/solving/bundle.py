@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgal import team
-from torchgal.training.planes import Planes, Region
-from torchgal.training.static import Point, Solution, Static
+from torchgal import ranks
+from torchgal.training.solving.planes import Planes, Region
+from torchgal.training.solving.static import Point, Solution, Static
 
 TOLERANCE = 1e-9
 PATIENCE = 40
@@ -210,9 +210,9 @@ def _netted(static: Static, weights: Tensor) -> Tensor:
     """Return weights on a cone with opposite strategies (long and short) set off against each other."""
     weights, kept = weights.clone(), static.sample.kept
     active = weights.nonzero()[:, 0].tolist()
-    firsts = team.total(kept[active, :8].flatten(1).sum(dim=1)).tolist()
+    firsts = ranks.total(kept[active, :8].flatten(1).sum(dim=1)).tolist()
     for (one, first), (other, second) in itertools.combinations(zip(active, firsts, strict=True), 2):
-        if first == -second and not team.agree(not torch.equal(kept[one], -kept[other])):
+        if first == -second and not ranks.agree(not torch.equal(kept[one], -kept[other])):
             weights[[one, other]] -= weights[[one, other]].min()
     return weights
 

@@ -22,7 +22,7 @@ def as_decision(value: Any, like: Tensor) -> Tensor:
     return torch.as_tensor(value, dtype=like.dtype, device=like.device)
 
 
-class Allowed(ABC):
+class Statement(ABC):
     """A convex set of decisions, stated date by date: a state, the limits on today's decision, and the next state.
 
     States and decisions are float64 tensors whose first two axes are (strategies, scenarios). A *wish* is the free

@@ -6,8 +6,8 @@ from torchgal import basis as rules
 from torchgal.basis import Basis, Strategies
 from torchgal.errors import InputError, check_count
 from torchgal.scenarios import Batch, Seen, Source, check_source, derive_seed, enumerated, stream
-from torchgal.training.memory import check_memory
-from torchgal.training.sample import gather
+from torchgal.training.sampling.memory import check_memory
+from torchgal.training.sampling.sample import gather
 
 
 def simulate(

@@ -8,9 +8,9 @@ from torchgal.basis import Decisions
 from torchgal.errors import InputError
 from torchgal.model import Fit
 from torchgal.scenarios import Scenarios, derive_seed
-from torchgal.training import bundle, minibatch
-from torchgal.training.fitting import Fitter, Mix
-from torchgal.training.static import Point, Static
+from torchgal.training.solving import bundle, minibatch
+from torchgal.training.solving.fitting import Fitter, Mix
+from torchgal.training.solving.static import Point, Static
 
 
 def rehearse(fitter: Fitter, mix: Mix) -> None:

@@ -12,13 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgal import team
+from torchgal import ranks
 from torchgal.model import Risk, WeightLayer
 from torchgal.scenarios import generator
-from torchgal.training import bundle
-from torchgal.training.optimisers import MirrorDescent, ProjectedSGD
-from torchgal.training.sample import Sample
-from torchgal.training.static import Point, Solution, Static
+from torchgal.training.sampling.sample import Sample
+from torchgal.training.solving import bundle
+from torchgal.training.solving.optimisers import MirrorDescent, ProjectedSGD
+from torchgal.training.solving.static import Point, Solution, Static
 
 SEGMENT = 8
 """Steps between looks at the full sample, at first; it grows with the run."""
@@ -50,7 +50,7 @@ class _Batches:
 def _local_form(risk: Risk, threshold: Tensor, spread: Tensor) -> Tensor:
     """Return a measure's term for a loss at the threshold, its link's slope there, and the threshold's stride."""
     zero = torch.zeros_like(threshold)
-    anchor, bend = risk.term(threshold, threshold, zero), risk.bend(threshold, threshold, zero)
+    anchor, bend = risk.term(threshold, threshold, zero), risk.curvature(threshold, threshold, zero)
     with torch.enable_grad():
         mean = anchor.clone().requires_grad_()
         (gain,) = torch.autograd.grad(risk.link(mean, threshold).sum(), mean)
@@ -137,7 +137,7 @@ class MiniBatch:
             sums[number, :-2], sums[number, -2] = tangent.gradient(slope), slope.sum() - mass
             if len(static.measures) > 1:
                 sums[number, -1] = measure.risk.term(tangent.loss, threshold, log_weight).sum() - anchors[number] * mass
-        sums = team.total(sums).nan_to_num()
+        sums = ranks.total(sums).nan_to_num()
         # A threshold that lags far behind would give one enormous gradient, and so tiny steps ever after.
         return sums[:, :-2] / (sums[:, -2:-1] / 30).clamp(min=1), sums[:, -2].clamp(-1, 10), sums[:, -1]
 

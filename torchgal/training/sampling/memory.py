@@ -9,13 +9,13 @@ import psutil
 import torch
 from torch import Tensor
 
-from torchgal import team
+from torchgal import ranks
 from torchgal.errors import InputError
 
 
 def memory_budget() -> float:
     """Return the bytes that one tensor may take in memory."""
-    return 0.4 * psutil.virtual_memory().available / team.size()
+    return 0.4 * psutil.virtual_memory().available / ranks.size()
 
 
 def check_room(what: str, size: float, room: float, place: str = "memory") -> None:
@@ -36,7 +36,7 @@ def allocate(shape: tuple[int, ...], device: torch.device) -> Tensor:
     size = 8 * math.prod(shape)
     if device.type != "cpu" or size <= memory_budget():
         return torch.empty(shape, dtype=torch.float64, device=device)
-    room = 0.8 * shutil.disk_usage(tempfile.gettempdir()).free / team.size()
+    room = 0.8 * shutil.disk_usage(tempfile.gettempdir()).free / ranks.size()
     check_room("the simulated decisions", size, room, "the temporary folder (TMPDIR)")
     with tempfile.TemporaryFile() as file:
         return torch.from_numpy(np.memmap(file, dtype=np.float64, mode="w+", shape=shape))

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from torchgal import team
+from torchgal import ranks
 from torchgal.errors import InputError
 from torchgal.store import CHECKPOINT, EVENTS, RunFolder, difference
 
@@ -33,7 +33,7 @@ class Journal:
         self._resumed = folder is not None and resume and folder.has(CHECKPOINT)
         if folder is not None and self._resumed:
             self._restore(folder)
-        team.agree(True)  # every rank has read the folder before the leader writes to it
+        ranks.agree(True)  # every rank has read the folder before the leader writes to it
 
     def _restore(self, folder: RunFolder) -> None:
         saved = folder.load(CHECKPOINT)
@@ -56,7 +56,7 @@ class Journal:
 
     def _open(self) -> Any:
         """Take over the folder, which is left alone until there is something to write."""
-        if self._writer is None and self.folder is not None and team.leads():
+        if self._writer is None and self.folder is not None and ranks.leads():
             from torch.utils.tensorboard import SummaryWriter
 
             if not self._resumed:

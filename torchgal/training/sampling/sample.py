@@ -9,13 +9,13 @@ from itertools import takewhile
 import torch
 from torch import Tensor
 
-from torchgal import progress, team
+from torchgal import progress, ranks
 from torchgal.basis import Basis, check_finite, feasible, pieces, simulate, worst_breach
 from torchgal.errors import InputError
 from torchgal.model import Measure, Problem
 from torchgal.scenarios import Batch, Stream
-from torchgal.training.memory import allocate, check_memory
-from torchgal.training.tangent import Tangent, combine
+from torchgal.training.sampling.memory import allocate, check_memory
+from torchgal.training.sampling.tangent import Tangent, combine
 
 AUDIT_DECISIONS = 2**23
 """About this many of the basis's decisions are checked against what is allowed. The evaluator checks all the mix's."""
@@ -52,9 +52,9 @@ class Sample:
         self.problem, self.stream, self.count = problem, stream, stream.count
         self.measures: list[Measure] = problem.measures + [problem.reported] * (problem.quote is not None)
         self.reported = 0 if problem.quote is None else len(self.measures) - 1
-        if self.count < team.size():
-            raise InputError(f"{self.count} scenarios cannot be shared among {team.size()} ranks; use fewer ranks")
-        self.own = team.share(self.count)
+        if self.count < ranks.size():
+            raise InputError(f"{self.count} scenarios cannot be shared among {ranks.size()} ranks; use fewer ranks")
+        self.own = ranks.share(self.count)
         each = sum(value.numel() for value in stream.take(0, 1).values.values()) + len(basis) * len(self.measures)
         check_memory(f"{self.count:,} scenarios of {len(basis):,} strategies", len(self.own) * (each + len(basis)))
         self.batch = gather(stream, self.own)
@@ -66,9 +66,9 @@ class Sample:
 
     def join(self, local: Tensor) -> Tensor:
         """Return values (..., this rank's scenarios) as (..., all scenarios)."""
-        if team.size() == 1:
+        if ranks.size() == 1:
             return local
-        return team.join(local.movedim(-1, 0), self.count, self.own).movedim(0, -1)
+        return ranks.join(local.movedim(-1, 0), self.count, self.own).movedim(0, -1)
 
     def local(self, whole: Tensor) -> Tensor:
         """Return this rank's part of values (..., all scenarios)."""
@@ -150,8 +150,8 @@ class Sample:
         for number, loss in enumerate(self.local_losses(inner)):
             gap = loss - inner @ self.alone[number]
             size = float(self.alone[number].max().abs() + loss.abs().max())
-            self.linear[number] = self.problem.weights.bounded and not team.agree(not gap.abs().max() <= 1e-11 * size)
-            self.convex &= not team.agree(not gap.max() <= 1e-8 * size)
+            self.linear[number] = self.problem.weights.bounded and not ranks.agree(not gap.abs().max() <= 1e-11 * size)
+            self.convex &= not ranks.agree(not gap.max() <= 1e-8 * size)
 
     def mix(self, weights: Tensor) -> Tensor:
         """Return what is kept of the mix's decisions, (n, ...)."""
@@ -194,4 +194,4 @@ class Sample:
     def gross(self, number: int, weights: Tensor) -> float:
         """Return the mean size of the decisions' effects on a measure's loss, before they cancel each other."""
         effects = self._through_money(number, weights, slice(None)).gross()
-        return float(team.total(effects @ self.local(self.log_prob).exp()))
+        return float(ranks.total(effects @ self.local(self.log_prob).exp()))

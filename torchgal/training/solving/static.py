@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgal import team
+from torchgal import ranks
 from torchgal.errors import InputError
-from torchgal.training.criterion import Criterion
-from torchgal.training.sample import Sample
-from torchgal.training.tangent import Tangent
+from torchgal.training.sampling.sample import Sample
+from torchgal.training.sampling.tangent import Tangent
+from torchgal.training.solving.criterion import Criterion
 
 ROUGH = 1024
 """The metric that damps steps need not be exact, so it uses this many scenarios if all are about equally likely."""
@@ -108,7 +108,7 @@ class Static:
             else:
                 blocks = torch.arange(len(point.weights), device=prob.device).split(64)
                 squares.append(torch.cat([tangent.jacobian(block).square_() @ prob for block in blocks]))
-        return (team.total(torch.stack(squares)).sqrt() / self.sizes[:, None]).amax(dim=0)
+        return (ranks.total(torch.stack(squares)).sqrt() / self.sizes[:, None]).amax(dim=0)
 
     def _first(self, local: Tensor, count: int) -> Tensor:
         """Return this rank's part of the first ``count`` scenarios, from its values (..., n)."""
@@ -130,7 +130,7 @@ class Static:
             slope = risk.slope(loss, threshold, log_prob)
             parts.append((threshold, value, slope, tangent.gradient(sample.local(slope))))
         thresholds, values, slopes, inner = (torch.stack(part) for part in zip(*parts, strict=True))
-        values, inner = values.nan_to_num(nan=math.inf, posinf=math.inf, neginf=-math.inf), team.total(inner)
+        values, inner = values.nan_to_num(nan=math.inf, posinf=math.inf, neginf=-math.inf), ranks.total(inner)
         gradients = inner if self.criterion.plain else self.criterion.jacobian(values) @ inner
         return Point(weights, values, self.criterion(values), gradients, inner, losses, thresholds, slopes, tangents)
 
@@ -145,10 +145,10 @@ class Static:
             jacobian, worth = tangent.jacobian(strategies), float(worths[number])
             metric += importances[number] * _second_moment(jacobian[:, : len(rough)], rough, centred=True)
             if worth > 0:
-                bend = measure.risk.bend(point.losses[number], point.thresholds[number], sample.log_prob)
+                bend = measure.risk.curvature(point.losses[number], point.thresholds[number], sample.log_prob)
                 if bend is not None:
                     hessian += worth * _second_moment(jacobian, sample.local(bend), measure.risk.shifts)
-                hessian += worth * team.total(tangent.curvature(strategies, sample.local(point.slopes[number])))
+                hessian += worth * ranks.total(tangent.curvature(strategies, sample.local(point.slopes[number])))
         if (outer := self.criterion.hessian(point.values, multipliers)) is not None:
             hessian += point.value_gradients[:, strategies].T @ outer @ point.value_gradients[:, strategies]
         return hessian.nan_to_num(), metric.nan_to_num()
@@ -191,8 +191,8 @@ class Static:
 def _second_moment(rows: Tensor, mass: Tensor, centred: bool) -> Tensor:
     """Return the sum over all ranks' scenarios of mass × row × rowᵀ, for ``rows`` (strategies, n)."""
     if centred:
-        sums = team.total(torch.cat([rows @ mass, mass.sum()[None]]))
+        sums = ranks.total(torch.cat([rows @ mass, mass.sum()[None]]))
         scaled = (rows - (sums[:-1] / sums[-1].clamp(min=1e-300))[:, None]).mul_(mass.sqrt())
     else:
         scaled = rows * mass.sqrt()
-    return team.total(scaled @ scaled.T)
+    return ranks.total(scaled @ scaled.T)
