@@ -10,7 +10,8 @@ from training.desk import RISKS, SETS, Desk
 
 import torchgal as tg
 from torchgal.scenarios import stream
-from torchgal.training.sampling import memory, simulate, tangent
+from torchgal.training import simulate
+from torchgal.training.sampling import memory, tangent
 from torchgal.training.sampling.sample import Sample
 from torchgal.training.solving.static import Static
 
