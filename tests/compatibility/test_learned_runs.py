@@ -1,0 +1,38 @@
+"""Each learned rule under each statement, as a release stored it. Never write these folders again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from compatibility.stored_problems import learned_runs
+
+import torchgal as tg
+
+STORED = Path(__file__).with_name("learned-1")
+DECIDED = json.loads((STORED / "decided.json").read_text())
+RUNS = learned_runs()
+
+
+def assert_decides_as_recorded(policy, name):
+    decisions = policy.decisions(tg.Scenarios(DECIDED[name]["scenarios"]))
+    assert torch.allclose(decisions, torch.tensor(DECIDED[name]["decisions"]).double(), rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stored_learned_rule_decides_as_it_did(name):
+    assert_decides_as_recorded(tg.load(STORED / name, RUNS[name][0]), name)
+
+
+@pytest.mark.parametrize("name", [name for name in RUNS if (STORED / name / "checkpoint.pt").exists()])
+def test_a_checkpoint_without_rules_resumes_to_the_stored_policy(name, tmp_path):
+    folder = shutil.copytree(STORED / name, tmp_path / name, ignore=shutil.ignore_patterns("policy.pt"))
+    problem, source = RUNS[name]
+    options = {"grow": "learn", "rounds": 1, "scenarios": 256, "method": "full"}
+    assert_decides_as_recorded(tg.train(problem, None, source, run_dir=folder, resume=True, **options), name)
+
+
+@pytest.mark.parametrize("name", ["bermudan", "portfolio"])
+def test_a_run_of_a_ready_made_problem_decides_as_it_did(name):
+    assert_decides_as_recorded(tg.load(STORED / name), name)
