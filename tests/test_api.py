@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torchgal as tg
 from torchgal.evaluation.evaluator import sampling_wish
-from torchgal.training.driver import _settings
+from torchgal.training.settings import training_settings
 
 PROMISED = json.loads(Path(__file__).with_name("public_api.json").read_text())
 MEMBERS = {
@@ -32,7 +32,7 @@ def parameters(function):
 
 
 def surface():
-    found = {"options of train": parameters(_settings)[1:], "options of evaluate": parameters(sampling_wish)}
+    found = {"options of train": parameters(training_settings)[1:], "options of evaluate": parameters(sampling_wish)}
     for name in tg.__all__:
         value = getattr(tg, name)
         if inspect.ismodule(value):

@@ -17,7 +17,7 @@ from torchgal.cli.terminal import in_users_code
 from torchgal.errors import InputError, check_choice, check_count
 from torchgal.evaluation.evaluator import sampling_wish
 from torchgal.scenarios import Precision, check_source
-from torchgal.training.driver import _settings as training_settings
+from torchgal.training.settings import training_settings
 
 SHARED = ("seed", "dtype", "device")
 _GROWTH = ("grow", "rounds")

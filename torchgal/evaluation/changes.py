@@ -16,6 +16,7 @@ from torchgal.estimation.plan import MOST_WORK
 from torchgal.evaluation.evaluator import sampling_wish, unseen
 from torchgal.evaluation.result import numbers, table
 from torchgal.feasible import TOLERANCE
+from torchgal.gradients import with_autograd
 from torchgal.model import Policy
 from torchgal.scenarios import Batch, Process, Scenarios, Simulator, Source, State, check_source, derive_seed
 from torchgal.scenarios.fixed import check_finite
@@ -255,6 +256,7 @@ def _target(policy: Policy, name: str, audit: bool, limits: bool = False) -> _Mo
     return _Moved(name, problem, *policy.active(), [problem.reported, *problem.measures[1:] * limits], audit)
 
 
+@with_autograd
 def what_if(policy: Policy, original: Source, changed: Source, **options: Any) -> WhatIf:
     """Return the figure of ``policy``, held fixed, under ``original`` and ``changed`` scenarios, and the difference.
 
@@ -284,6 +286,7 @@ def what_if(policy: Policy, original: Source, changed: Source, **options: Any) -
     )
 
 
+@with_autograd
 def sensitivity(
     policy: Policy, make_source: Callable[[float], Source], at: float, step: float | None = None, **options: Any
 ) -> Sensitivity:

@@ -14,6 +14,7 @@ from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate
 from torchgal.evaluation.result import Baseline, ConstraintEstimate, Named, Result
 from torchgal.evaluation.reuse import reused
 from torchgal.feasible import TOLERANCE
+from torchgal.gradients import with_autograd
 from torchgal.model import Policy
 from torchgal.scenarios import Batch, Precision, Process, Scenarios, Source, check_source, enumerated, stream
 
@@ -128,6 +129,7 @@ def _constraints(policy: Policy, found: Findings) -> tuple[dict[str, ConstraintE
     return constraints, warnings
 
 
+@with_autograd
 def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
     """Estimate a policy, its best single strategy and the problem's baselines on common scenarios, with 99% bounds.
 
@@ -171,6 +173,7 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
     )
 
 
+@with_autograd
 def compare(policy: Policy, rival: Policy, source: Source, **options: Any) -> Estimate:
     """Return the advantage of ``policy`` over ``rival`` on common scenarios, with a 99% bound on its low side.
 

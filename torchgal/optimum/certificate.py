@@ -12,6 +12,7 @@ from torchgal.errors import InputError, check_choice, check_count
 from torchgal.estimation import Estimate
 from torchgal.evaluation import Optimum
 from torchgal.feasible import Interval, SelfFinancing, Stop
+from torchgal.gradients import with_autograd
 from torchgal.model import Problem
 from torchgal.optimum import trees as tree_methods
 from torchgal.optimum.averages import FORESIGHT_NOTE, average, deal
@@ -35,6 +36,7 @@ def check_method(problem: Problem, source: Source, method: str, branching: Seque
         )
 
 
+@with_autograd
 def bound_optimum(
     problem: Problem,
     source: Source,

@@ -11,6 +11,7 @@ from torchgal.estimation import Estimate
 from torchgal.evaluation import Result
 from torchgal.evaluation.result import numbers
 from torchgal.feasible import Band, Budget
+from torchgal.gradients import with_autograd
 from torchgal.model import Policy
 from torchgal.report import panels
 from torchgal.report.markup import Html, chart, charts, document, table, tag
@@ -198,6 +199,7 @@ def _reproduction(policy: Policy, result: Result, source: Source, reproduce: str
     ]
 
 
+@with_autograd
 def write_report(
     policy: Policy, result: Result, source: Source, path: str | os.PathLike, reproduce: str | None = None
 ) -> Path:

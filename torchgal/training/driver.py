@@ -1,57 +1,24 @@
 """``train``: from a problem, a basis and a source of scenarios to a policy."""
 
-import inspect
 import os
 from typing import Any
 
 import torch
 
 from torchgal.basis import Basis, Strategies, check_basis
-from torchgal.errors import InputError, check_choice, check_count
+from torchgal.errors import InputError
+from torchgal.gradients import with_autograd
 from torchgal.model import Policy, Problem, check_problem
-from torchgal.scenarios import Batch, Precision, Scenarios, Source, check_source, derive_seed, enumerated, stream
+from torchgal.scenarios import Batch, Scenarios, Source, check_source, derive_seed, enumerated, stream
 from torchgal.store import POLICY, RunFolder, fingerprint, load_policy, save_policy
 from torchgal.training.growth import grow_basis
 from torchgal.training.recording.conclusion import conclude, rehearse
 from torchgal.training.recording.journal import Journal
-from torchgal.training.solving.fitting import Fitter, Settings
+from torchgal.training.settings import Settings, read_options
+from torchgal.training.solving.fitting import Fitter
 
 
-def _settings(
-    source: Source,
-    *,
-    seed: int = 0,
-    scenarios: int | None = None,
-    sampling: str = "auto",
-    method: str = "auto",
-    batch_size: int = 256,
-    max_steps: int = 2**16,
-    grow: bool | str = False,
-    rounds: int = 8,
-    dtype: torch.dtype | str = torch.float64,
-    device: torch.device | str = "cpu",
-) -> Settings:
-    check_choice("sampling for training", sampling, ("auto", "sobol", "plain"))
-    check_choice("training method", method, ("auto", "mirror", "sgd", "full"))
-    if not isinstance(grow, bool) and grow not in ("search", "learn"):
-        raise InputError(f'grow must be true, false, "search" or "learn", not {grow!r}')
-    if isinstance(source, Scenarios):
-        scenarios = len(source)
-    elif scenarios is None:
-        scenarios = 2**15 if grow and source.dates <= 128 else 2**13
-    return Settings(
-        check_count("seed", seed, least=0),
-        check_count("the number of training scenarios", scenarios),
-        sampling,
-        method,
-        check_count("batch_size", batch_size),
-        check_count("max_steps", max_steps),
-        grow,
-        check_count("rounds", rounds),
-        Precision.of(dtype, device),
-    )
-
-
+@with_autograd
 def train(
     problem: Problem,
     basis: Strategies | Basis | list[Strategies] | None,
@@ -80,9 +47,7 @@ def train(
             f"train takes a Problem, a basis and a source, in that order; not a {type(problem).__name__} first"
         )
     source, rules = enumerated(check_source(source)), Basis(basis)
-    for option in options:
-        check_choice("option of train", option, list(inspect.signature(_settings).parameters)[1:])
-    settings = _settings(source, **options)
+    settings = read_options(source, options)
     if not len(rules) and (settings.grow in (False, "search") or problem.allowed is None):
         raise InputError(
             "the basis is empty; give some rules, or let it grow from the problem's statement of what is allowed"
@@ -114,6 +79,7 @@ def train(
     return policy
 
 
+@with_autograd  # a second call must not find the folder taken by the first
 def _run(fitter: Fitter, rules: Basis, probe: Batch, marks: torch.Tensor | None) -> Policy:
     mix = fitter.cover_tails("rules", fitter.fit("rules", rules, [])) if len(rules) else None
     mix, notes = grow_basis(fitter, rules, mix, probe) if fitter.settings.grow else (mix, [])

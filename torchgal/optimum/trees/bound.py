@@ -12,6 +12,7 @@ from torchgal.errors import InputError, check_count
 from torchgal.estimation import Estimate
 from torchgal.evaluation.result import Optimum
 from torchgal.feasible import Budget
+from torchgal.gradients import with_autograd
 from torchgal.model import Problem
 from torchgal.optimum.averages import FORESIGHT_NOTE, average, deal
 from torchgal.optimum.trees.checks import LARGEST, LARGEST_RANDOM, Branching, check_size, plan, state
@@ -136,6 +137,7 @@ def _sampled(
 def _solve_all(solver: Solver, make: Callable[[int], Tree], count: int) -> Tensor:
     """Return each tree's floor and how far its planes missed, (count, 2)."""
 
+    @with_autograd  # each thread has modes of its own
     def solve(number: int) -> tuple[float, float]:
         with solver.lock:
             tree = make(number)

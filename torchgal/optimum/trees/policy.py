@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgal.basis import Basis, Strategies, simulate
 from torchgal.feasible import Budget, Statement
+from torchgal.gradients import with_autograd
 from torchgal.model import Fit, Policy, Problem
 from torchgal.model.problem import Measure
 from torchgal.optimum.trees.checks import Branching, plan, word
@@ -17,6 +18,7 @@ from torchgal.optimum.trees.tree import Tree, quadrature_tree, visible
 from torchgal.scenarios import Scenarios, Seen, Source, derive_seed, stream
 
 
+@with_autograd
 def tree_policy(problem: Problem, source: Source, branching: Branching = None) -> Policy:
     """Solve the problem on one scenario tree, and return the policy that follows that solution.
 

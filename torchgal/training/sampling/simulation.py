@@ -5,11 +5,13 @@ from torch import Tensor
 from torchgal import basis as rules
 from torchgal.basis import Basis, Strategies
 from torchgal.errors import InputError, check_count
+from torchgal.gradients import with_autograd
 from torchgal.scenarios import Batch, Seen, Source, check_source, derive_seed, enumerated, stream
 from torchgal.training.sampling.memory import check_memory
 from torchgal.training.sampling.sample import gather
 
 
+@with_autograd
 def simulate(
     basis: Strategies | Basis | list[Strategies], source: Source, *, scenarios: int = 2**13, seed: int = 0
 ) -> tuple[Tensor, Seen]:

@@ -5,6 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchgal.errors import InputError
+from torchgal.gradients import row_derivatives
+
 BLOCK_NUMBERS = 2**20
 """Strategies are copied out of the sample in blocks of about this many numbers."""
 
@@ -33,50 +36,50 @@ class Tangent:
     ) -> None:
         self._columns = columns
         self._mixed = self.loss = combine(weights.detach(), columns)
-        self._pull: Tensor | None = None
+        self._derivatives: Tensor | None = None
         if function is not None:
-            with torch.enable_grad():
-                loss = function(self._mixed.requires_grad_())
-                self._pull = self._derivative(loss.sum(), again=curved)
-            self.loss = loss.detach()
+            self.loss, self._differentiable = row_derivatives(function, self._mixed.requires_grad_(), again=curved)
+            self._derivatives = self._checked(self._differentiable.detach().reshape(len(self.loss), -1))
 
-    def _derivative(self, number: Tensor, again: bool = False) -> Tensor:
-        if not number.requires_grad:
-            return torch.zeros_like(self._mixed)
-        (found,) = torch.autograd.grad(
-            number, self._mixed, retain_graph=True, create_graph=again, materialize_grads=True
-        )
-        return found
-
-    def _flat(self, derivative: Tensor) -> Tensor:
-        return derivative.detach().reshape(len(self.loss), -1).nan_to_num(nan=0.0, posinf=1e100, neginf=-1e100)
+    def _checked(self, derivatives: Tensor) -> Tensor:
+        """Refuse a finite loss without a derivative. Solvers never move to any other loss, so its derivative is moot."""
+        if derivatives.sum().isfinite():
+            return derivatives
+        derivatives = derivatives.masked_fill(~self.loss.isfinite()[:, None], 0.0)
+        if not derivatives.isfinite().all():
+            raise InputError(
+                "the money has no finite derivative in the decisions of some mix, by autograd or by finite differences; "
+                "make it defined on at least one side of each decision, for instance by clamping what goes under a "
+                "square root or a logarithm"
+            )
+        return derivatives
 
     def _blocks(self, strategies: Tensor) -> tuple[Tensor, ...]:
         return strategies.split(max(BLOCK_NUMBERS // self._mixed.numel(), 8))
 
     def gradient(self, slope: Tensor) -> Tensor:
         """Return the gradient of the sum of ``slope`` × loss."""
-        if self._pull is None:
+        if self._derivatives is None:
             return self._columns @ slope
-        return self._columns.flatten(1) @ (self._flat(self._pull) * slope[:, None]).flatten()
+        return self._columns.flatten(1) @ (self._derivatives * slope[:, None]).flatten()
 
     def gross(self) -> Tensor:
         """Return each scenario's sum of |derivative × mixed decision|."""
-        assert self._pull is not None
-        return (self._flat(self._pull) * self._flat(self._mixed)).abs().sum(dim=1)
+        assert self._derivatives is not None
+        return (self._derivatives * self._mixed.detach().view_as(self._derivatives)).abs().sum(dim=1)
 
     def jacobian(self, strategies: Tensor) -> Tensor:
         """Return each scenario's derivatives in the weights of some strategies, (strategies, n)."""
-        if self._pull is None:
+        if self._derivatives is None:
             return self._columns.index_select(0, strategies)
-        pull = self._flat(self._pull)
-        blocks = (self._columns.index_select(0, block).view(-1, *pull.shape) for block in self._blocks(strategies))
-        return torch.cat([block.mul_(pull).sum(dim=2) for block in blocks])
+        shape = self._derivatives.shape
+        blocks = (self._columns.index_select(0, block).view(-1, *shape) for block in self._blocks(strategies))
+        return torch.cat([block.mul_(self._derivatives).sum(dim=2) for block in blocks])
 
     def curvature(self, strategies: Tensor, slope: Tensor) -> Tensor:
         """Return the Hessian of the sum of ``slope`` × loss in some weights; it is zero where autograd finds none."""
         hessian = slope.new_zeros(len(strategies), len(strategies))
-        if self._pull is None or not self._pull.requires_grad:
+        if self._derivatives is None or not self._differentiable.requires_grad:
             return hessian
         try:
             if not self._bent(torch.linspace(1, 2, self._mixed.numel()).to(slope).view_as(self._mixed), slope).any():
@@ -90,8 +93,11 @@ class Tangent:
         return torch.cat(rows)
 
     def _bent(self, direction: Tensor, slope: Tensor) -> Tensor:
-        """Return how the derivative in the mixed decisions changes as they move in a ``direction``, times ``slope``."""
-        assert self._pull is not None
-        with torch.enable_grad():
-            change = self._derivative((self._pull * direction).sum())
-        return (self._flat(change) * slope[:, None]).flatten()
+        """Return how the derivative in the mixed decisions changes as they move in a ``direction``, times ``slope``.
+
+        Where that is not finite it is taken as zero. Too little curvature slows a solver, but cannot make it stop early.
+        """
+        (change,) = torch.autograd.grad(
+            self._differentiable, self._mixed, direction, retain_graph=True, materialize_grads=True
+        )
+        return (change.reshape(len(slope), -1).nan_to_num(0.0, 0.0, 0.0) * slope[:, None]).flatten()

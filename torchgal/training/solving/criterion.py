@@ -7,7 +7,11 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
+from torchgal.gradients import row_derivatives
 from torchgal.model import Problem
+
+LARGEST = 1e300
+"""Stands for a slope that overflows, so that products with zero stay zero."""
 
 
 def _gradient(number: Tensor, values: Tensor) -> Tensor:
@@ -54,16 +58,30 @@ class Criterion:
         levels = (values if self.plain else self.quotes(values)) - self.limits.to(values)
         if self.theta is None:
             return levels
-        penalty = self.theta(levels[1:])
+        return levels[:1] + self._penalty(levels[1:])
+
+    def _penalty(self, excesses: Tensor) -> Tensor:
+        assert self.theta is not None
+        penalty = self.theta(excesses)
         if not isinstance(penalty, Tensor) or penalty.numel() != 1:
             raise InputError("the problem's penalty must return one number, as a tensor, for the tensor of excesses")
-        return levels[:1] + penalty.reshape(1)
+        return penalty.reshape(1)
 
     def jacobian(self, values: Tensor) -> Tensor:
         """Return the functions' derivatives in the values, (functions, measures)."""
         if self.plain:
             return torch.eye(len(self.measures), dtype=values.dtype, device=values.device)
-        return _jacobian(self, values[: len(self.measures)]).nan_to_num(posinf=1e300)
+        values = values[: len(self.measures)].detach()
+        jacobian = torch.diag(self.slopes(values).clamp(max=LARGEST))
+        if self.theta is None:
+            return jacobian
+        excesses = (self.quotes(values) - self.limits.to(values))[None, 1:].detach()
+        penalty, rates = row_derivatives(lambda rows: self._penalty(rows[0]), excesses.requires_grad_())
+        if penalty.isfinite().all() and not rates.isfinite().all():
+            raise InputError(f"the problem's penalty has no finite derivative at the excesses {excesses[0].tolist()}")
+        return (torch.cat([values.new_ones(1), rates[0].nan_to_num(LARGEST, LARGEST)]) @ jacobian).clamp(max=LARGEST)[
+            None
+        ]
 
     def hessian(self, values: Tensor, multipliers: Tensor) -> Tensor | None:
         """Return the Lagrangian's second derivatives in the values, or None if they are all zero."""

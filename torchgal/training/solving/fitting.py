@@ -12,28 +12,16 @@ from torchgal import progress
 from torchgal.basis import Basis
 from torchgal.estimation import Target, Tilt, Tilted, fit_tilt, needs_tilt, stressed
 from torchgal.model import Problem
-from torchgal.scenarios import Precision, Process, Scenarios, Source, Stream, derive_seed, stream
+from torchgal.scenarios import Process, Scenarios, Source, Stream, derive_seed, stream
 from torchgal.training.recording.journal import Journal
 from torchgal.training.sampling.sample import Sample
+from torchgal.training.settings import Settings
 from torchgal.training.solving import bundle
 from torchgal.training.solving.minibatch import SEGMENT, MiniBatch
 from torchgal.training.solving.static import Point, Solution, Static
 
 SCOUTING = 8192
 """While tails are being found, weights are fitted to at most this many scenarios."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    seed: int
-    scenarios: int
-    sampling: str
-    method: str
-    batch_size: int
-    max_steps: int
-    grow: bool | str
-    rounds: int
-    numbers: Precision
 
 
 @dataclass

@@ -1,0 +1,74 @@
+"""The options of ``train``, checked and with their defaults filled in."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchgal.errors import InputError, check_choice, check_count
+from torchgal.scenarios import Precision, Scenarios, Source
+
+SCENARIOS = 2**13
+"""Sobol points are best spread at a power of two, and this one leaves a fixed basis little sampling error."""
+GROWTH_SCENARIOS = 2**15
+"""Growth must tell near rivals apart, so it draws more, unless the horizon is over ``LONG_HORIZON`` dates."""
+LONG_HORIZON = 128
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``train`` describes these. ``numbers`` holds its dtype and device."""
+
+    seed: int
+    scenarios: int
+    sampling: str
+    method: str
+    batch_size: int
+    max_steps: int
+    grow: bool | str
+    rounds: int
+    numbers: Precision
+
+
+def training_settings(
+    source: Source,
+    *,
+    seed: int = 0,
+    scenarios: int | None = None,
+    sampling: str = "auto",
+    method: str = "auto",
+    batch_size: int = 256,
+    max_steps: int = 2**16,
+    grow: bool | str = False,
+    rounds: int = 8,
+    dtype: torch.dtype | str = torch.float64,
+    device: torch.device | str = "cpu",
+) -> Settings:
+    """Return the settings. This signature is the one list of the options, for ``train`` and for configs."""
+    check_choice("sampling for training", sampling, ("auto", "sobol", "plain"))
+    check_choice("training method", method, ("auto", "mirror", "sgd", "full"))
+    if not isinstance(grow, bool) and grow not in ("search", "learn"):
+        raise InputError(f'grow must be true, false, "search" or "learn", not {grow!r}')
+    if isinstance(source, Scenarios):
+        scenarios = len(source)
+    elif scenarios is None:
+        scenarios = GROWTH_SCENARIOS if grow and source.dates <= LONG_HORIZON else SCENARIOS
+    return Settings(
+        check_count("seed", seed, least=0),
+        check_count("the number of training scenarios", scenarios),
+        sampling,
+        method,
+        check_count("batch_size", batch_size),
+        check_count("max_steps", max_steps),
+        grow,
+        check_count("rounds", rounds),
+        Precision.of(dtype, device),
+    )
+
+
+def read_options(source: Source, options: dict[str, Any]) -> Settings:
+    """Return the settings for the options of a call, naming the nearest known option to any that is unknown."""
+    for option in options:
+        check_choice("option of train", option, list(inspect.signature(training_settings).parameters)[1:])
+    return training_settings(source, **options)
