@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from compatibility.stored_problems import learned_runs
+from compatibility.stored_problems import learned_runs, numpy_run
 
 import torchgal as tg
 
@@ -36,3 +36,12 @@ def test_a_checkpoint_without_rules_resumes_to_the_stored_policy(name, tmp_path)
 @pytest.mark.parametrize("name", ["bermudan", "portfolio"])
 def test_a_run_of_a_ready_made_problem_decides_as_it_did(name):
     assert_decides_as_recorded(tg.load(STORED / name), name)
+
+
+def test_a_run_with_numpy_scalars_loads_and_resumes(tmp_path):
+    problem, basis, market, options = numpy_run()
+    loaded = tg.load(STORED / "numpy", problem, basis)
+    assert_decides_as_recorded(loaded, "numpy")
+    assert loaded.fit.constraints["quota"].limit == 1.0 and loaded.labels == {"price": ["gas", "oil"]}
+    folder = shutil.copytree(STORED / "numpy", tmp_path / "run", ignore=shutil.ignore_patterns("policy.pt"))
+    assert_decides_as_recorded(tg.train(problem, basis, market, run_dir=folder, resume=True, **options), "numpy")

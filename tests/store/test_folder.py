@@ -1,14 +1,17 @@
 """The run folder's files: atomic, versioned and checked."""
 
+import enum
 import pathlib
+from fractions import Fraction
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchgal.errors import InputError
-from torchgal.store import CHECKPOINT, FORMAT, POLICY, RunFolder, atomic
+from torchgal.store import CHECKPOINT, FORMAT, POLICY, RunFolder, atomic, check_free
 
 NUMBERS = torch.arange(200, dtype=torch.float64)
 
@@ -60,20 +63,28 @@ def test_a_folder_in_use_or_holding_someone_elses_files_is_refused(tmp_path):
         pass
     (tmp_path / "report.html").write_text("mine")
     with pytest.raises(InputError, match="not a run folder, but holds report.html"):
-        RunFolder(tmp_path).check_free(resume=False, overwrite=True)
+        check_free(RunFolder(tmp_path), resume=False, overwrite=True)
     with pytest.raises(InputError, match="is a file"):
-        RunFolder(tmp_path / "report.html").check_free(resume=False, overwrite=False)
+        check_free(RunFolder(tmp_path / "report.html"), resume=False, overwrite=False)
 
 
-def test_a_finished_run_outlives_successors_that_were_killed(tmp_path):
-    first = RunFolder(tmp_path, {"run": 1})
-    first.begin()
-    first.save(POLICY, {"numbers": NUMBERS})
-    for number in (2, 3):
-        successor = RunFolder(tmp_path, {"run": number})
-        successor.begin()
-        assert not successor.has(POLICY)
-        successor.save(CHECKPOINT, {})
-    successor.roll_back()
-    assert first.describe()["config"] == {"run": 1} and not first.has(CHECKPOINT)
-    assert torch.equal(first.load(POLICY)["numbers"], NUMBERS)
+class Side(enum.StrEnum):
+    BUY = "buy"
+
+
+SCALARS = [np.float64(1.5), np.float32(0.25), np.int8(-3), np.uint64(7), np.True_, np.str_("Öl"), np.str_("")]
+
+
+def test_whatever_is_saved_can_be_loaded(tmp_path):
+    others = [Fraction(1, 4), Side.BUY, torch.Size([2]), np.array([1.0, 2.0]), np.longdouble(2), {np.str_("a"): 1}]
+    RunFolder(tmp_path).save(POLICY, {"values": SCALARS + others})
+    assert RunFolder(tmp_path).load(POLICY)["values"] == [*SCALARS, 0.25, "buy", (2,), [1.0, 2.0], 2.0, {"a": 1}]
+
+
+def test_numpy_scalars_that_were_saved_as_such_load_as_pythons_own(tmp_path):
+    torch.save({"format": FORMAT, "kind": POLICY, "values": SCALARS}, tmp_path / POLICY)
+    values = RunFolder(tmp_path).load(POLICY)["values"]
+    assert values == SCALARS and [type(each) for each in values] == [float, float, int, int, bool, str, str]
+    torch.save({"format": FORMAT, "kind": POLICY, "values": np.array([print])}, tmp_path / POLICY)
+    with pytest.raises(InputError, match="more than plain data"):
+        RunFolder(tmp_path).load(POLICY)

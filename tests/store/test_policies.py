@@ -1,5 +1,11 @@
 """Saved policies, and the fingerprint that guards them."""
 
+import copy
+import json
+import pickle
+import threading
+
+import numpy as np
 import pytest
 import torch
 from training.seller import MARKET, basis, problem
@@ -42,3 +48,26 @@ def test_grown_rules_load_and_decide_identically(grow, kind, tmp_path):
     loaded = load_policy(RunFolder(tmp_path), problem(), basis(**poor))
     assert isinstance(loaded.basis.parts[-1], kind) and loaded.vector[2] > 0 and loaded.weights == policy.weights
     assert torch.equal(loaded.decisions(FRESH), policy.decisions(FRESH))
+
+
+@pytest.mark.parametrize("limit", [np.float32(0.75), torch.tensor(0.75), np.array(0.75)])
+def test_a_limit_of_any_type_is_saved_resumed_and_reported(limit, tmp_path):
+    volume = tg.Mean(lambda sales, path: sales.sum(dim=1))
+    asked = problem(aversion=limit * 4, constraints=[tg.Constraint(volume, at_most=limit, name=np.str_("cap"))])
+    policy = tg.train(asked, basis(), MARKET, scenarios=128, run_dir=tmp_path)
+    row = tg.load(tmp_path, asked, basis()).fit.constraints["cap"]
+    assert row == {"level": row.level, "limit": 0.75, "multiplier": row.multiplier} and row.multiplier > 0
+    (tmp_path / "policy.pt").unlink()
+    assert tg.train(asked, basis(), MARKET, scenarios=128, run_dir=tmp_path, resume=True).weights == policy.weights
+    RunFolder(tmp_path).write_json("result.json", tg.evaluate(policy, FRESH).to_dict())
+    assert json.loads((tmp_path / "result.json").read_text())["constraints"]["cap"]["limit"] == 0.75
+
+
+def test_a_policy_is_pickled_with_its_rules_or_says_what_to_do():
+    policy = tg.train(*tg.problems.bermudan(MARKET, strike=1.1), MARKET, scenarios=256, grow=True, rounds=1)
+    for twin in (pickle.loads(pickle.dumps(policy)), copy.deepcopy(policy), copy.copy(policy)):
+        assert twin.fit == policy.fit and torch.equal(twin.decisions(FRESH), policy.decisions(FRESH))
+    lock = threading.Lock()
+    held = tg.train(problem(), tg.Rule(lambda t, seen, state: (0.1 * bool(lock), state)), MARKET, scenarios=64)
+    with pytest.raises(tg.InputError, match="run_dir.*torchgal.load"):
+        pickle.dumps(held)

@@ -1,7 +1,6 @@
 """The ``torchgal`` command. Nothing here loads torch until a command needs it."""
 
 import os
-import shlex
 import sys
 import time
 import traceback
@@ -10,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torchgal.cli.arguments import parse
-from torchgal.cli.terminal import TRACEBACK, complain, explain, first_rank
+from torchgal.cli.terminal import TRACEBACK, complain, explain, first_rank, with_notes
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,9 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args is not None:
             raise
         return int(stop.code or 0)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as stop:
         if first_rank():
-            complain(_stopped(args, words))
+            complain(with_notes("stopped.", stop))
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -38,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not first_rank():  # if the first rank has the same error, it tells it, and torchrun ends this one
             time.sleep(5)
             message = f"on rank {os.environ['RANK']}, {message}"
-        complain(message)
+        complain(with_notes(message, error))
         return code
     return 0
 
@@ -51,10 +50,3 @@ def _dispatch(args: Namespace) -> None:
             import_module(f"torchgal.cli.{args.command}").command(args)
     elif first_rank():
         import_module(f"torchgal.cli.{args.command}").command(args)
-
-
-def _stopped(args: Namespace | None, words: list[str]) -> str:
-    if args is None or args.command != "run":
-        return "stopped; the run folder is as it was."
-    again = shlex.join(["torchgal", *(word for word in words if word not in ("--resume", "--overwrite"))])
-    return f"stopped. Go on from the last checkpoint with:\n  {again} --resume"

@@ -35,7 +35,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     run.add_argument("--out", required=True, metavar="DIR", help="the run folder to write")
     again = run.add_mutually_exclusive_group()
     again.add_argument("--resume", action="store_true", help="go on with the run in DIR")
-    again.add_argument("--overwrite", action="store_true", help="discard the run in DIR")
+    again.add_argument("--overwrite", action="store_true", help="replace the run in DIR once the new one is complete")
 
     evaluate = add(
         "evaluate",

@@ -179,3 +179,15 @@ def with_files(config: Config, change: Callable[[str], str]) -> Config:
         if isinstance(table, dict) and isinstance(table.get(key), str):
             table[key] = change(table[key])
     return result
+
+
+def data_files(config: Config) -> list[str]:
+    """Return the path of every data file that a config names."""
+    found: list[str] = []
+
+    def note(path: str) -> str:
+        found.append(path)
+        return path
+
+    with_files(config, note)
+    return found

@@ -2,16 +2,18 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import torchgal as tg
 from torchgal.cli.changes import dial, other_sources, split_settings, windows
 from torchgal.cli.job import Job
 from torchgal.cli.keys import shown
-from torchgal.cli.runs import keep, open_run, save_result
-from torchgal.cli.terminal import aligned, say, warning
+from torchgal.cli.runs import open_run, result_content, save_result
+from torchgal.cli.terminal import aligned, complain, say, warning
 from torchgal.errors import InputError
-from torchgal.store import FORMAT, RESULT
+from torchgal.store import FORMAT, RESULT, RunFolder, WriteError
 
 Answer = tuple[dict[str, Any], list[object]]
 
@@ -22,10 +24,7 @@ def command(args: Namespace) -> None:
     folder, job, policy = open_run(args.dir)
     job, changes = split_settings(job, args.set)
     if not (changes or args.sensitivity or args.replay):
-        with folder.locked():
-            result = job.evaluate(policy)
-            content = save_result(folder, job, result)
-        say(json.dumps(content, indent=2) if args.json else f"{result}\n\nWrote {folder.path / RESULT}.")
+        _evaluate_again(folder, job, policy, args.json)
         return
     if args.sensitivity:
         what, (content, lines) = "sensitivity", _sensitivities(job, policy, changes, args.sensitivity, args.step)
@@ -34,8 +33,30 @@ def command(args: Namespace) -> None:
     else:
         what, (content, lines) = "what-if", _what_if(job, policy, changes)
     content = {"format": FORMAT, **content, "changes": changes, "evaluation": job.config["evaluation"]}
-    path = keep(folder, what, content)
-    say(*([json.dumps(content, indent=2)] if args.json else [*lines, "", f"Wrote {path}; {RESULT} is as it was."]))
+    name = folder.evaluation_name(what)
+    if _saved(lambda: folder.write_json(name, content)):
+        lines += ["", f"Wrote {folder.path / name}; {RESULT} is as it was."]
+    say(*([json.dumps(content, indent=2)] if args.json else lines))
+
+
+def _saved(save: Callable[[], None]) -> bool:
+    """Say whether ``save`` could write. A figure is worth printing even where it cannot be kept."""
+    try:
+        save()
+    except WriteError as error:
+        complain(f"{error}; the figures are not saved")
+        return False
+    return True
+
+
+def _evaluate_again(folder: RunFolder, job: Job, policy: tg.Policy, as_json: bool) -> None:
+    with ExitStack() as held:
+        writable = _saved(lambda: held.enter_context(folder.locked()))
+        result = job.evaluate(policy)
+        lines: list[object] = [result]
+        if writable and _saved(lambda: save_result(folder, job, result)):
+            lines += ["", f"Wrote {folder.path / RESULT}."]
+    say(*([json.dumps(result_content(job, result), indent=2)] if as_json else lines))
 
 
 def _what_if(job: Job, policy: tg.Policy, changes: dict[str, Any]) -> Answer:

@@ -9,9 +9,10 @@ from torch import Tensor
 import torchgal as tg
 from torchgal.basis import simulate_mix
 from torchgal.cli.changes import other_sources, split_settings, windows
-from torchgal.cli.job import Job
+from torchgal.cli.config import data_files
+from torchgal.cli.job import Job, changed
 from torchgal.cli.naming import decision_parts, parts
-from torchgal.cli.runs import open_run
+from torchgal.cli.runs import check_output, open_run
 from torchgal.cli.terminal import say, warning
 from torchgal.errors import InputError, check_count
 from torchgal.files import TableWriter
@@ -22,10 +23,11 @@ from torchgal.scenarios import Batch, Precision, derive_seed, stream
 
 def command(args: Namespace) -> None:
     writer = TableWriter(args.out)
+    folder, job, policy = open_run(args.dir)
+    job, changes = split_settings(job, args.set)
+    check_output(folder, writer.path, data_files(changed(job.config, changes)))
     if writer.path.exists() and not args.overwrite:
         raise InputError(f"{writer.path} exists; choose another name, or replace it with --overwrite")
-    _, job, policy = open_run(args.dir)
-    job, changes = split_settings(job, args.set)
     source, names, what = _scenarios(job, changes, args)
     count = check_count("--scenarios", 1000 if args.scenarios is None else args.scenarios)
     precision = Precision.of(job.evaluation["dtype"], job.evaluation["device"])

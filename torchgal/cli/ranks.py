@@ -19,7 +19,9 @@ def joined() -> Iterator[None]:
         return
     if missing := [name for name in ("RANK", "MASTER_ADDR", "MASTER_PORT") if name not in os.environ]:
         raise InputError(f"WORLD_SIZE is {size}, but {missing[0]} is not set; start with torchrun, or unset WORLD_SIZE")
-    cuda = torch.cuda.is_available() and dist.is_nccl_available()
+    # With fewer GPUs than ranks the work can only be on the CPU, and the device "cuda" is refused.
+    local_size = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+    cuda = torch.cuda.is_available() and dist.is_nccl_available() and local_size <= torch.cuda.device_count()
     if cuda:
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
     dist.init_process_group("cpu:gloo,cuda:nccl" if cuda else "gloo")

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import torchgal as tg
-from torchgal.cli.runs import open_run, stored
+from torchgal.cli.runs import check_output, open_run, stored
 from torchgal.cli.terminal import say
 from torchgal.errors import InputError
 from torchgal.report import write_report
-from torchgal.store import FORMAT, RESULT, RunFolder
+from torchgal.store import FORMAT, REPORT, RESULT, RunFolder
 
 
 def command(args: Namespace) -> None:
@@ -30,7 +30,10 @@ def command(args: Namespace) -> None:
         result, evaluation = tg.Result.from_dict(content), dict(content["evaluation"])
     except (KeyError, TypeError, AttributeError):
         raise InputError(f"{folder.path / RESULT} is damaged; write it again with torchgal evaluate") from None
-    path = folder.path / "report.html" if args.out is None else Path(args.out).expanduser()
+    path = folder.path / REPORT if args.out is None else Path(args.out).expanduser()
+    check_output(folder, path)
+    if args.out is None and path.exists() and path not in folder.own_results():
+        raise InputError(f"{path} is not a page that torchgal wrote; move it, or name another file with --out")
     write_report(policy, result, job.sources.evaluation, path, reproduce=_reproduce(folder, evaluation))
     say(f"Wrote {path}; open it in a browser.")
 

@@ -2,18 +2,17 @@
 
 import hashlib
 import os
-import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import torchgal as tg
 from torchgal import ranks
-from torchgal.cli.config import Config, flat, with_files
+from torchgal.cli.config import Config, data_files, flat, with_files
 from torchgal.cli.job import Job, build
 from torchgal.cli.keys import shown
 from torchgal.errors import InputError
-from torchgal.store import RESULT, RunFolder, atomic, load_policy
-from torchgal.store.folder import RUN
+from torchgal.store import REPORT, RESULT, RUN, RunFolder, load_policy, recover
 
 
 def _digest(path: str | Path) -> str:
@@ -31,16 +30,10 @@ def _place(path: str | Path, folder: Path) -> dict[str, str]:
 
 def record(job: Job, folder: Path, command: str) -> dict[str, Any]:
     """Return what ``run.json`` keeps: the config's keys, and where its data files and its module are."""
-    files = {}
-
-    def note(path: str) -> str:
-        files[path] = _place(path, folder) | {"sha256": _digest(path)}
-        return path
-
-    keys = with_files(job.config, note)
+    files = dict.fromkeys(data_files(job.config))
     return {
-        "keys": keys,
-        "files": list(files.values()),
+        "keys": job.config,
+        "files": [_place(path, folder) | {"sha256": _digest(path)} for path in files],
         "module": job.home and _place(job.home, folder),
         "command": command,
     }
@@ -65,10 +58,14 @@ def stored(folder: RunFolder) -> dict[str, Any]:
     raise InputError(f"the config in {folder.path / RUN} is damaged; restore it from a copy, or train again")
 
 
+def _places(file: dict[str, str], folder: Path) -> list[Path]:
+    """Return where a data file may be: where it lay relative to the run, at its old path, or in the run."""
+    return [(folder.resolve() / file["relative"]).resolve(), Path(file["path"]), folder / Path(file["relative"]).name]
+
+
 def _find(file: dict[str, str], folder: Path) -> str:
-    """Return a data file as it was in training: where it lay relative to the run, at its old path, or in the run."""
-    places = [(folder.resolve() / file["relative"]).resolve(), Path(file["path"]), folder / Path(file["relative"]).name]
-    found = [place for place in dict.fromkeys(places) if place.is_file()]
+    """Return a data file as it was in training."""
+    found = [place for place in dict.fromkeys(_places(file, folder)) if place.is_file()]
     for place in found:
         if _digest(place) == file["sha256"]:
             return os.path.abspath(place)
@@ -88,8 +85,15 @@ def rebuild(folder: RunFolder) -> Job:
     return build(with_files(kept["keys"], lambda path: paths.get(path, path)), homes)
 
 
-def open_run(run_dir: str | os.PathLike[str]) -> tuple[RunFolder, Job, tg.Policy]:
+def _open_folder(run_dir: str | os.PathLike[str]) -> RunFolder:
     folder = RunFolder(Path(run_dir).expanduser())
+    recover(folder)
+    folder.pin()
+    return folder
+
+
+def open_run(run_dir: str | os.PathLike[str]) -> tuple[RunFolder, Job, tg.Policy]:
+    folder = _open_folder(run_dir)
     job = rebuild(folder)
     return folder, job, load_policy(folder, job.problem, tg.Basis(job.basis))
 
@@ -104,7 +108,7 @@ def load(run_dir: str | os.PathLike[str], problem: tg.Problem | None = None, bas
         return open_run(run_dir)[2]
     if not isinstance(problem, tg.Problem):
         raise InputError("load takes a run folder, and then the run's Problem and its basis, or neither")
-    return load_policy(RunFolder(Path(run_dir).expanduser()), problem, tg.Basis(basis))
+    return load_policy(_open_folder(run_dir), problem, tg.Basis(basis))
 
 
 def check_same(folder: RunFolder) -> None:
@@ -124,27 +128,27 @@ def check_same(folder: RunFolder) -> None:
             )
 
 
-def _fresh_name(folder: RunFolder, what: str) -> str:
-    stamp, number = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime()), 1
-    while folder.has(name := f"evaluations/{stamp}-{number}-{what}.json"):
-        number += 1
-    return name
+def check_output(folder: RunFolder, path: Path, also_read: Iterable[str] = ()) -> None:
+    """Refuse to write over a file that the run or the command rests on, under whatever name it is reached."""
+    if not path.exists():
+        return
+    files = stored(folder)["files"]
+    inputs = [place for file in files for place in _places(file, folder.path)]
+    if any(place.exists() and path.samefile(place) for place in inputs):
+        raise InputError(f"{path} holds the run's own data, which its rules and bounds rest on; choose another name")
+    if any(os.path.exists(file) and path.samefile(file) for file in also_read):
+        raise InputError(f"{path} is read by this very command; choose another name")
+    kept = [folder.path / RUN, *(file for file in folder.own_files() if file.name != REPORT)]
+    if any(path.samefile(file) for file in kept):
+        raise InputError(f"{path} is one of the run's own files; choose another name")
 
 
-def keep(folder: RunFolder, what: str, content: Any) -> Path:
-    """Write under ``evaluations/``, by a name that no other file there has."""
-    name = _fresh_name(folder, what)
-    folder.write_json(name, content)
-    return folder.path / name
+def result_content(job: Job, result: tg.Result) -> dict[str, Any]:
+    return result.to_dict() | {"evaluation": job.config["evaluation"]}
 
 
-def save_result(folder: RunFolder, job: Job, result: tg.Result) -> dict[str, Any]:
-    """Write and return ``result.json``. The one before it goes to ``evaluations/``."""
-    content = result.to_dict() | {"evaluation": job.config["evaluation"]}
+def save_result(folder: RunFolder, job: Job, result: tg.Result) -> None:
+    """Write ``result.json``. The one before it goes to ``evaluations/``."""
     if ranks.leads() and folder.has(RESULT):
-        earlier = folder.path / _fresh_name(folder, "result")
-        earlier.parent.mkdir(exist_ok=True)
-        with atomic(earlier) as file:
-            file.write((folder.path / RESULT).read_bytes())
-    folder.write_json(RESULT, content)
-    return content
+        folder.write(folder.evaluation_name("result"), (folder.path / RESULT).read_bytes())
+    folder.write_json(RESULT, result_content(job, result))

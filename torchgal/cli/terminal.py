@@ -48,6 +48,12 @@ def complain(message: str) -> None:
     _write(f"torchgal: {message}", sys.stderr)
 
 
+def with_notes(message: str, error: BaseException) -> str:
+    """Return a message followed by the sentences that were added to the error on its way up."""
+    notes = getattr(error, "__notes__", [])
+    return " ".join([f"{message.rstrip('.')}.", *notes]) if notes else message
+
+
 def in_users_code(error: BaseException | None) -> str | None:
     """Return the innermost file and line of a user's own module that an error, or its cause, passed through."""
     if error is None:

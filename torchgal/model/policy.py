@@ -1,8 +1,11 @@
 """A trained policy: a basis and its weights, ready to run."""
 
+import copy
+import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, SupportsIndex
 
 import torch
 from torch import Tensor
@@ -12,13 +15,34 @@ from torchgal.errors import InputError
 from torchgal.model.problem import Problem
 from torchgal.scenarios import Batch, Scenarios, Source, as_tensor, observe
 
+_NOT_PICKLED = (pickle.PicklingError, AttributeError, TypeError)
+"""What pickle raises for an object that it cannot store."""
+
+
+class TrainedConstraint(dict[str, float]):
+    """Where training left a constraint. Each figure is an attribute, and also an item: ``row["level"]``."""
+
+    @property
+    def level(self) -> float:
+        """The constraint's figure on the training scenarios."""
+        return self["level"]
+
+    @property
+    def limit(self) -> float:
+        return self["limit"]
+
+    @property
+    def multiplier(self) -> float:
+        """How fast the objective would improve if the limit were eased."""
+        return self["multiplier"]
+
 
 @dataclass(frozen=True)
 class Fit:
     """How training went.
 
     ``objective`` is on the training scenarios, so it is no fair estimate. ``constraints`` maps each name to its
-    ``level``, ``limit`` and ``multiplier``: how fast the objective would improve if the limit were eased.
+    ``level``, ``limit`` and ``multiplier``, as in ``fit.constraints["floor"].multiplier``.
     """
 
     objective: float
@@ -26,15 +50,26 @@ class Fit:
     steps: int
     scenarios: int
     sampling: str
-    constraints: dict[str, dict[str, float]] = field(default_factory=dict)
+    constraints: Mapping[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     history: dict[str, list[tuple[int, float]]] = field(default_factory=dict, repr=False)
 
+    def __post_init__(self) -> None:
+        rows = {
+            name: TrainedConstraint({key: float(value) for key, value in row.items()})
+            for name, row in self.constraints.items()
+        }
+        object.__setattr__(self, "constraints", rows)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
-    """A mix of strategies for a ``problem``: ``weights`` by name, and ``fit``, which tells how they were trained."""
+    """A mix of strategies for a ``problem``: ``weights`` by name, and ``fit``, which tells how they were trained.
+
+    It can be pickled, rules and all, for another process with the same versions of Python and torchgal. To keep it for
+    longer, train with ``run_dir`` and use ``load``.
+    """
 
     problem: Problem
     rules: Basis
@@ -63,6 +98,27 @@ class Policy:
         top = sorted(self.weights.items(), key=lambda pair: -abs(pair[1]))[:4]
         mix = ", ".join(f"{weight:.3g} x {name}" for name, weight in top if weight)
         return f"Policy({int(self.vector.count_nonzero())} of {len(self.basis)} strategies active: {mix})"
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Rules are mostly lambdas and local functions, which pickle refuses; cloudpickle stores their code."""
+        with suppress(*_NOT_PICKLED):
+            pickle.dumps(vars(self))
+            return super().__reduce_ex__(protocol)
+        import cloudpickle
+
+        try:
+            return _unpickled, (cloudpickle.dumps(vars(self)),)
+        except _NOT_PICKLED as error:
+            raise InputError(
+                f"the policy's rules or problem hold something that cannot be pickled ({error}); train with run_dir=..., "
+                "and get the policy back with torchgal.load(run_dir, problem, basis)"
+            ) from error
+
+    def __copy__(self) -> "Policy":
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Policy":
+        return Policy(**copy.deepcopy(vars(self), memo))
 
     def check_source(self, source: Source, batch: Batch) -> None:
         """Refuse scenarios with other dates, variables or assets than those that the policy was trained on."""
@@ -96,6 +152,10 @@ class Policy:
     def live(self) -> "Live":
         """Return the policy at date 0, to be stepped date by date."""
         return Live(self)
+
+
+def _unpickled(fields: bytes) -> Policy:
+    return Policy(**pickle.loads(fields))
 
 
 @dataclass(frozen=True)

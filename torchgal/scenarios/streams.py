@@ -1,10 +1,12 @@
 """Lazy scenarios: any run of them is made on demand, from a seed and its indices."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 
+from torchgal import ranks
 from torchgal.errors import InputError, check_choice
 from torchgal.scenarios import noise
 from torchgal.scenarios.batch import Batch
@@ -21,6 +23,15 @@ CHUNK_NUMBERS = 2**22
 """A chunk of scenarios holds about this many numbers."""
 
 
+def _check_gpu_for_each_rank(device: torch.device) -> None:
+    """Refuse ranks that would share a GPU. NCCL fails or hangs on that, and nothing is gained by it."""
+    local = int(os.environ.get("LOCAL_WORLD_SIZE", "1")) if ranks.size() > 1 else 1
+    if device.type == "cuda" and local > (gpus := torch.cuda.device_count()):
+        raise InputError(
+            f'{local} processes were started on a machine with {gpus} GPUs; set --nproc-per-node to {gpus}, or use "cpu"'
+        )
+
+
 @dataclass(frozen=True)
 class Precision:
     """The dtype and device in which scenarios and rules are simulated. Sums are always taken in float64."""
@@ -33,11 +44,13 @@ class Precision:
         name = str(dtype).removeprefix("torch.")
         check_choice("dtype", name, ("float32", "float64"))
         try:
-            torch.zeros(1, device=device).item()
+            torch.zeros(1, dtype=torch.float64, device=device).sum().item()
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            cause = str(error).partition("\n")[0]
             raise InputError(
-                f'device "{device}" cannot be used ({str(error).splitlines()[0]:.100}); try "cpu"'
+                f'device "{device}" cannot be used ({cause:.100}); it must be present and have float64, so try "cpu"'
             ) from None
+        _check_gpu_for_each_rank(torch.device(device))
         return Precision(getattr(torch, name), torch.device(device))
 
     def cast(self, tensor: torch.Tensor) -> torch.Tensor:

@@ -1,58 +1,47 @@
 """The run folder: plain data, written atomically, with a format version."""
 
+import io
 import json
 import os
 import pickle
-import shutil
+import re
+import time
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import torch
 from filelock import FileLock, Timeout
 
 from torchgal import __version__, ranks
 from torchgal.errors import InputError
+from torchgal.store.plain import plain, read_plain
+from torchgal.store.writing import WriteError, atomic, partial, writing_to
 
 FORMAT = 1
 """The version of the folder and of every file in it."""
 
-RUN, CHECKPOINT, POLICY, RESULT, EVENTS = "run.json", "checkpoint.pt", "policy.pt", "result.json", "events"
-_OWN = (POLICY, RESULT, CHECKPOINT, EVENTS, "evaluations", "report.html")
-_REPLACED = ".replaced"
-"""Where a run that is being overwritten waits until its successor has finished."""
+RUN, CHECKPOINT, POLICY, RESULT, REPORT = "run.json", "checkpoint.pt", "policy.pt", "result.json", "report.html"
+EVENTS, EVALUATIONS, LOCK = "events", "evaluations", ".lock"
+NAMES = (RUN, POLICY, RESULT, CHECKPOINT, EVENTS, EVALUATIONS, REPORT)
+
+EVENTS_SUFFIX = ".torchgal"
+"""Ends the names of our event files, since users may point TensorBoard writers of their own at the same folder."""
+
+_EVALUATION = re.compile(r"\d{8}T\d{6}Z-\d+-(result|what-if|sensitivity|replay)\.json")
+_HEAD = 2**16
+"""A file of ours shows its marks within this many bytes."""
 
 
-@contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """Write a file that appears whole or not at all."""
-    partial = path.with_name(f".{path.name}.partial")
+def _shows(path: Path, *marks: bytes) -> bool:
     try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
-
-
-def _move(origin: Path, target: Path, names: tuple[str, ...]) -> None:
-    for name in names:
-        if (origin / name).exists():
-            (origin / name).replace(target / name)
+        with path.open("rb") as file:
+            head = file.read(_HEAD)
+    except OSError:
+        return False
+    return all(mark in head for mark in marks)
 
 
 class RunFolder:
@@ -60,25 +49,79 @@ class RunFolder:
 
     def __init__(self, path: str | os.PathLike, config: dict[str, Any] | None = None) -> None:
         self.path, self.config = Path(path), config
+        self.claimed = False
+        """Whether ``claim`` holds the folder for a run that is being written."""
+        self._pinned: tuple[int, int] | None = None
 
     def has(self, name: str) -> bool:
         return (self.path / name).exists()
 
-    def check_free(self, resume: bool, overwrite: bool) -> None:
-        """Refuse to start a run on top of another, unless asked."""
-        if resume and overwrite:
-            raise InputError("resume goes on with a run and overwrite discards it; choose one")
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file; a run needs a folder")
+    def pin(self) -> None:
+        """Refuse to write from now on if the policy is replaced, or its figures would pass for the new one's."""
+        self._pinned = self._policy_stamp()
+
+    def _policy_stamp(self) -> tuple[int, int] | None:
+        with suppress(OSError):
+            status = (self.path / POLICY).stat()
+            return status.st_size, status.st_mtime_ns
+        return None
+
+    def is_run(self) -> bool:
+        """Say whether torchgal made the folder: by ``run.json`` or, if that is damaged, by a sound file of tensors."""
         if not self.has(RUN):
-            if clash := [name for name in _OWN if self.has(name)]:
-                raise InputError(f"{self.path} is not a run folder, but holds {clash[0]}; choose another folder")
-        elif self.has(POLICY) and not (resume or overwrite):
-            raise InputError(f"{self.path} holds a finished run; choose another folder, or replace it with overwrite")
-        elif (self.has(CHECKPOINT) or self.has(_REPLACED)) and not (resume or overwrite):
-            raise InputError(f"{self.path} holds an unfinished run; go on with resume, or discard it with overwrite")
-        elif not (overwrite and (self.has(POLICY) or self.has(CHECKPOINT))):
-            self.describe()
+            return False
+        with suppress(InputError):
+            content = self.read_json(RUN)
+            return isinstance(content, dict) and {"format", "torchgal"} <= content.keys()
+        for name in (POLICY, CHECKPOINT):
+            with suppress(InputError):
+                return bool(self.load(name))
+        return False
+
+    def own_events(self) -> list[Path]:
+        """Return our event files. Those of version 0.1.0 have no suffix, and are known by their first entries."""
+        return [
+            path
+            for path in (self.path / EVENTS).glob("events.out.tfevents.*")
+            if path.suffix == EVENTS_SUFFIX or _shows(path, b"settings/text_summary", b"| setting | value |")
+        ]
+
+    def own_results(self) -> list[Path]:
+        """Return the figures and the report that we wrote. What users put beside them is left out."""
+        found = [path for path in (self.path / EVALUATIONS).glob("*.json") if _EVALUATION.fullmatch(path.name)]
+        if self.has(RESULT):
+            found.append(self.path / RESULT)
+        if _shows(self.path / REPORT, b"<title>Policy report</title>", b"Content-Security-Policy"):
+            found.append(self.path / REPORT)
+        return found
+
+    def own_files(self) -> list[Path]:
+        """Return every file that we wrote, but ``run.json``."""
+        tensors = [self.path / name for name in (POLICY, CHECKPOINT)]
+        halves = [partial(self.path / name) for name in NAMES]
+        return [path for path in (*self.own_results(), *tensors, *halves, *self.own_events()) if path.is_file()]
+
+    def holds_work(self) -> bool:
+        """Say whether there is anything here that it took training or evaluation to make."""
+        return self.has(POLICY) or self.has(CHECKPOINT) or bool(self.own_results())
+
+    def clear(self) -> None:
+        """Delete ``own_files``, and the subfolders that this leaves empty."""
+        with writing_to(self.path):
+            for path in self.own_files():
+                path.unlink()
+        self.drop_empty_subfolders()
+
+    def drop_empty_subfolders(self) -> None:
+        for name in (EVENTS, EVALUATIONS):
+            with suppress(OSError):
+                (self.path / name).rmdir()
+
+    def begin(self) -> None:
+        """Start a run, in place of whatever we wrote here before."""
+        if ranks.leads():
+            self.clear()
+            self.write_json(RUN, {"format": FORMAT, "torchgal": __version__, "config": self.config})
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -86,45 +129,18 @@ class RunFolder:
         if not ranks.leads():
             yield
             return
-        lock = FileLock(self.path / ".lock", timeout=0)
+        lock = FileLock(self.path / LOCK, timeout=0)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock.acquire()
         except Timeout:
             raise InputError(f"another run is writing to {self.path}; wait for it, or choose another folder") from None
         except OSError as error:
-            raise InputError(f"cannot write to {self.path}: {error.strerror}; choose another folder") from None
+            raise WriteError(f"cannot write to {self.path}: {error.strerror}") from None
         try:
             yield
         finally:
             lock.release()
-
-    def begin(self) -> None:
-        """Start a run. An earlier one is set aside until ``commit`` or ``roll_back``; other files are left alone."""
-        if not ranks.leads():
-            return
-        aside = self.path / _REPLACED
-        if self.has(POLICY) or (self.has(CHECKPOINT) and not (aside / POLICY).exists()):
-            _remove(aside)
-            aside.mkdir()
-            shutil.copy(self.path / RUN, aside / RUN)
-            _move(self.path, aside, _OWN)
-        for name in _OWN:
-            _remove(self.path / name)
-        self.write_json(RUN, {"format": FORMAT, "torchgal": __version__, "config": self.config})
-
-    def commit(self) -> None:
-        """Drop the run that was set aside, if any."""
-        if ranks.leads():
-            _remove(self.path / _REPLACED)
-
-    def roll_back(self) -> None:
-        """Bring back the run that was set aside, if any, in place of the present one."""
-        if ranks.leads() and (aside := self.path / _REPLACED).exists():
-            for name in _OWN:
-                _remove(self.path / name)
-            _move(aside, self.path, (RUN, *reversed(_OWN)))
-            _remove(aside)
 
     def describe(self) -> dict[str, Any]:
         """Return ``run.json``: the format, the version that wrote it, and the config."""
@@ -144,11 +160,28 @@ class RunFolder:
     def _damaged(self, name: str, why: object) -> InputError:
         return InputError(f"{self.path / name} is damaged ({why}); restore it from a copy, or train again")
 
+    def write(self, name: str, content: bytes) -> None:
+        if ranks.leads():
+            if self._pinned not in (None, self._policy_stamp()):
+                raise WriteError(f"the run in {self.path} has been replaced meanwhile")
+            with writing_to(self.path / name):
+                (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+            with atomic(self.path / name) as file:
+                file.write(content)
+
+    def evaluation_name(self, what: str) -> str:
+        """Return a name under ``evaluations/``, from the time (UTC), that no file has yet."""
+        stamp, number = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime()), 1
+        while self.has(name := f"{EVALUATIONS}/{stamp}-{number}-{what}.json"):
+            number += 1
+        return name
+
     def write_json(self, name: str, content: Any) -> None:
         if ranks.leads():
-            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-            with atomic(self.path / name) as file:
-                file.write(json.dumps(content, indent=2, allow_nan=False, ensure_ascii=False).encode() + b"\n")
+            text = json.dumps(
+                plain(content), indent=2, allow_nan=False, ensure_ascii=False, default=torch.Tensor.tolist
+            )
+            self.write(name, f"{text}\n".encode())
 
     def read_json(self, name: str) -> Any:
         try:
@@ -160,8 +193,9 @@ class RunFolder:
 
     def save(self, name: str, content: dict[str, Any]) -> None:
         if ranks.leads():
-            with atomic(self.path / name) as file:
-                torch.save({"format": FORMAT, "kind": name, **content}, file)
+            buffer = io.BytesIO()  # writing to a full disk itself, torch would fail with an error that hides the cause
+            torch.save(plain({"format": FORMAT, "kind": name, **content}), buffer)
+            self.write(name, buffer.getvalue())
 
     def load(self, name: str) -> dict[str, Any]:
         """Return saved tensors and plain data. No code is run, and checksums are verified."""
@@ -171,7 +205,7 @@ class RunFolder:
             with zipfile.ZipFile(self.path / name) as archive:
                 if archive.testzip() is not None:
                     raise ValueError("a checksum fails")
-            content = torch.load(self.path / name, map_location="cpu", weights_only=True)
+            content = read_plain(self.path / name)
         except pickle.UnpicklingError:
             raise self._damaged(name, "it holds more than plain data") from None
         except Exception as error:  # a flipped byte can surface as almost any error of zipfile or torch

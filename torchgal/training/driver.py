@@ -10,7 +10,7 @@ from torchgal.errors import InputError
 from torchgal.gradients import with_autograd
 from torchgal.model import Policy, Problem, check_problem
 from torchgal.scenarios import Batch, Scenarios, Source, check_source, derive_seed, enumerated, stream
-from torchgal.store import POLICY, RunFolder, fingerprint, load_policy, save_policy
+from torchgal.store import POLICY, RunFolder, check_free, claim, fingerprint, load_policy, save_policy
 from torchgal.training.growth import grow_basis
 from torchgal.training.recording.conclusion import conclude, rehearse
 from torchgal.training.recording.journal import Journal
@@ -32,7 +32,7 @@ def train(
     """Simulate ``basis`` on scenarios from ``source``, and return the mix of it that is best for ``problem``.
 
     With ``run_dir``, TensorBoard curves, checkpoints and the policy are written there. ``resume`` goes on with the run
-    in it, and ``overwrite`` replaces it. The options are:
+    in it, and ``overwrite`` replaces it once the new one is complete. The options are:
 
     - ``scenarios``: how many to draw from a process. Fixed scenarios are all used.
     - ``sampling``: "sobol", "plain" (independent), or "auto", which is Sobol, weighted toward any heavy tails.
@@ -54,7 +54,7 @@ def train(
         )
     folder = run_dir if run_dir is None or isinstance(run_dir, RunFolder) else RunFolder(run_dir)
     if folder is not None:
-        folder.check_free(resume, overwrite)
+        check_free(folder, resume, overwrite)
     elif resume:
         raise InputError("resume needs the run_dir of the run to go on with")
     first = stream(source, 64, derive_seed(settings.seed, "probe"))
@@ -67,15 +67,12 @@ def train(
     if folder is None:
         return _run(Fitter(problem, source, settings, Journal(None, {}, False)), rules, probe, marks)
     identity = _identity(problem, rules, source, settings, probe, marks)
-    with folder.locked():
-        folder.check_free(resume, overwrite)  # another run may have ended there since the first look
-        journal = Journal(folder, identity, resume)
-        if resume and folder.has(POLICY):
-            return load_policy(folder, problem, rules)
-        with journal:
-            policy = _run(Fitter(problem, source, settings, journal), rules, probe, marks)
-            journal.save()
-            save_policy(folder, policy)
+    with claim(folder, resume, overwrite) as draft, Journal(draft, identity, resume) as journal:
+        if resume and draft.has(POLICY):
+            return load_policy(draft, problem, rules)
+        policy = _run(Fitter(problem, source, settings, journal), rules, probe, marks)
+        journal.save()
+        save_policy(draft, policy)
     return policy
 
 

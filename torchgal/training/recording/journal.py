@@ -5,15 +5,16 @@ holds those results, so a resumed run replays the sequence, skips what is done, 
 """
 
 import math
-import re
-import shutil
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchgal import ranks
 from torchgal.errors import InputError
-from torchgal.store import CHECKPOINT, EVENTS, RunFolder, difference
+from torchgal.store import CHECKPOINT, RunFolder, difference, plain
+
+if TYPE_CHECKING:
+    from torchgal.training.recording.curves import Curves
 
 SAVE_EVERY = 1.0
 """Seconds between checkpoints. When they are written has no effect on the result."""
@@ -23,15 +24,14 @@ class Journal:
     """``results`` maps finished steps to plain data; ``history`` maps each curve's name to its (step, value) points."""
 
     def __init__(self, folder: RunFolder | None, identity: dict[str, Any], resume: bool) -> None:
-        self.folder, self.identity = folder, identity
+        self.folder, self.identity = folder, plain(identity)
         self.results: dict[str, Any] = {}
         self.history: dict[str, list[tuple[int, float]]] = {}
         self.seconds = {"simulate": 0.0, "train": 0.0}
         self.step = 0
-        self._writer: Any = None
+        self._curves: Curves | None = None
         self._saved, self._clock = -SAVE_EVERY, time.perf_counter()
-        self._resumed = folder is not None and resume and folder.has(CHECKPOINT)
-        if folder is not None and self._resumed:
+        if folder is not None and resume and folder.has(CHECKPOINT):
             self._restore(folder)
         ranks.agree(True)  # every rank has read the folder before the leader writes to it
 
@@ -54,31 +54,24 @@ class Journal:
             saved[key] for key in ("results", "history", "step", "seconds")
         )
 
-    def _open(self) -> Any:
-        """Take over the folder, which is left alone until there is something to write."""
-        if self._writer is None and self.folder is not None and ranks.leads():
-            from torch.utils.tensorboard import SummaryWriter
+    def _open_curves(self) -> "Curves | None":
+        """Return the curves, if this rank writes any. Points after a checkpoint come again, so all are written afresh."""
+        if self._curves is None and self.folder is not None and ranks.leads():
+            from torchgal.training.recording.curves import Curves  # TensorBoard is slow to import
 
-            if not self._resumed:
-                self.folder.begin()
-            # Points logged after the checkpoint will be logged again, so the curves are written afresh from it.
-            shutil.rmtree(self.folder.path / EVENTS, ignore_errors=True)
-            self._writer = SummaryWriter(str(self.folder.path / EVENTS), purge_step=0, flush_secs=2)
-            self._writer.add_text("settings", _table(self.identity["summary"] | self.identity["settings"]), 0)
-            pair = ["Multiline", ["objective/training", "objective/validation"]]
-            self._writer.add_custom_scalars({"objective": {"training and validation": pair}})
+            self._curves = Curves(self.folder, self.identity["summary"] | self.identity["settings"])
             for name, points in self.history.items():
                 for step, value in points:
-                    self._writer.add_scalar(_tag(name), value, step)
-        return self._writer
+                    self._curves.add(name, value, step)
+        return self._curves
 
     def _record(self, scalars: dict[str, float], step: int) -> None:
-        writer = self._open()
+        curves = self._open_curves()
         for name, value in scalars.items():
             if math.isfinite(value):
                 self.history.setdefault(name, []).append((step, value))
-                if writer is not None:
-                    writer.add_scalar(_tag(name), value, step)
+                if curves is not None:
+                    curves.add(name, value, step)
 
     def log(self, scalars: dict[str, float], steps: int = 0) -> None:
         """Record values, ``steps`` after the last ones."""
@@ -110,8 +103,9 @@ class Journal:
 
     def save(self) -> None:
         self.spend("train")
+        if (curves := self._open_curves()) is not None:
+            curves.flush()
         if self.folder is not None:
-            self._open()
             content = {key: getattr(self, key) for key in ("identity", "results", "history", "step", "seconds")}
             self.folder.save(CHECKPOINT, content)
         self._saved = time.perf_counter()
@@ -119,23 +113,6 @@ class Journal:
     def __enter__(self) -> "Journal":
         return self
 
-    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        """Close the curves. A run that this one replaces is dropped on success, and brought back on bad input."""
-        if self._writer is not None:
-            self._writer.close()
-        if self.folder is not None and error is None:
-            self.folder.commit()
-        elif self.folder is not None and isinstance(error, InputError):
-            self.folder.roll_back()
-
-
-def _tag(name: str) -> str:
-    """Return a curve's name with no slash after its group's, since the dashboard would split it there."""
-    group, _, rest = name.partition("/")
-    return f"{group}/{rest.replace('/', '∕')}"
-
-
-def _table(rows: dict[str, Any]) -> str:
-    """Return a Markdown table in which users' text stays text."""
-    cells = [[re.sub(r"[^\w ]", lambda mark: f"&#{ord(mark[0])};", str(cell)) for cell in row] for row in rows.items()]
-    return "| setting | value |\n|---|---|\n" + "".join(f"| {key} | {value} |\n" for key, value in cells)
+    def __exit__(self, *_: object) -> None:
+        if self._curves is not None:
+            self._curves.close()
