@@ -1,4 +1,4 @@
-# `make demo` sets up and runs the paper's hedging problem; `make test` sets up and runs the tests.
+# `make demo` sets up, solves a swing contract and writes its report; `make test` sets up and runs the tests.
 PYTHON ?= python3
 BIN := .venv/bin
 
@@ -7,13 +7,14 @@ BIN := .venv/bin
 setup: .venv/.ready
 
 .venv/.ready: pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python .ci/install_torch.py
 	$(BIN)/python -m pip install --quiet --editable '.[test]'
 	touch $@
 
 demo: setup
-	$(BIN)/torchgal run hedging --out runs/hedging --overwrite
+	$(BIN)/torchgal run demo --out runs/demo --overwrite
+	$(BIN)/torchgal report runs/demo
 
 test: setup
 	$(BIN)/python -m pytest -n auto --maxprocesses 4

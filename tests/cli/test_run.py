@@ -122,3 +122,12 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path, swing, small):
     run(site / "bin" / "torchgal", "run", "swing", "--out", "installed", *small, PYTHONPATH=str(site))
     run(sys.executable, "-m", "torchgal", "evaluate", "installed", PYTHONPATH=str(site))
     assert figures(tmp_path / "installed")["policy"] == pytest.approx(figures(swing)["policy"])
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_demo_is_reliable_and_certified_and_beats_its_best_ingredient(cli, seed):
+    told = cli("run", "demo", "--out", "demo", "--set", f"seed={seed}")
+    result = figures("demo")
+    assert all(result[name]["reliable"] for name in ("policy", "best_basis", "gain", "optimum"))
+    assert result["gain"]["bound"] > 0 and 0 < result["relative_gap"] < 0.02
+    assert "Within" in told and not result["warnings"]

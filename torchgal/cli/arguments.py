@@ -17,7 +17,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="torchgal",
         description="Train policies for decisions over time under uncertainty, and bound how good they are.",
-        epilog="Start with: torchgal run hedging --out runs/hedging",
+        epilog="Start with: torchgal run demo --out runs/demo",
     )
     parser.add_argument("--version", action="version", version=f"torchgal {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
