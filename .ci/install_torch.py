@@ -27,7 +27,9 @@ def main() -> None:
     if not wanted and platform.system() == "Linux":
         if pip_install(f"torch=={VERSION}+cpu", silent=True):
             return
-        print("pip finds no CPU build of torch, so it installs the default build, which is gigabytes larger.", flush=True)
+        print(
+            "pip finds no CPU build of torch, so it installs the default build, which is gigabytes larger.", flush=True
+        )
     wanted = wanted or f"torch<={VERSION}"
     if not pip_install(wanted):
         sys.exit(f"pip could not install {wanted}; its message is above.")

@@ -22,15 +22,16 @@ _HOMES = {
     "files": "as_levels read_table",
     "report": "write_report",
     "cli.runs": "load",
+    "scenarios.preview": "preview",
 }
-_MODULES = ("plots", "problems")
+_MODULES = {"check": "check", "plots": "report.plots", "problems": "problems"}
 
 __all__ = sorted([*_MODULES, *" ".join(_HOMES.values()).split()])
 
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return import_module("torchgal.report.plots" if name == "plots" else "torchgal.problems")
+        return import_module(f"torchgal.{_MODULES[name]}")
     for home, names in _HOMES.items():
         if name in names.split():
             globals()[name] = getattr(import_module(f"torchgal.{home}"), name)
@@ -43,7 +44,7 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:
-    from torchgal import problems
+    from torchgal import check, problems
     from torchgal.basis import Basis, Decisions, Family, Rule, Search, grid
     from torchgal.cli.runs import load
     from torchgal.errors import InputError
@@ -82,4 +83,5 @@ if TYPE_CHECKING:
         from_history,
         history_windows,
     )
+    from torchgal.scenarios.preview import preview
     from torchgal.training import MirrorDescent, ProjectedSGD, simulate, train

@@ -5,7 +5,6 @@ from typing import Any
 from torch import Tensor
 
 import torchgal as tg
-from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.problems.common import discounts, sample_prices, with_assets
 
 
@@ -25,14 +24,11 @@ def bermudan(
     exceeds a fixed ``level`` times the strike, or else at the last date.
     """
     assets = sample_prices(source, "a Bermudan option").shape[2]
-    check_choice("payoff", payoff, ("put", "call", "max_call"))
-    strike, last, discount = (
-        check_number("strike", strike, above=0),
-        source.steps,
-        discounts(source, check_number("rate", rate)),
-    )
-    if check_count("first_date", first_date, least=0) > last:
-        raise InputError(f"first_date is {first_date}, but the last date is {last}")
+    tg.check.choice("payoff", payoff, ("put", "call", "max_call"))
+    strike, last = tg.check.number("strike", strike, above=0), source.steps
+    discount = discounts(source, tg.check.number("rate", rate))
+    if tg.check.count("first_date", first_date, least=0) > last:
+        raise tg.InputError(f"first_date is {first_date}, but the last date is {last}")
 
     def worth(price: Tensor) -> Tensor:
         if price.ndim > 2:

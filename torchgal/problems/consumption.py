@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 import torchgal as tg
-from torchgal.errors import InputError, check_count, check_number
-from torchgal.problems.common import asset_names, plain_mixes, sample_prices
-from torchgal.problems.portfolio import describe
+from torchgal.problems.common import asset_names, describe_mix, plain_mixes, sample_prices
 
 
 def consumption(
@@ -27,18 +25,15 @@ def consumption(
     consumed. Each strategy keeps one of ``mixes`` fixed mixes until a fixed date, and then consumes everything.
     """
     prices = sample_prices(source, "consumption")
-    check_number("every price", prices.min(), above=0)
-    assets, shift, exponent = (
-        prices.shape[2],
-        check_number("shift", shift, below=0),
-        check_number("exponent", exponent, above=0),
-    )
+    tg.check.number("every price", prices.min(), above=0)
+    assets = prices.shape[2]
+    shift, exponent = tg.check.number("shift", shift, below=0), tg.check.number("exponent", exponent, above=0)
     if type(risk or tg.Mean()) is not tg.Mean:
-        raise InputError(
+        raise tg.InputError(
             'consumption has its own utility, so its objective is the "mean"; set shift and exponent instead'
         )
     budget = tg.Budget(assets, holdings, cost=cost, spend=True)
-    check_number("the sum of the holdings", budget.scale, above=0)
+    tg.check.number("the sum of the holdings", budget.scale, above=0)
 
     def want(spent: Tensor) -> Tensor:
         return (spent - shift) ** -exponent
@@ -63,9 +58,9 @@ def consumption(
     )
 
     def name(mix: Tensor, until: Tensor) -> str:
-        return f"consume at date {until:g} from {describe(budget.proportions(mix), asset_names(source, assets))}"
+        return f"consume at date {until:g} from {describe_mix(budget.proportions(mix), asset_names(source, assets))}"
 
-    proportions = plain_mixes(assets, check_count("mixes", mixes))
+    proportions = plain_mixes(assets, tg.check.count("mixes", mixes))
     at_once = tg.Family(save, within=budget, name=["consume at date 0"], mix=proportions[:1], until=[0])
     later = tg.grid(until=range(1, source.dates), mix=tg.Search(proportions, 0.0, 1.0))
     return problem, at_once + tg.Family(save, within=budget, name=name, **later)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 import torchgal as tg
-from torchgal.errors import InputError, check_choice, check_number
 from torchgal.problems.common import sample_prices
 
 
@@ -31,12 +30,12 @@ def hedging(
     Whalley–Wilmott bands, and holding cash or a share, long or short. Black–Scholes and Leland are the baselines.
     """
     prices = sample_prices(source, "hedging", single=True)
-    check_number("every price", prices.min(), above=0)
-    check_choice("payoff", payoff, ("call", "put"))
-    strike, last, step = check_number("strike", strike, above=0), source.steps, 1 / source.steps_per_year
+    tg.check.number("every price", prices.min(), above=0)
+    tg.check.choice("payoff", payoff, ("call", "put"))
+    strike, last, step = tg.check.number("strike", strike, above=0), source.steps, 1 / source.steps_per_year
     risk = risk or tg.Exponential(risk_aversion=100 / strike)
     if not risk.shifts:
-        raise InputError(
+        raise tg.InputError(
             "a hedge's loss has either sign, so its risk cannot be a power utility; use exponential or cvar"
         )
     if vol is None:
@@ -44,7 +43,7 @@ def hedging(
             float(source.vol) if isinstance(source, tg.GBM) else float(prices.log().diff(dim=1).std() / math.sqrt(step))
         )
         vol = own if isinstance(source, tg.GBM) else float(f"{own:.3g}")
-    vol = check_number("vol", vol, above=0)
+    vol = tg.check.number("vol", vol, above=0)
     side = 1.0 if payoff == "call" else -1.0
     allowed = tg.SelfFinancing(cost, low=(side - 1) / 2 - 0.1, high=(side + 1) / 2 + 0.1)
     aversion = getattr(risk, "risk_aversion", 300 / strike)

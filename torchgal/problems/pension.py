@@ -7,10 +7,7 @@ import torch
 from torch import Tensor
 
 import torchgal as tg
-from torchgal.errors import InputError, check_number
-from torchgal.files.names import find
-from torchgal.problems.common import asset_names, per_date, plain_mixes, sample_prices
-from torchgal.scenarios import Batch, stream
+from torchgal.problems.common import LEAST_NAMED_SHARE, asset_names, describe_mix, per_date, plain_mixes, sample_prices
 
 Due = Callable[[int, Any], Any]
 
@@ -50,15 +47,14 @@ def pension(
     The last two move between the ``safe`` asset (by default the least volatile) and a mix of the others.
     """
     prices = sample_prices(source, "a pension fund")
-    check_number("every price", prices.min(), above=0)
+    tg.check.number("every price", prices.min(), above=0)
     names, last, year = asset_names(source, prices.shape[2]), source.steps, source.steps_per_year
-    scenarios = stream(source, 1024, 0, sobol=True)
-    sample = scenarios.take(0, min(scenarios.count, 1024)).double()
-    due = _payments(sample, payments, (1 + _rate("indexation", indexation)) ** (1 / year), index)
+    sample = tg.preview(source)
+    due = _payments(sample.path, source.dates, payments, (1 + _rate("indexation", indexation)) ** (1 / year), index)
     owed = (
-        _variable(sample, "liability", liability)
+        _variable(sample.path, "liability", liability)
         if isinstance(liability, str)
-        else check_number("liability", liability)
+        else tg.check.number("liability", liability)
     )
     budget = tg.Budget(
         len(names),
@@ -82,9 +78,11 @@ def pension(
     shortfall = tg.CVaR(lambda final, path: -surplus(final, path), tail=tail)
     returns = prices.log().diff(dim=1)
     ranking = returns.std(dim=0, correction=0).sum(dim=0).round(decimals=9).argsort(stable=True)
-    haven = int(ranking[0]) if safe is None else names.index(find("safe asset", safe, names))
-    closing = -surplus(torch.zeros(len(sample), dtype=torch.float64), sample.path)
-    plans = _Plans(budget, names, haven, _reserves(sample, due, closing, returns[..., haven]))
+    haven = int(ranking[0]) if safe is None else names.index(tg.check.name("safe asset", safe, names))
+    closing = -surplus(torch.zeros_like(sample.probabilities), sample.path)
+    plans = _Plans(
+        budget, names, haven, _reserves(sample.path, sample.probabilities, due, closing, returns[..., haven])
+    )
     problem = tg.Problem(
         maximize=(risk or tg.Mean()).of(surplus),
         constraints=[]
@@ -99,44 +97,48 @@ def pension(
 
 
 def _rate(name: str, value: float) -> float:
-    if check_number(name, value, above=-1) >= 1:
-        raise InputError(f"{name} is a yearly fraction (0.05 for 5%), not {value:g}")
+    if tg.check.number(name, value, above=-1) >= 1:
+        raise tg.InputError(f"{name} is a yearly fraction (0.05 for 5%), not {value:g}")
     return value
 
 
 def _by_name(term: str, value: Any, names: list[str], default: float) -> float | list[float]:
     """Return one number as it is, and a table by asset name as a list in the order of the assets."""
     if isinstance(value, list | tuple):
-        raise InputError(f"{term} takes one number or a table by asset name, not a list; the assets are {names}")
+        raise tg.InputError(f"{term} takes one number or a table by asset name, not a list; the assets are {names}")
     if not isinstance(value, Mapping):
-        return check_number(term, value)
+        return tg.check.number(term, value)
     given = {
-        find(f"asset in {term}", name, names): check_number(f"{term} of {name}", each) for name, each in value.items()
+        tg.check.name(f"asset in {term}", name, names): tg.check.number(f"{term} of {name}", each)
+        for name, each in value.items()
     }
     if len(given) < len(value):
-        raise InputError(f"{term} names an asset twice: {list(value)}")
+        raise tg.InputError(f"{term} names an asset twice: {list(value)}")
     return [given.get(name, default) for name in names]
 
 
-def _variable(sample: Batch, term: str, name: str) -> str:
+def _variable(path: Any, term: str, name: str) -> str:
     """Return the scenarios' own spelling of a variable that has one number at each date."""
     try:
-        name = find("variable", name, sample.path)
-    except InputError as error:
-        raise InputError(f"{term}: {error}" + f". Or give {term} as a number" * (term != "index")) from None
-    if sample.path[name].ndim != 2:
-        raise InputError(f'{term} needs one number at each date, but "{name}" has {sample.path[name][0, 0].numel()}')
+        name = tg.check.name("variable", name, path)
+    except tg.InputError as error:
+        otherwise = "" if term == "index" else f". Or give {term} as a number"
+        raise tg.InputError(f"{term}: {error}{otherwise}") from None
+    if path[name].ndim != 2:
+        raise tg.InputError(f'{term} needs one number at each date, but "{name}" has {path[name][0, 0].numel()}')
     return name
 
 
-def _payments(sample: Batch, payments: Any, growth: float, index: str | None) -> Due:
-    factors = [] if index is None else [_variable(sample, "index", index)]
-    amounts = growth ** torch.arange(sample.dates, dtype=torch.float64)
+def _payments(path: Any, dates: int, payments: Any, growth: float, index: str | None) -> Due:
+    """Return what is due at a date. One number is due at each date but the first."""
+    factors = [] if index is None else [_variable(path, "index", index)]
+    amounts = growth ** torch.arange(dates, dtype=torch.float64)
     if isinstance(payments, str):
-        factors.append(_variable(sample, "payments", payments))
+        factors.append(_variable(path, "payments", payments))
     else:
-        amounts *= per_date("payments", payments, sample.dates)
-        amounts[0] *= torch.as_tensor(payments).ndim > 0
+        amounts *= per_date("payments", payments, dates)
+        if tg.check.tensor("payments", payments).ndim == 0:
+            amounts[0] = 0
 
     def due(t: int, seen: Any) -> Any:
         amount = amounts[t].item()
@@ -147,12 +149,12 @@ def _payments(sample: Batch, payments: Any, growth: float, index: str | None) ->
     return due
 
 
-def _reserves(sample: Batch, due: Due, closing: Tensor, safe_returns: Tensor) -> list[float]:
+def _reserves(path: Any, weights: Tensor, due: Due, closing: Tensor, safe_returns: Tensor) -> list[float]:
     """Return, after each date's payment, the expected later ones and ``closing``, discounted at the safe return."""
-    weights = sample.log_weights().softmax(dim=0)
     discounts, reserves = (-weights @ safe_returns).exp().tolist(), [float(weights @ closing)]
-    for t in range(sample.dates - 1, 0, -1):
-        reserves.append((reserves[-1] + float((weights * due(t, sample.seen(t))).sum())) * discounts[t - 1])
+    for t in range(len(discounts), 0, -1):
+        seen = {name: path[name][:, t] for name in path}
+        reserves.append((reserves[-1] + float((weights * due(t, seen)).sum())) * discounts[t - 1])
     return reserves[::-1]
 
 
@@ -191,11 +193,9 @@ class _Plans:
         return self.safe.to(risky.device).lerp(self._others(risky), share.double()[..., None])
 
     def _words(self, mix: Tensor) -> str:
-        parts = [(share, name) for share, name in zip(mix.tolist(), self.names, strict=True) if share >= 0.005]
-        parts.sort(key=lambda part: -part[0])
-        if len(parts) == 1:
-            return parts[0][1]
-        return ", ".join([f"{share:.0%} {name}" for share, name in parts[:4]] + ["..."] * (len(parts) > 4))
+        if (mix >= LEAST_NAMED_SHARE).sum() == 1:
+            return self.names[int(mix.argmax())]
+        return describe_mix(mix, self.names, most=4)
 
     def basis(self, ranking: Tensor) -> tg.Basis:
         """Return the families. ``ranking`` lists the assets from the least volatile to the most."""
@@ -236,7 +236,7 @@ class _Plans:
     def benchmark(self, shares: Any) -> tg.Family:
         mix = torch.tensor(_by_name("benchmark", shares, self.names, 0.0), dtype=torch.float64)
         if not mix.ndim or (self.budget.proportions(mix) - mix).abs().max() > 1e-6:
-            raise InputError(
+            raise tg.InputError(
                 f"benchmark must give shares by asset name that sum to 1 and meet low and high, not {shares}"
             )
         return tg.Family(self.fixed_mix, within=self.budget, name=["benchmark"], mix=mix[None])

@@ -5,8 +5,7 @@ from typing import Any
 from torch import Tensor
 
 import torchgal as tg
-from torchgal.errors import check_count, check_number
-from torchgal.problems.common import asset_names, plain_mixes, sample_prices
+from torchgal.problems.common import asset_names, describe_mix, plain_mixes, sample_prices
 
 
 def portfolio(
@@ -26,9 +25,9 @@ def portfolio(
     E exp(−risk_aversion · wealth), to be minimised.
     """
     prices = sample_prices(source, "a portfolio")
-    check_number("every price", prices.min(), above=0)
+    tg.check.number("every price", prices.min(), above=0)
     assets, risk = prices.shape[2], risk or tg.Mean()
-    budget = tg.Budget(assets, check_number("wealth", wealth, above=0), cost=cost, low=low, high=high)
+    budget = tg.Budget(assets, tg.check.number("wealth", wealth, above=0), cost=cost, low=low, high=high)
     sign, last = -1.0 if isinstance(risk, tg.Exponential) else 1.0, source.steps
 
     def cashflow(t: int, seen: Any, state: Tensor, holdings: Tensor) -> Any:
@@ -44,16 +43,10 @@ def portfolio(
     def fixed_mix(t: int, seen: Any, state: Tensor, mix: Tensor) -> Tensor:
         return mix if t < last else budget.means(t, seen, state)[0]
 
-    proportions = budget.proportions(plain_mixes(assets, check_count("mixes", mixes)))
+    proportions = budget.proportions(plain_mixes(assets, tg.check.count("mixes", mixes)))
     assets_named = asset_names(source, assets)
 
     def name(mix: Tensor) -> str:
-        return f"fixed mix {describe(budget.proportions(mix), assets_named)}"
+        return f"fixed mix {describe_mix(budget.proportions(mix), assets_named)}"
 
     return problem, tg.Basis(tg.Family(fixed_mix, within=budget, name=name, mix=tg.Search(proportions, 0.0, 1.0)))
-
-
-def describe(mix: Tensor, names: list[str]) -> str:
-    """Word the three largest of some proportions."""
-    order = [at for at in mix.argsort(descending=True, stable=True).tolist() if mix[at] >= 0.005]
-    return ", ".join([f"{mix[at]:.0%} {names[at]}" for at in order[:3]] + ["..."] * (len(order) > 3))

@@ -7,7 +7,6 @@ from scipy import optimize, sparse
 from torch import Tensor
 
 import torchgal as tg
-from torchgal.errors import InputError, check_count, check_number
 from torchgal.problems.common import discounts, per_date, sample_prices
 
 
@@ -35,21 +34,21 @@ def storage(
     The baseline "intrinsic" is the best fixed schedule on the expected prices, so its mean is the intrinsic value.
     """
     prices, last = sample_prices(source, "storage", single=True), source.steps
-    capacity, keep = check_number("capacity", capacity, above=0), 1 - check_number("loss", loss, least=0, below=1)
-    costs = check_number("injection_cost", injection_cost), check_number("withdrawal_cost", withdrawal_cost)
+    capacity, keep = tg.check.number("capacity", capacity, above=0), 1 - tg.check.number("loss", loss, least=0, below=1)
+    costs = tg.check.number("injection_cost", injection_cost), tg.check.number("withdrawal_cost", withdrawal_cost)
     if sum(costs) < 0:
-        raise InputError(
+        raise tg.InputError(
             f"injection_cost and withdrawal_cost add up to {sum(costs):g}; below zero the revenue is not concave in the "
             "volume, so strategies cannot be mixed"
         )
-    if check_count("first_date", first_date, least=0) > last:
-        raise InputError(f"first_date is {first_date}, but the last date is {last}")
+    if tg.check.count("first_date", first_date, least=0) > last:
+        raise tg.InputError(f"first_date is {first_date}, but the last date is {last}")
     inject, withdraw = (
         _rates(*pair, source.dates, first_date)
         for pair in (("injection_rate", injection_rate), ("withdrawal_rate", withdrawal_rate))
     )
     lowest, highest = _corridor(capacity, inject, withdraw, keep, start_level, final_level)
-    discount = discounts(source, check_number("rate", rate))
+    discount = discounts(source, tg.check.number("rate", rate))
 
     def limits(t: int, seen: Any, level: Tensor) -> tuple[Tensor, Tensor]:
         return (lowest[t] - level).clamp_(min=-withdraw[t]), (highest[t] - level).clamp_(max=inject[t])
@@ -86,12 +85,12 @@ def _rates(name: str, value: Any, dates: int, first_date: int) -> list[float]:
         or isinstance(value, dict)
         or (isinstance(value, list) and any(isinstance(v, list | dict) for v in value))
     ):
-        raise InputError(
+        raise tg.InputError(
             f"{name} cannot depend on the level ({value!r:.60}): rates that step with the level (ratchets) make the feasible "
             "set non-convex, so a mix of strategies could break them; give a number, or a list with one for each date"
         )
     rates = per_date(name, value, dates)
-    check_number(name, rates.min(), least=0)
+    tg.check.number(name, rates.min(), least=0)
     rates[:first_date] = 0
     return rates.tolist()
 
@@ -101,13 +100,13 @@ def _corridor(
 ) -> tuple[list[float], list[float]]:
     """Return the least and the most that may be in store after each decision, for the final level to stay in reach."""
     for name, level in (("start_level", start), ("final_level", final or 0.0)):
-        if check_number(name, level, least=0) > capacity:
-            raise InputError(f"{name} {level:g} is above the capacity {capacity:g}")
+        if tg.check.number(name, level, least=0) > capacity:
+            raise tg.InputError(f"{name} {level:g} is above the capacity {capacity:g}")
     low = high = start
     for t, (up, down) in enumerate(zip(inject, withdraw, strict=True)):
         low, high = max((keep if t else 1) * low - down, 0), min((keep if t else 1) * high + up, capacity)
     if final is not None and not low - 1e-12 * capacity <= final <= high + 1e-12 * capacity:
-        raise InputError(
+        raise tg.InputError(
             f"final_level {final:g} cannot be met: from start_level {start:g}, the level at date {len(inject) - 1} can "
             f"only be between {low:g} and {high:g}; change the levels, or raise the rates"
         )
@@ -139,5 +138,5 @@ def _intrinsic(
     bounds = [*((0, most) for most in inject + withdraw), *zip(lowest, highest, strict=True)]
     answer = optimize.linprog(price.numpy(), A_eq=balance, b_eq=[start] + [0.0] * (dates - 1), bounds=bounds)
     if not answer.success:
-        raise InputError(f"no schedule meets the storage terms ({answer.message})")
+        raise tg.InputError(f"no schedule meets the storage terms ({answer.message})")
     return answer.x[2 * dates :].tolist()

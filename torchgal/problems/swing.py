@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 import torchgal as tg
-from torchgal.errors import InputError, check_count, check_number
 from torchgal.problems.common import discounts, per_date, sample_prices
 
 
@@ -34,19 +33,19 @@ def swing(
     is by default its mean; ``Exponential`` gives the paper's E exp(−risk_aversion · revenue), to be minimised.
     """
     sample_prices(source, "a swing contract", single=True)
-    last, strike = source.steps, check_number("strike", strike, above=0)
-    if check_count("first_date", first_date, least=0) > last:
-        raise InputError(f"first_date is {first_date}, but the last date is {last}")
+    last, strike = source.steps, tg.check.number("strike", strike, above=0)
+    if tg.check.count("first_date", first_date, least=0) > last:
+        raise tg.InputError(f"first_date is {first_date}, but the last date is {last}")
     least, most = per_date("min_rate", min_rate, source.dates), per_date("max_rate", max_rate, source.dates)
     least[:first_date] = most[:first_date] = 0
-    check_number("min_rate", least.min(), least=0)
-    floor = check_number("min_total", min_total, least=0)
-    cap = float(most.sum()) if max_total is None else check_number("max_total", max_total, least=0)
+    tg.check.number("min_rate", least.min(), least=0)
+    floor = tg.check.number("min_total", min_total, least=0)
+    cap = float(most.sum()) if max_total is None else tg.check.number("max_total", max_total, least=0)
     _check_terms(least, most, floor, cap, first_date)
     # What the later dates must take, and can take, bounds today's volume.
     room = (cap - (least.sum() - least.cumsum(dim=0))).tolist()
     need = (floor - (most.sum() - most.cumsum(dim=0))).tolist()
-    lows, highs, discount = least.tolist(), most.tolist(), discounts(source, check_number("rate", rate))
+    lows, highs, discount = least.tolist(), most.tolist(), discounts(source, tg.check.number("rate", rate))
     risk = risk or tg.Mean()
     sign = -1.0 if isinstance(risk, tg.Exponential) else 1.0
 
@@ -80,17 +79,17 @@ def _check_terms(least: Tensor, most: Tensor, floor: float, cap: float, first_da
     last, slack = len(least) - 1, 1e-12 * max(cap, floor)
     if (least > most).any():
         t = int((least > most).nonzero()[0])
-        raise InputError(f"at date {t} min_rate is {least[t]:g}, above max_rate {most[t]:g}")
+        raise tg.InputError(f"at date {t} min_rate is {least[t]:g}, above max_rate {most[t]:g}")
     if floor > most.sum() + slack:
-        raise InputError(
+        raise tg.InputError(
             f"min_total {floor:g} cannot be met: max_rate on dates {first_date} to {last} adds up to {most.sum():g}; "
             "lower min_total, or raise max_rate"
         )
     if floor > cap:
-        raise InputError(f"min_total {floor:g} is above max_total {cap:g}")
+        raise tg.InputError(f"min_total {floor:g} is above max_total {cap:g}")
     if least.sum() > cap + slack:
         t = int((least.cumsum(dim=0) > cap + slack).nonzero()[0])
-        raise InputError(
+        raise tg.InputError(
             f"max_total {cap:g} cannot be met: min_rate alone adds up to {least[: t + 1].sum():g} by date {t}; "
             "raise max_total, or lower min_rate"
         )
