@@ -11,6 +11,9 @@ from importlib import import_module
 from torchgal.cli.arguments import parse
 from torchgal.cli.terminal import TRACEBACK, complain, explain, first_rank, with_notes
 
+WAIT_FOR_FIRST_RANK = 5
+"""Seconds in which the first rank may tell the same error; torchrun then ends the others, so it is told once."""
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The exit code is 0, 2 for bad input, 130 after Ctrl-C, or 1 for a fault in torchgal."""
@@ -19,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parse(words)
         _dispatch(args)
         sys.stdout.flush()
-    except SystemExit as stop:
+    except SystemExit as stop:  # argparse exits after --help and --version
         if args is not None:
             raise
         return int(stop.code or 0)
@@ -27,15 +30,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         if first_rank():
             complain(with_notes("stopped.", stop))
         return 130
-    except BrokenPipeError:
+    except BrokenPipeError:  # the reader left, as ``head`` does; Python must not complain when it flushes at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
         if os.environ.get(TRACEBACK, "0") not in ("", "0"):
             traceback.print_exc()
         code, message = explain(error)
-        if not first_rank():  # if the first rank has the same error, it tells it, and torchrun ends this one
-            time.sleep(5)
+        if not first_rank():
+            time.sleep(WAIT_FOR_FIRST_RANK)
             message = f"on rank {os.environ['RANK']}, {message}"
         complain(with_notes(message, error))
         return code

@@ -11,9 +11,12 @@ from torchgal.cli.job import SHARED, Job, build, build_sources, changed
 from torchgal.cli.sources import Sources
 from torchgal.errors import InputError, check_choice, unknown
 from torchgal.files.names import find
-from torchgal.scenarios import history_windows, stream
+from torchgal.scenarios import history_windows
 
 _FIXED = ("problem", "terms", "objective", "basis", "training")
+"""The sections that made the saved policy."""
+_LAYOUT = ("steps", "stride", "group", "header", "substeps", "training_share")
+"""Numbers that arrange the scenarios, and in which no slope exists."""
 
 
 def split_settings(job: Job, settings: Iterable[str]) -> tuple[Job, dict[str, Any]]:
@@ -50,14 +53,14 @@ def other_sources(job: Job, changes: dict[str, Any]) -> Sources:
         return build(config | {"evaluation": {}}, [job.home] if job.home else []).sources
     if not isinstance(config.get("process"), dict):
         raise InputError("process is a section; set one of its keys, as in process.vol=0.3")
-    return build_sources(config, priced="price" in list(stream(job.sources.whole, 1, 0).take(0, 1).path))
+    return build_sources(config, priced="price" in list(tg.preview(job.sources.whole, 1).path))
 
 
 def _check_moves(job: Job, key: str, value: Any) -> None:
     """Refuse a term of a user's own problem that leaves its scenarios as they are, and so would seem not to matter."""
-    streams = [stream(each.whole, 256, 0) for each in (job.sources, other_sources(job, {key: value}))]
-    one, other = (each.take(0, min(each.count, 256)) for each in streams)
-    pairs = zip([one.log_weights(), *one.values.values()], [other.log_weights(), *other.values.values()], strict=False)
+    one, other = (tg.preview(each.whole) for each in (job.sources, other_sources(job, {key: value})))
+    numbers = ([each.probabilities, *(each.path[name] for name in each.path)] for each in (one, other))
+    pairs = zip(*numbers, strict=False)
     if all(torch.equal(*pair) for pair in pairs):
         raise InputError(
             f"{key} leaves the scenarios as they are, and the rest of the problem is part of the saved policy; to change "
@@ -65,38 +68,51 @@ def _check_moves(job: Job, key: str, value: Any) -> None:
         )
 
 
-def dial(job: Job, changes: dict[str, Any], key: str) -> tuple[Callable[[float], tg.Source], float, str]:
+def _movable(job: Job, changes: dict[str, Any]) -> dict[str, Any]:
+    """Return the numbers, and lists of numbers, in which the scenarios can be moved by a small step."""
+    sections = ("process", "terms") if job.brings_source else ("process",)
+    found = {}
+    for name, value in flat(changed(job.config, changes)):
+        section, _, key = name.partition(".")
+        numbers = value if isinstance(value, list) else [value]
+        if section in sections and key not in _LAYOUT and all(type(each) in (int, float) for each in numbers):
+            found[name] = value
+    return found
+
+
+def _position(job: Job, name: str, part: str, length: int) -> int:
+    """Return the place in a list that ``part`` names, by its number from 1 or by its asset."""
+    names = [str(number) for number in range(1, length + 1)]
+    if len(assets := job.sources.whole.labels.get("price", [])) == length:
+        names += assets
+    return names.index(find(f"part of {name}", part, names)) % length
+
+
+def parameter(job: Job, changes: dict[str, Any], key: str) -> tuple[Callable[[float], tg.Source], float, str]:
     """Return the source as a function of one key, the key's value, and what a slope in it means.
 
     A whole list is scaled by a common factor. ``KEY.N`` or ``KEY.ASSET`` picks one of its numbers.
     """
-    values = dict(flat(changed(job.config, changes)))
-    sections = ("process.", "terms.") if job.brings_source else ("process.",)
-    numeric = {
-        name: value
-        for name, value in values.items()
-        if name.startswith(sections)
-        and all(type(each) in (int, float) for each in (value if isinstance(value, list) else [value]))
-        and name.partition(".")[2] not in ("steps", "stride", "group", "header", "substeps", "training_share")
-    }
-    name, _, part = (key, "", "") if key in numeric else key.rpartition(".")
-    if name not in numeric or (part and not isinstance(numeric[name], list)):
-        raise unknown("number in the run's config", key, numeric)
-    value = numeric[name]
+    movable = _movable(job, changes)
+    name, _, part = (key, "", "") if key in movable else key.rpartition(".")
+    if name not in movable or (part and not isinstance(movable[name], list)):
+        raise unknown("number in the run's config", key, movable)
+    value = movable[name]
     if part:
-        assets = job.sources.whole.labels.get("price", [])
-        names = [str(number) for number in range(1, len(value) + 1)] + assets * (len(assets) == len(value))
-        place = names.index(find(f"part of {name}", part, names)) % len(value)
+        place = _position(job, name, part, len(value))
+        at, what = value[place], key
+    elif isinstance(value, list):
+        at, what = 1.0, f"a common factor on all of {name}"
+    else:
+        at, what = value, key
 
     def setting(x: float) -> Any:
         if part:
             return [*value[:place], x, *value[place + 1 :]]
         return [x * each for each in value] if isinstance(value, list) else x
 
-    at = value[place] if part else 1.0 if isinstance(value, list) else value
     if name.startswith("terms"):
         _check_moves(job, name, setting(at * 1.01 or 0.01))
-    what = f"a common factor on all of {name}" if isinstance(value, list) and not part else key
     return lambda x: other_sources(job, changes | {name: setting(x)}).evaluation, at, what
 
 

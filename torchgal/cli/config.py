@@ -17,6 +17,7 @@ Config = dict[str, Any]
 
 _BUNDLED = Path(__file__).with_name("configs")
 _LARGEST = 2**24
+"""A file of more bytes than this is data that was named by mistake."""
 _CURLY = "“”„‘’«»"
 
 
@@ -69,6 +70,7 @@ def _decode(raw: bytes, path: Path) -> str:
 
 
 def _advice(line: str) -> str:
+    """Return the fix for the usual ways in which a word processor or a spreadsheet spoils a line of TOML."""
     value = line.partition("=")[2].partition("#")[0].strip()
     causes = [
         (line.startswith("```"), "remove the lines of backticks around it"),
@@ -106,16 +108,21 @@ def parse_settings(settings: Iterable[str] | Mapping[str, Any]) -> dict[str, Any
         key, equals, text = (part.strip() for part in setting.partition("="))
         if not equals or not all(key.split(".")):
             raise InputError(f'--set takes KEY=VALUE, as in --set seed=1, not "{setting}"')
-        try:
-            value = tomllib.loads(f"value = {text}")["value"] if text else None
-        except (tomllib.TOMLDecodeError, RecursionError):
-            if text[0] in "[{\"'" + _CURLY and len(text) > 1:
-                fix = _advice(setting) or "; close every bracket, and put text in a list in quotes that the shell keeps"
-                raise InputError(f"the value in --set {setting:.100} is not valid TOML{fix}") from None
-            number = re.fullmatch(r"[-+]?(\.\d+|\d+\.)", text)
-            value = float(text) if number else {"true": True, "false": False}.get(text.lower(), text)
-        parsed[key] = _plain(value, key)
+        parsed[key] = _plain(_parse_value(text, setting), key) if text else None
     return parsed
+
+
+def _parse_value(text: str, setting: str) -> Any:
+    """Read TOML, and what people type beside it: .5, True, and text without quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        if text[0] in "[{\"'" + _CURLY and len(text) > 1:
+            fix = _advice(setting) or "; close every bracket, and put text in a list in quotes that the shell keeps"
+            raise InputError(f"the value in --set {setting:.100} is not valid TOML{fix}") from None
+    if re.fullmatch(r"[-+]?(\.\d+|\d+\.)", text):
+        return float(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def nested(config: Config, settings: Mapping[str, Any]) -> Config:

@@ -1,6 +1,5 @@
 """``torchgal decide``: today's decision, by the same code as the simulation."""
 
-import json
 import math
 from argparse import Namespace
 from typing import Any
@@ -11,7 +10,7 @@ from torchgal.cli.config import nested, parse_settings
 from torchgal.cli.history import at_start, read_past
 from torchgal.cli.naming import decision_parts, state_parts
 from torchgal.cli.runs import open_run
-from torchgal.cli.terminal import aligned, say, warning
+from torchgal.cli.terminal import aligned, answer, warning
 from torchgal.errors import InputError
 from torchgal.files.names import find, key, some
 from torchgal.store import FORMAT
@@ -52,11 +51,11 @@ def command(args: Namespace) -> None:
         "bound_applies": actual is None and not past.off_start,
         "warnings": warnings,
     }
-    say(*([json.dumps(content, indent=2)] if args.json else _lines(content)))
+    answer(args.json, content, _lines(content))
 
 
 def _named(names: list[str], values: Tensor) -> dict[str, float]:
-    return dict(zip(names, (values.flatten() + 0.0).tolist(), strict=True))
+    return dict(zip(names, (values.flatten() + 0.0).tolist(), strict=True))  # adding zero turns -0.0 into 0.0
 
 
 def _actual(words: list[str], names: list[str]) -> list[float]:
@@ -89,15 +88,21 @@ def _figures(values: Any) -> list[str]:
     return texts
 
 
+def _table(own: dict[str, float], actual: dict[str, float] | None) -> list[str]:
+    if actual is None:
+        return aligned(list(zip(own, _figures(own.values()), strict=True)))
+    rows = zip(own, _figures(own.values()), _figures(actual.values()), strict=True)
+    return aligned([("", "policy's own", "actual"), *rows])
+
+
 def _lines(content: dict[str, Any]) -> list[str]:
-    label, moved = f" ({content['label']})" if content["label"] else "", content["actual_state"] is not None
+    label = f" ({content['label']})" if content["label"] else ""
     lines = [f"Date {content['date']}{label}, of 0 to {content['last_date']}."]
-    for title, own, true in (
-        ("State before deciding", content["own_state"], content["actual_state"]),
-        ("Decision", content["planned"], content["decision"]),
-    ):
-        if own is not None and (moved or content["date"] or title == "Decision" or any(own.values())):
-            columns = [_figures(own.values()), *([_figures(true.values())] if moved else [])]
-            rows = [["", "policy's own", "actual"]] * moved + [list(row) for row in zip(own, *columns, strict=True)]
-            lines += ["", f"{title}:", *aligned(rows)]
-    return lines + [""] * bool(content["warnings"]) + [warning(text) for text in content["warnings"]]
+    own, actual = content["own_state"], content["actual_state"]
+    # An empty state at date 0 tells nothing.
+    if own is not None and (actual is not None or content["date"] > 0 or any(own.values())):
+        lines += ["", "State before deciding:", *_table(own, actual)]
+    lines += ["", "Decision:", *_table(content["planned"], None if actual is None else content["decision"])]
+    if content["warnings"]:
+        lines += ["", *map(warning, content["warnings"])]
+    return lines

@@ -1,21 +1,21 @@
 """``torchgal evaluate``: judge a saved policy again, under other scenarios, or on its own history."""
 
-import json
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 import torchgal as tg
-from torchgal.cli.changes import dial, other_sources, split_settings, windows
+from torchgal.cli.changes import other_sources, parameter, split_settings, windows
 from torchgal.cli.job import Job
 from torchgal.cli.keys import shown
 from torchgal.cli.runs import open_run, result_content, save_result
-from torchgal.cli.terminal import aligned, complain, say, warning
+from torchgal.cli.terminal import aligned, answer, complain, warning
 from torchgal.errors import InputError
 from torchgal.store import FORMAT, RESULT, RunFolder, WriteError
 
 Answer = tuple[dict[str, Any], list[object]]
+"""What was found: as data for JSON, and as lines for a reader."""
 
 
 def command(args: Namespace) -> None:
@@ -36,7 +36,7 @@ def command(args: Namespace) -> None:
     name = folder.evaluation_name(what)
     if _saved(lambda: folder.write_json(name, content)):
         lines += ["", f"Wrote {folder.path / name}; {RESULT} is as it was."]
-    say(*([json.dumps(content, indent=2)] if args.json else lines))
+    answer(args.json, content, lines)
 
 
 def _saved(save: Callable[[], None]) -> bool:
@@ -56,7 +56,7 @@ def _evaluate_again(folder: RunFolder, job: Job, policy: tg.Policy, as_json: boo
         lines: list[object] = [result]
         if writable and _saved(lambda: save_result(folder, job, result)):
             lines += ["", f"Wrote {folder.path / RESULT}."]
-    say(*([json.dumps(result_content(job, result), indent=2)] if as_json else lines))
+    answer(as_json, result_content(job, result), lines)
 
 
 def _what_if(job: Job, policy: tg.Policy, changes: dict[str, Any]) -> Answer:
@@ -64,17 +64,18 @@ def _what_if(job: Job, policy: tg.Policy, changes: dict[str, Any]) -> Answer:
     # A file of the same size may hold twins of the scenarios of training, so it is split in the same way.
     sizes = [len(each.whole) for each in (before, after) if isinstance(each.whole, tg.Scenarios)]
     changed = after.evaluation if len(sizes) == 2 and sizes[0] == sizes[1] else after.whole
-    answer = tg.what_if(policy, before.evaluation, changed, **job.evaluation)
+    found = tg.what_if(policy, before.evaluation, changed, **job.evaluation)
     told = ", ".join(f"{key} {'unset' if value is None else '= ' + shown(value)}" for key, value in changes.items())
-    return answer.to_dict(), [f"The saved policy and its problem, unchanged, on the scenarios of {told}:", "", answer]
+    return found.to_dict(), [f"The saved policy and its problem, unchanged, on the scenarios of {told}:", "", found]
 
 
 def _sensitivities(job: Job, policy: tg.Policy, changes: dict[str, Any], keys: list[str], step: float | None) -> Answer:
     content, lines = {}, list[object]()
-    for key, (make_source, at, what) in {key: dial(job, changes, key) for key in keys}.items():
-        answer = tg.sensitivity(policy, make_source, at, step, **job.evaluation)
-        content[key] = answer.to_dict()
-        lines += ["", f"The saved policy's figure, as a function of {what}:", answer]
+    parameters = {key: parameter(job, changes, key) for key in keys}  # a bad key is refused before any work
+    for key, (make_source, at, what) in parameters.items():
+        found = tg.sensitivity(policy, make_source, at, step, **job.evaluation)
+        content[key] = found.to_dict()
+        lines += ["", f"The saved policy's figure, as a function of {what}:", found]
     return {"sensitivities": content}, lines[1:]
 
 

@@ -20,6 +20,9 @@ from torchgal.files.limits import CELLS
 from torchgal.progress import bar
 from torchgal.scenarios import Batch, Precision, derive_seed, stream
 
+DEFAULT_SCENARIOS = 1000
+"""Enough to see what a policy does, in a file that a spreadsheet still opens."""
+
 
 def command(args: Namespace) -> None:
     writer = TableWriter(args.out)
@@ -29,7 +32,7 @@ def command(args: Namespace) -> None:
     if writer.path.exists() and not args.overwrite:
         raise InputError(f"{writer.path} exists; choose another name, or replace it with --overwrite")
     source, names, what = _scenarios(job, changes, args)
-    count = check_count("--scenarios", 1000 if args.scenarios is None else args.scenarios)
+    count = check_count("--scenarios", DEFAULT_SCENARIOS if args.scenarios is None else args.scenarios)
     precision = Precision.of(job.evaluation["dtype"], job.evaluation["device"])
     scenarios = stream(source, count, derive_seed(job.evaluation["seed"], "export"), precision=precision)
     policy.check_source(source, scenarios.take(0, 1))
@@ -56,7 +59,7 @@ def _scenarios(job: Job, changes: dict[str, Any], args: Namespace) -> tuple[tg.S
         return sources.whole, None, "fresh scenarios"
     if args.scenarios is not None:
         raise InputError("--scenarios needs a process to draw from; fixed scenarios are all written")
-    return sources.whole, sources.names, "scenarios" + ", those of training among them" * (not changes)
+    return sources.whole, sources.names, "scenarios" if changes else "scenarios, those of training among them"
 
 
 def _columns(job: Job, policy: tg.Policy, batch: Batch, names: list[str] | None, count: int) -> dict[str, Any]:
@@ -75,7 +78,7 @@ def _columns(job: Job, policy: tg.Policy, batch: Batch, names: list[str] | None,
         for title, column in zip(titles, table.T, strict=True):
             while title in columns:
                 title += "'"
-            columns[title] = column + 0.0
+            columns[title] = column + 0.0  # adding zero turns -0.0 into 0.0
 
     for name in policy.probe.path:
         add(policy.labels.get(name) or parts(name, batch.values[name][0, 0].numel()), batch.values[name])

@@ -42,25 +42,30 @@ def shown(value: Any) -> str:
 
 
 def _options(annotation: Any) -> list[Any]:
+    """Return the types that an annotation admits, as a config would hold them."""
     origin = typing.get_origin(annotation) or annotation
     if origin in (typing.Union, types.UnionType):
         return [each for part in typing.get_args(annotation) for each in _options(part)]
-    return [list if origin is Sequence else dict if origin is Mapping else origin]
+    if origin is Sequence:
+        return [list]
+    return [dict if origin is Mapping else origin]
 
 
-def _numbers(value: Any) -> bool:
+def _only_numbers(value: Any) -> bool:
     if isinstance(value, list | dict):
-        return bool(value) and all(map(_numbers, value.values() if isinstance(value, dict) else value))
+        return bool(value) and all(map(_only_numbers, value.values() if isinstance(value, dict) else value))
     return type(value) in (int, float)
 
 
 def _typed(key: str, value: Any, parameter: inspect.Parameter, own: bool) -> Any:
+    """Return ``value`` if it fits the parameter's annotation; a whole float becomes the int that is asked for."""
     options = [each for each in _options(parameter.annotation) if each is not type(None)]
     if own and not all(each in (bool, int, float, str, list, dict) for each in options):
         return value
     options = [each for each in options if each in _WORDS]
-    options += [str] * (options == [Any] and isinstance(parameter.default, str))
-    if not options or type(value) in options or (Any in options and _numbers(value)):
+    if options == [Any] and isinstance(parameter.default, str):
+        options.append(str)
+    if not options or type(value) in options or (Any in options and _only_numbers(value)):
         return value
     if float in options and type(value) is int:
         return value
@@ -82,7 +87,7 @@ def checked(section: str, given: Mapping[str, Any], keys: Keys, own: bool = Fals
     if missing := [name for name, each in keys.items() if each.default is each.empty and name not in given]:
         raise InputError(f"{where} lacks {', '.join(missing)}; add it, or use --set {prefix}{missing[0]}=VALUE")
     typed = {name: _typed(prefix + name, value, keys[name], own) for name, value in given.items()}
-    for name in () if own else _SIZES:
-        if (typed.get(name) or 0) > _LARGEST_SIZE:
+    for name in _SIZES:
+        if not own and (typed.get(name) or 0) > _LARGEST_SIZE:
             raise InputError(f"{prefix}{name} is {typed[name]:.6g}, and the limit is {_LARGEST_SIZE:,}")
     return typed

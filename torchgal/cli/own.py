@@ -31,6 +31,19 @@ def find_problem(name: str, folders: Sequence[Path]) -> tuple[Callable[..., Any]
     return function, home
 
 
+def _forget_namesake(top: str, roots: list[Path]) -> None:
+    """Unload an earlier problem's module of the same name. Any other module of that name is refused."""
+    if (loaded := sys.modules.get(top)) is None:
+        return
+    place = Path(getattr(loaded, "__file__", None) or next(iter(getattr(loaded, "__path__", [])), ""))
+    if any(map(place.is_relative_to, roots)):
+        return
+    if not any(map(place.is_relative_to, user_roots)):
+        raise InputError(f'Python already has a module "{top}"; give {roots[0]} another name')
+    for name in [name for name in sys.modules if name.partition(".")[0] == top]:
+        del sys.modules[name]
+
+
 def _locate(module_name: str, folders: Sequence[Path]) -> Path | None:
     """Make the module importable, as if Python had been started in its folder."""
     importlib.invalidate_caches()
@@ -45,13 +58,7 @@ def _locate(module_name: str, folders: Sequence[Path]) -> Path | None:
         raise InputError(f'there is no module "{module_name}": no {path}.py is in {where}, and none is installed')
     roots = [Path(each) for each in spec.submodule_search_locations or [spec.origin or top]]
     if home is not None:
-        loaded = sys.modules.get(top)
-        place = Path(getattr(loaded, "__file__", None) or next(iter(getattr(loaded, "__path__", [])), ""))
-        if loaded is not None and not any(map(place.is_relative_to, roots)):
-            if not any(map(place.is_relative_to, user_roots)):
-                raise InputError(f'Python already has a module "{top}"; give {roots[0]} another name')
-            for name in [name for name in sys.modules if name.partition(".")[0] == top]:
-                del sys.modules[name]
+        _forget_namesake(top, roots)
         sys.path[:] = [str(home), *(entry for entry in sys.path if entry != str(home))]
     if top != "torchgal":
         user_roots.update(roots)

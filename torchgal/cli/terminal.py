@@ -1,9 +1,11 @@
 """What the command says: text that is safe for any terminal, and one message for any error."""
 
+import json
 import os
 import sys
 import textwrap
 import traceback
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TextIO
 
@@ -21,6 +23,7 @@ def first_rank() -> bool:
 
 
 def _write(text: str, file: TextIO) -> None:
+    """Print text with control characters, and those that the terminal lacks, as escapes."""
     safe = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
     encoding = file.encoding or "utf-8"
     print(safe.encode(encoding, "backslashreplace").decode(encoding), file=file, flush=True)
@@ -31,11 +34,19 @@ def say(*lines: object) -> None:
         _write("\n".join(map(str, lines)), sys.stdout)
 
 
+def answer(as_json: bool, content: object, lines: Sequence[object]) -> None:
+    """Print a command's answer: its ``content`` for a program, or its ``lines`` for a reader."""
+    if as_json:
+        say(json.dumps(content, indent=2))
+    else:
+        say(*lines)
+
+
 def warning(text: str) -> str:
     return textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ")
 
 
-def aligned(rows: list[list[str]]) -> list[str]:
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """Return rows as lines: a name on the left, then figures flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
@@ -59,7 +70,8 @@ def in_users_code(error: BaseException | None) -> str | None:
     if error is None:
         return None
     places = [(frame.filename, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
-    places += [(error.filename, error.lineno)] if isinstance(error, SyntaxError) and error.filename else []
+    if isinstance(error, SyntaxError) and error.filename:
+        places.append((error.filename, error.lineno))
     own = [f"{file}, line {line}" for file, line in places if any(map(Path(file).is_relative_to, user_roots))]
     return in_users_code(error.__cause__) or (own[-1] if own else None)
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from torchgal.report.panels import Panel, printable
+from torchgal.report.style import Panel, printable
 
 STYLE = """
 * { box-sizing: border-box; print-color-adjust: exact; -webkit-print-color-adjust: exact; }
@@ -81,14 +81,16 @@ def tag(name: str, *children: str, **attributes: str) -> Html:
     pairs = "".join(
         f' {key.replace("kind", "class")}="{_escaped(value)}"' for key, value in attributes.items() if value
     )
-    return Html(f"<{name}{pairs}>" + ("" if name == "img" else f"{''.join(map(_escaped, children))}</{name}>"))
+    if name == "img":
+        return Html(f"<img{pairs}>")
+    return Html(f"<{name}{pairs}>{''.join(map(_escaped, children))}</{name}>")
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]], numeric: range) -> Html:
     """Return a table whose ``numeric`` columns are set to the right."""
 
     def line(cell: str, row: Sequence[str]) -> Html:
-        return tag("tr", *(tag(cell, text, kind="number" * (at in numeric)) for at, text in enumerate(row)))
+        return tag("tr", *(tag(cell, text, kind="number" if at in numeric else "") for at, text in enumerate(row)))
 
     body = tag("tbody", *(line("td", row) for row in rows))
     return tag("div", tag("table", tag("thead", line("th", head)), body), kind="scroll")

@@ -10,24 +10,34 @@ from torchgal.evaluation import Result
 from torchgal.model import Policy
 from torchgal.report import panels as _panels
 from torchgal.report.paths import Paths
+from torchgal.report.style import LEGEND, Panel, literal, shortened
 from torchgal.scenarios import Source
 
 __all__ = ["convergence", "fans", "gains", "outcomes", "weights"]
 
 _MOST_PANELS = 48
+"""Beyond this a figure is slow to lay out, and too large to read."""
+_LETTERS_PER_INCH = 11
+"""So many letters of a title fit."""
 
 
-def _grid(panels: list[_panels.Panel], width: float = 4.2, height: float = 3.0, one_legend: bool = False) -> Figure:
-    columns = 2 if len(panels) == 4 else min(len(panels), 3 if len(panels) <= 12 else 4)
+def _columns(count: int) -> int:
+    if count == 4:
+        return 2
+    return min(count, 3) if count <= 12 else 4
+
+
+def _grid(panels: list[Panel], width: float = 4.2, height: float = 3.0, one_legend: bool = False) -> Figure:
+    columns = _columns(len(panels))
     rows = math.ceil(len(panels) / columns)
     figure = Figure((width * columns, height * rows), layout="constrained")
     for number, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, number)
         panel.draw(axes, legend=not one_legend)
-        title, pad = _panels.shortened(panel.title, int(11 * width)), 6 if axes.get_legend() is None else 20
-        axes.set_title(title, loc="left", pad=pad, fontsize=10, **_panels.literal())
+        title = shortened(panel.title, int(_LETTERS_PER_INCH * width))
+        axes.set_title(title, loc="left", pad=6 if axes.get_legend() is None else 20, fontsize=10, **literal())
     if one_legend:
-        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", **_panels.LEGEND)
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", **LEGEND)
     return figure
 
 
