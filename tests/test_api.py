@@ -12,7 +12,7 @@ from torchgal.training.settings import training_settings
 PROMISED = json.loads(Path(__file__).with_name("public_api.json").read_text())
 MEMBERS = {
     "Policy": ["weights", "decisions", "live"],
-    "Result": ["gap", "relative_gap", "with_optimum", "to_dict", "from_dict"],
+    "Result": ["gap", "relative_gap", "why_no_gap", "with_optimum", "to_dict", "from_dict"],
     "Scenarios": ["split"],
     "Basis": ["select"],
     "Budget": ["wealth"],
@@ -38,7 +38,7 @@ def surface():
         if inspect.ismodule(value):
             found |= {f"{name}.{each}": parameters(getattr(value, each)) for each in value.__all__}
         elif name in ("Estimate", "Result"):
-            found[name] = [field.name for field in dataclasses.fields(value)]
+            found[name] = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
         else:
             found[name] = parameters(value) if callable(value) and name not in ("InputError", "Policy") else []
         for member in MEMBERS.get(name, []):

@@ -12,9 +12,9 @@ _HOMES = {
     "errors": "InputError",
     "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting Process Scenarios Simulator Source VEqCGARCH "
     "from_history history_windows",
-    "feasible": "Band Budget Interval SelfFinancing Stop",
+    "feasible": "Band Budget Interval SelfFinancing Statement Stop",
     "basis": "Basis Decisions Family Rule Search grid",
-    "model": "Affine CVaR Constraint Entropic Exponential Free Mean NonNegative Policy Power Problem Simplex WeightLayer",
+    "model": "Affine CVaR Constraint Entropic Exponential Free Mean NonNegative Policy Power Problem Risk Simplex WeightLayer",
     "training": "MirrorDescent ProjectedSGD simulate train",
     "estimation": "Estimate",
     "evaluation": "Result compare evaluate sensitivity what_if",
@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from torchgal.errors import InputError
     from torchgal.estimation import Estimate
     from torchgal.evaluation import Result, compare, evaluate, sensitivity, what_if
-    from torchgal.feasible import Band, Budget, Interval, SelfFinancing, Stop
+    from torchgal.feasible import Band, Budget, Interval, SelfFinancing, Statement, Stop
     from torchgal.files import as_levels, read_table
     from torchgal.model import (
         Affine,
@@ -64,6 +64,7 @@ if TYPE_CHECKING:
         Policy,
         Power,
         Problem,
+        Risk,
         Simplex,
         WeightLayer,
     )

@@ -42,7 +42,10 @@ def test_evaluate_repeats_the_result_and_keeps_earlier_ones(cli, swing):
 def test_evaluate_bounds_the_optimum(cli, swing):
     settings = ["evaluation.optimum=trees", "evaluation.branching=[2,2,2,2]", "evaluation.trees=10"]
     result = cli.json("evaluate", swing, *(f"--set={each}" for each in settings))
-    assert result["optimum"]["bound"] < 0.62617 and result["gap"] > 0
+    assert result["optimum"]["bound"] < 0.62617 and result["gap"] is None
+    assert "optimum is not reliable" in result["why_no_gap"]
+    result = cli.json("evaluate", swing, "--set=evaluation.optimum=auto")
+    assert result["optimum"]["method"] == "dual" and result["optimum"]["bound"] < 0.62617 and result["gap"] > 0
 
 
 def test_a_finished_run_is_replaced_only_when_asked(cli, swing, small):

@@ -9,11 +9,11 @@ from scipy.optimize import linprog
 
 import torchgal as tg
 from experiments import textbook, truth
+from torchgal.dynamic import TableValue
 from torchgal.dynamic.levels import Grid, level_grids
-from torchgal.dynamic.value import ValueToGo
 from torchgal.optimum.concave import envelope, majorant
-from torchgal.optimum.dual import Relaxation
 from torchgal.optimum.pathwise import best_gains
+from torchgal.optimum.relaxation import Relaxation
 from torchgal.scenarios import stream
 
 PRICE = tg.MeanReverting(20, 0.9, 6, steps=6, steps_per_year=12)
@@ -63,7 +63,7 @@ def test_the_bound_on_a_swing_holds_and_is_tight():
 
 @pytest.mark.parametrize("spoil", [lambda value: 0 * value, lambda value: -value, lambda value: 30 * value.sin()])
 def test_a_deliberately_bad_penalty_still_gives_a_bound(spoil):
-    fitted = ValueToGo(SWING, PRICE, 0, levels=9)
+    fitted = TableValue(SWING, PRICE, 0, levels=9)
     terms = Relaxation(SWING, PRICE, fitted.grids, lambda t, state: spoil(fitted.before(t, state))).sample(4096, 0)
     assert terms.mean() - 2.33 * terms.std() / 64 > OPTIMUM
 

@@ -15,8 +15,9 @@ from scipy import optimize, stats
 import torchgal as tg
 from experiments import textbook
 from torchgal.optimum.averages import average
-from torchgal.optimum.trees import foresight_bound, tree_bound, tree_policy
-from torchgal.optimum.trees.tree import matched, quantised, random_tree
+from torchgal.optimum.trees import tree_bound, tree_policy
+from torchgal.optimum.trees.tree import random_tree
+from torchgal.scenarios.quadrature import matched, quantised
 
 SWING_OPTIMUM = 0.62617  # by dynamic programming on a grid
 
@@ -238,7 +239,7 @@ def test_foresight_picks_the_best_asset_of_each_scenario():
     best = (prices[:, 1:] / prices[:, :-1]).amax(dim=2).prod(dim=1)
     for is_law in (True, False):
         paths = tg.Scenarios({"price": prices[:64]}, mass[:64] / mass[:64].sum(), exact=is_law)
-        found = foresight_bound(tg.problems.portfolio(paths)[0], paths)
+        found = tg.bound_optimum(tg.problems.portfolio(paths)[0], paths)
         assert found.estimate == pytest.approx(float(best[:64] @ mass[:64] / mass[:64].sum()), rel=1e-4)
         assert found.method == "perfect foresight" and "perfect foresight" in found.notes[0]
         assert (found.stderr == 0) == is_law and found.bound > found.estimate
@@ -249,7 +250,7 @@ def test_the_bound_on_skewed_optima_holds_99_times_in_100(risk):
     measure = tg.Problem(minimize=risk.of(lambda x, path: x)).reported
     truth = -math.log(1.3) / 0.3 if isinstance(risk, tg.Entropic) else -1.0
     samples = -torch.from_numpy(np.random.default_rng(0).exponential(size=(1000, 100)))
-    failures = sum(average(measure, row, torch.ones_like(row), 0.0).bound > truth for row in samples)
+    failures = sum(average(measure, row, torch.ones_like(row), "trees").bound > truth for row in samples)
     assert 2 <= failures <= 20
 
 

@@ -60,9 +60,12 @@ def test_wrong_branchings(branching):
 
 @pytest.mark.parametrize(("steps", "branching", "size"), [(4, 100, "101,010,101 nodes"), (50, None, r"2.3e\+15 nodes")])
 def test_trees_that_are_too_large(steps, branching, size):
+    market = tg.GBM(1.0, 0.0, 0.2, steps)
     for call in (check_tree, tree_bound, tree_policy):
-        with pytest.raises(tg.InputError, match=f'{size}.*optimum = "dual"'):
-            call(sale(), tg.GBM(1.0, 0.0, 0.2, steps), branching)
+        with pytest.raises(tg.InputError, match=f"{size}.*fewer branches"):
+            call(sale(), market, branching)
+    with pytest.raises(tg.InputError, match=f'{size}.*by "dual", which suits'):
+        tg.bound_optimum(sale(), market, "trees", branching=branching)
 
 
 def test_bare_paths_have_no_tree():
@@ -72,9 +75,9 @@ def test_bare_paths_have_no_tree():
         foresight_bound(sale(), tg.Scenarios({"price": torch.ones(1, 3)}))
 
 
-def test_a_missing_cvxpy_names_the_extra(monkeypatch):
+def test_a_missing_cvxpy_says_how_to_install_it(monkeypatch):
     monkeypatch.setattr(checks, "find_spec", lambda name: None)
-    with pytest.raises(tg.InputError, match=r"torchgal\[trees\]"):
+    with pytest.raises(tg.InputError, match="pip install cvxpy"):
         check_tree(sale(), MARKET)
 
 

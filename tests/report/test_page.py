@@ -84,7 +84,9 @@ def test_the_verdict_follows_the_result(fund):
     doubtful = top(bound * 1.02, policy=replace(result.policy, reliable=False))
     assert "Do not rely" in doubtful and "confidence" not in doubtful and "Do not rely" in top(max_violation=0.1)
     assert "2.00%" in top(bound * 1.02) and "98% confidence" in top(bound * 1.02)
-    assert "only if the constraints hold" in top(bound * 1.02, constraints=failed)
+    assert "No gap to the best possible is stated: the policy is not shown to meet" in top(
+        bound * 1.02, constraints=failed
+    )
     assert "the two bounds cross" in top(bound * 0.9)
 
 

@@ -152,11 +152,8 @@ class Family(Strategies):
         try:
             answer = self.rule(t, seen, own, **arguments)
             if self.within is not None:
-                decision = self.within.decide(t, seen, own, answer)
-                decision = decision.expand(
-                    *own.shape[:2], *(decision.shape[2:] if decision.ndim > 1 else decision.shape)
-                )
-                return decision, (self.within.advance(t, seen, own, decision), arguments, like)
+                decision, own = self.within.step(t, seen, own, answer)
+                return decision, (own, arguments, like)
             if not isinstance(answer, tuple) or len(answer) != 2:
                 raise InputError(f'rule "{self.label}" must return the pair (decision, next state)')
             decision = answer[0] if isinstance(answer[0], Tensor) else as_decision(answer[0], like)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgal.basis.family import Decisions
 from torchgal.basis.strategies import Basis, Strategies
 from torchgal.errors import InputError
-from torchgal.feasible import TOLERANCE, Statement
+from torchgal.feasible import TOLERANCE, Statement, replay
 from torchgal.scenarios import Batch, Scenarios, Source, State, observe
 
 STEP_NUMBERS = 2**17
@@ -123,11 +123,8 @@ def check_finite(decisions: Tensor, names: list[str], batch: Batch) -> None:
 
 def _breaches(allowed: Statement, decisions: Tensor, batch: Batch) -> Iterator[tuple[int, Tensor, Tensor, float]]:
     """Yield each date, the state before it, each decision's breach (strategies, scenarios) and the limits' scale."""
-    state = allowed.begin(decisions.shape[1], decisions.shape[2], decisions.device)
-    for t, decision in enumerate(decisions):
-        seen, decision = batch.seen(t), decision.double()
+    for t, seen, state, decision in replay(allowed, batch.sights(), decisions):
         yield t, state, *allowed.breach(t, seen, state, decision)
-        state = allowed.advance(t, seen, state, decision)
 
 
 def feasible(allowed: Statement, decisions: Tensor, batch: Batch) -> Tensor:

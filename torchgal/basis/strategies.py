@@ -15,6 +15,8 @@ class Strategies(ABC):
     """Some strategies that step together, one date at a time."""
 
     names: list[str]
+    exhaustive = False
+    """Whether they come from dynamic programming on the whole state: that has no sampling noise, and leaves nothing to find."""
 
     @abstractmethod
     def begin(self, rows: Tensor, like: Tensor) -> Any:

@@ -16,6 +16,7 @@ from torchgal.cli.sources import Sources, check_process, process_keys
 from torchgal.cli.terminal import in_users_code
 from torchgal.errors import InputError, check_choice, check_count
 from torchgal.evaluation.evaluator import sampling_wish
+from torchgal.optimum import METHOD_CHOICES, check_method
 from torchgal.scenarios import Precision, check_source
 from torchgal.training.settings import training_settings
 
@@ -91,8 +92,6 @@ class Job:
         if fixed and "precision" in evaluation:
             raise InputError("evaluation.precision needs a process to draw from; a file's scenarios are all used")
         if optimum.optimum != "none":
-            from torchgal.optimum import check_method
-
             check_method(self.problem, self.sources.evaluation, optimum.optimum, optimum.branching)
         evaluation |= {"pilot": self.sources.pilot} if fixed else {}
         return replace(self, config=config, evaluation=evaluation, optimum=optimum)
@@ -144,7 +143,7 @@ def _risk_keys(kind: Any) -> Keys:
     return keys
 
 
-def _risk(section: dict[str, Any]) -> tg.Mean:
+def _risk(section: dict[str, Any]) -> tg.Risk:
     given = dict(section)
     if "kind" not in given:
         raise InputError(f"[objective] lacks kind, which is one of: {', '.join(_RISKS)}")
@@ -160,7 +159,7 @@ def _evaluation(top: _Top) -> tuple[dict[str, Any], OptimumWish]:
     options = {key: getattr(top, key) for key in SHARED} | given
     with _within("evaluation"):
         sampling_wish(**options)
-        check_choice("optimum", wish.optimum, ("none", "trees", "dual"))
+        check_choice("optimum", wish.optimum, ("none", *METHOD_CHOICES))
         check_count("trees", wish.trees, least=2)
     return options, wish
 

@@ -21,10 +21,5 @@ def state_parts(job: Job, policy: tg.Policy) -> list[str]:
     allowed = policy.problem.allowed
     if allowed is None:
         return []
-    count = allowed.start.numel()
-    if isinstance(allowed, tg.Budget):
-        return decision_parts(job, policy, count + allowed.spend)[: allowed.assets] + ["debt"] * allowed.owes
-    if isinstance(allowed, tg.Band):
-        return decision_parts(job, policy, count)
     known = _READY_MADE.get(job.config["problem"])
-    return [known[1]] if known else parts("share stopped so far" if isinstance(allowed, tg.Stop) else "state", count)
+    return [known[1]] if known else allowed.state_names(allowed.start.numel(), policy.labels | job.sources.whole.labels)

@@ -7,14 +7,20 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from torchgal.basis.learned.value import span
-from torchgal.errors import InputError
-from torchgal.feasible import Interval, Stop
-from torchgal.scenarios import Batch
+from torchgal.feasible import Interval
+from torchgal.feasible.interval import infinite_limit
+from torchgal.scenarios import Batch, Seen
+
+TRIED_LEVELS = 9
+"""The range after a date is found by moving this many levels of the range before it to both limits."""
+STEPS_PER_MOVE = 3
+"""The grid resolves the largest move of one date into at least this many steps."""
 
 
 @dataclass(frozen=True)
 class Grid:
+    """``points`` evenly spaced levels from ``low`` to ``high``."""
+
     low: float
     high: float
     points: int
@@ -22,6 +28,10 @@ class Grid:
     @property
     def ends(self) -> tuple[float, float]:
         return self.low, self.high
+
+    @property
+    def step(self) -> float:
+        return (self.high - self.low) / (self.points - 1)
 
     def levels(self, scenarios: int) -> Tensor:
         """Return the levels as a state, (points, scenarios)."""
@@ -37,29 +47,29 @@ def _lattice(numbers: list[float], size: float) -> float | None:
     return size * math.gcd(*(int(fraction * denominator) for fraction in fractions)) / denominator or None
 
 
+def extremes(allowed: Interval, t: int, seen: Seen, level: Tensor) -> Tensor:
+    """Return the levels (2, levels, scenarios) after the lowest and after the highest action."""
+    return torch.stack([allowed.move(t, seen, level, end).expand_as(level) for end in allowed.span(t, seen, level)])
+
+
 def level_grids(allowed: Interval, batch: Batch, points: int, most: int) -> list[Grid]:
     """Return a grid for the level before each date, and after the last.
 
     The widest has about ``points``, or up to ``most`` if a date's moves are small beside the range. Where all the ranges
     and moves share a step, the value to go has its kinks on multiples of it, so the grid is laid on those.
     """
-    if isinstance(allowed, Stop):
+    if allowed.all_or_nothing:
         return [Grid(0.0, 1.0, 2)] * (batch.dates + 1)
-    start = float(allowed.level(allowed.start))
+    start = float(allowed.start)
     ranges, reaches = [(start, start)], []
-    for t in range(batch.dates):
-        seen, level = batch.seen(t), Grid(*ranges[-1], 9).levels(len(batch))
-        after = torch.stack(
-            [allowed.move(t, seen, level, wish).expand_as(level) for wish in span(allowed, t, seen, level)]
-        )
+    for t, seen in enumerate(batch.sights()):
+        after = extremes(allowed, t, seen, Grid(*ranges[-1], TRIED_LEVELS).levels(len(batch)))
         if not after.isfinite().all():
-            raise InputError(
-                f"learned rules need finite limits, but one is infinite at date {t}; state a wide finite one"
-            )
+            raise infinite_limit(t)
         ranges.append((float(after.min()), float(after.max())))
         reaches.append(float((after[1] - after[0]).abs().max()))
     widest = max(high - low for low, high in ranges) or 1.0
-    step = max(min(widest / (points - 1), (max(reaches) or widest) / 3), widest / (most - 1))
+    step = max(min(widest / (points - 1), (max(reaches) or widest) / STEPS_PER_MOVE), widest / (most - 1))
     common = _lattice([end - start for pair in ranges for end in pair], widest)
     if common is not None and widest / common < most:
         step = common / max(min(math.ceil(common / step - 1e-9), int(most * common / widest)), 1)

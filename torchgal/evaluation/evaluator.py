@@ -13,6 +13,7 @@ from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate
 from torchgal.evaluation.result import Baseline, ConstraintEstimate, Named, Result
 from torchgal.evaluation.reuse import reused
+from torchgal.evaluation.subject import subject
 from torchgal.feasible import TOLERANCE
 from torchgal.gradients import with_autograd
 from torchgal.model import Policy
@@ -119,9 +120,9 @@ def _constraints(policy: Policy, found: Findings) -> tuple[dict[str, ConstraintE
     ):
         trained: dict[str, Any] = policy.fit.constraints[measure.name]
         within = measure.sign * figure.bound <= measure.limit + 1e-7 * max(abs(measure.limit), spread)
-        constraints[measure.name] = ConstraintEstimate(**vars(figure), **trained, holds=within and figure.reliable)
-        # A quote is the capital at which the constraint is just met, so its own bound already answers for it.
-        if not within and policy.problem.quote is None:
+        holds, quoted = within and figure.reliable, policy.problem.quote is not None
+        constraints[measure.name] = ConstraintEstimate(**vars(figure), **trained, holds=holds, quoted=quoted)
+        if not (within or quoted):
             warnings.append(
                 f'Out of sample, "{measure.name}" is not shown to meet its limit of {trained["limit"]:.6g}: the estimate is '
                 f"{figure.estimate:.6g} and the 99% bound {figure.bound:.6g}. Train against a stricter limit for a margin."
@@ -142,7 +143,7 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
       fifth of the scenarios is set aside for that.
     - ``seed``, ``dtype`` and ``device``. No seed gives the scenarios of training.
     """
-    started = time.perf_counter()
+    started, given = time.perf_counter(), source
     source, wish = _prepare([policy], source, options)
     problem, reported = policy.problem, [policy.problem.reported]
     targets = [Target("the policy", problem, *policy.active(), reported + problem.measures[1:], audit=True)]
@@ -170,6 +171,7 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
         sampling=found.origin,
         seconds=policy.fit.seconds | {"evaluate": time.perf_counter() - started},
         warnings=list(dict.fromkeys([*source.notes, *policy.fit.warnings, *found.warnings, *unmet])),
+        _subject=subject(problem, given),
     )
 
 

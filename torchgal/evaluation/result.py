@@ -5,8 +5,14 @@ import textwrap
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from torchgal.errors import InputError
 from torchgal.estimation import Estimate
+from torchgal.evaluation.subject import Subject
 from torchgal.store import FORMAT
+
+CROSSING = 1e-6
+"""Bounds that pass each other by less than this share of their size only touch, up to rounding."""
+FAILED = "The bound on the optimum is worse than the policy's own bound, so one of the two has failed."
 
 
 @dataclass(frozen=True)
@@ -25,13 +31,15 @@ class Baseline(Estimate):
 class ConstraintEstimate(Estimate):
     """A constraint out of sample. It ``holds`` if a reliable ``bound`` is within the ``limit``.
 
-    ``level`` and ``multiplier`` are from training.
+    ``level`` and ``multiplier`` are from training. It is ``quoted`` if the policy's figure is a quote, such as the
+    capital at which the constraint is just met, whose own bound answers for it.
     """
 
     limit: float
     holds: bool
     level: float
     multiplier: float
+    quoted: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,16 @@ class Optimum(Estimate):
     method: str
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
+    _subject: Subject | None = field(default=None, repr=False, compare=False)
+
+    def noting(self, *notes: str) -> "Optimum":
+        return replace(self, notes=[*self.notes, *notes])
+
+    def doubted(self, reason: str) -> "Optimum":
+        """Return the same bound, marked as not reliable for this reason."""
+        return replace(
+            self, reliable=False, notes=[f"The bound on the optimum is not reliable: {reason}.", *self.notes]
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,11 +79,33 @@ class Result:
     seconds: dict[str, float]
     warnings: list[str]
     optimum: Optimum | None = None
+    _subject: Subject | None = field(default=None, compare=False)
+
+    @property
+    def why_no_gap(self) -> str | None:
+        """Why no gap can be stated, as a sentence; None if one is."""
+        if self.optimum is None:
+            return "The optimum was not bounded, so a better policy may exist."
+        reasons = [
+            f'the policy is not shown to meet "{name}"'
+            for name, each in self.constraints.items()
+            if not (each.holds or each.quoted)
+        ]
+        if not self.policy.reliable:
+            reasons.append("the policy's bound is not reliable")
+        if not self.optimum.reliable:
+            reasons.append("the bound on the optimum is not reliable")
+        if self._crossed:
+            reasons.append("the two bounds cross")
+        return f"No gap to the best possible is stated: {', and '.join(reasons)}." if reasons else None
 
     @property
     def gap(self) -> float | None:
-        """The distance between the two 99% bounds: with 98% confidence, no policy is better than this one by more."""
-        return None if self.optimum is None else max((self.policy.bound - self.optimum.bound) * self._sign, 0.0)
+        """The distance between the two 99% bounds: with 98% confidence, no policy is better than this one by more.
+
+        It is None unless both bounds are reliable, they do not cross, and the policy's constraints are shown to hold.
+        """
+        return None if self.why_no_gap else max(self._distance, 0.0)
 
     @property
     def relative_gap(self) -> float | None:
@@ -73,26 +113,41 @@ class Result:
         return self.gap / size if self.gap is not None and size else None
 
     @property
-    def _sign(self) -> float:
-        return 1.0 if self.sense == "min" else -1.0
+    def _distance(self) -> float:
+        assert self.optimum is not None
+        return (self.policy.bound - self.optimum.bound) * (1.0 if self.sense == "min" else -1.0)
+
+    @property
+    def _crossed(self) -> bool:
+        assert self.optimum is not None
+        return self._distance < -CROSSING * max(abs(self.policy.bound), abs(self.optimum.bound), CROSSING)
 
     def with_optimum(self, optimum: Optimum) -> "Result":
-        """Return the result with a bound on the optimum, and so with a gap."""
-        warnings = [*self.warnings, *optimum.notes]
-        slack = 1e-6 * max(abs(self.policy.bound), abs(optimum.bound))
-        if (optimum.bound - self.policy.bound) * self._sign > slack and all(c.holds for c in self.constraints.values()):
-            warnings.append(
-                "The bound on the optimum is worse than the policy's own bound, so one of the two has failed."
-            )
-        return replace(self, optimum=optimum, warnings=warnings, seconds=self.seconds | {"optimum": optimum.seconds})
+        """Return the result with a bound on the optimum of the same problem, and so, if it is earned, with a gap."""
+        if not isinstance(optimum, Optimum):
+            raise InputError(f"with_optimum takes what bound_optimum returns, not a {type(optimum).__name__}")
+        if self._subject and optimum._subject and (difference := self._subject.difference(optimum._subject)):
+            optimum = optimum.doubted(f"it belongs to another problem than the policy's ({difference})")
+        outdated = [] if self.optimum is None else [*self.optimum.notes, FAILED]
+        warnings = [*(text for text in self.warnings if text not in outdated), *optimum.notes]
+        result = replace(self, optimum=optimum, warnings=warnings, seconds=self.seconds | {"optimum": optimum.seconds})
+        if (
+            result._crossed
+            and optimum.reliable
+            and all(each.holds or each.quoted for each in self.constraints.values())
+        ):
+            warnings.append(FAILED)
+        return result
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content of ``result.json``."""
-        return {"format": FORMAT, **asdict(self), "gap": self.gap, "relative_gap": self.relative_gap}
+        fields = asdict(self, dict_factory=lambda pairs: {name: value for name, value in pairs if name[0] != "_"})
+        gaps = {"gap": self.gap, "relative_gap": self.relative_gap, "why_no_gap": self.why_no_gap}
+        return {"format": FORMAT, **fields, **gaps}
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Result":
-        known = {name: data[name] for name in Result.__dataclass_fields__}
+        known = {name: data[name] for name in Result.__dataclass_fields__ if name[0] != "_"}
         known["policy"], known["gain"] = Estimate(**data["policy"]), Estimate(**data["gain"])
         known["best_basis"] = Named(**data["best_basis"])
         known["baselines"] = {k: Baseline(**v | {"gain": Estimate(**v["gain"])}) for k, v in data["baselines"].items()}
@@ -112,10 +167,11 @@ class Result:
         for name, each in self.constraints.items():
             verdict = "holds" if each.holds else "is not shown to hold"
             lines.append(f'"{name}" {verdict}: limit {each.limit:.6g}, multiplier {each.multiplier:.4g}.')
-        if self.optimum and self.gap is not None:
+        if self.gap is not None:
             size = f"{self.gap:.3g}" if self.relative_gap is None else f"{self.relative_gap:.2%}"
-            sure = "at 98% confidence" if self.policy.reliable and self.optimum.reliable else "if both bounds hold"
-            lines.append(f"Within {size} of the best possible, {sure}.")
+            lines.append(f"Within {size} of the best possible, at 98% confidence.")
+        elif self.optimum is not None:
+            lines.append(textwrap.fill(str(self.why_no_gap), 110, subsequent_indent="  "))
         active = sorted((pair for pair in self.weights.items() if pair[1]), key=lambda pair: -abs(pair[1]))
         lines += [
             f"Best basis strategy: {self.best_basis.name}",

@@ -1,7 +1,23 @@
-"""Statements of what is allowed at each date."""
+"""Statements of what is allowed at each date, one to a file."""
 
+from torchgal.feasible.band import Band
 from torchgal.feasible.budget import Budget
-from torchgal.feasible.interval import Band, Interval, SelfFinancing, Stop
+from torchgal.feasible.interval import Interval
+from torchgal.feasible.self_financing import SelfFinancing
 from torchgal.feasible.statement import TOLERANCE, Statement, as_decision
+from torchgal.feasible.stop import Stop
+from torchgal.feasible.walk import Step, replay, walk
 
-__all__ = ["TOLERANCE", "Statement", "Band", "Budget", "Interval", "SelfFinancing", "Stop", "as_decision"]
+__all__ = [
+    "TOLERANCE",
+    "Band",
+    "Budget",
+    "Interval",
+    "SelfFinancing",
+    "Statement",
+    "Step",
+    "Stop",
+    "as_decision",
+    "replay",
+    "walk",
+]

@@ -7,8 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError, check_count, check_number
-from torchgal.feasible.statement import Statement, as_decision
+from torchgal.feasible.budget_form import budget_polyhedron
+from torchgal.feasible.statement import Labels, Statement, as_decision, numbered, ramp
+
+OVERSHOOT = 0.02
+"""A network's proportions are stretched by this much and cut at zero, so that it can leave an asset out altogether."""
 
 
 def _numbers(name: str, value: Any) -> Tensor:
@@ -55,6 +60,8 @@ class Budget(Statement):
     A wish is the proportions of the assets, followed (with ``spend``) by the share of wealth to consume.
     """
 
+    note = "Decisions are market values after trading."
+
     def __init__(
         self,
         assets: int,
@@ -88,6 +95,7 @@ class Budget(Statement):
         self.start = torch.cat([self._each("wealth", 0.0 if in_cash else wealth), self.cost.new_zeros(int(self.owes))])
         self.scale = self.cash + float(self.start.sum())
         self._limited = bool(self.low.max() > 0 or self.high.min() < 1)
+        self.left_out = "borrow to invest" if self.owes else None
 
     def _each(self, name: str, value: Any) -> Tensor:
         tensor = _numbers(name, value)
@@ -101,7 +109,7 @@ class Budget(Statement):
     def owes(self) -> bool:
         return self.payments is not None
 
-    def _growth(self, t: int, seen: Any, like: Tensor) -> Tensor:
+    def growth(self, t: int, seen: Any, like: Tensor) -> Tensor:
         """Return what turns the state's holdings into today's market values."""
         growth = seen[self.returns or self.prices].to(like)
         growth = growth if growth.ndim > 2 else growth[..., None]
@@ -114,7 +122,7 @@ class Budget(Statement):
 
     def means(self, t: int, seen: Any, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return the holdings' market values before trading, and the cash that comes in less payments and debt."""
-        held = state[..., : self.assets] * self._growth(t, seen, state)
+        held = state[..., : self.assets] * self.growth(t, seen, state)
         income = torch.zeros_like(held[..., 0])
         if t == 0:  # actual holdings, if they are given, stand in place of the starting cash
             income = income.masked_fill((state == 0).all(dim=-1), self.cash)
@@ -160,20 +168,27 @@ class Budget(Statement):
         parts += [(-net).clamp(min=0)[..., None]] if self.owes else []
         return torch.cat([part.expand(*state.shape[:2], -1) for part in parts], dim=-1) if parts[1:] else parts[0]
 
-    def project(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> Tensor:
-        """Keep the proportions of ``decision``, and its consumption as far as wealth allows."""
-        wish = decision[..., : self.assets + self.spend].clone()
+    def wish_for(self, t: int, seen: Any, level: Tensor, action: Tensor) -> Tensor:
+        """Keep the proportions of ``action``, and its consumption as far as wealth allows."""
+        parts = [self.proportions(action[..., : self.assets])]
         if self.spend:
-            wish[..., -1] /= self.wealth(t, seen, state).clamp(min=1e-300)
-        return self.decide(t, seen, state, wish)
+            parts.append((action[..., self.assets] / self.wealth(t, seen, level).clamp(min=1e-300))[..., None])
+        return torch.cat(parts, dim=-1)
+
+    def idle_wish(self, t: int, seen: Any, level: Tensor) -> Tensor | float:
+        """Return the proportions before trading, if trades cost."""
+        if not self.cost.any():
+            return 0.0
+        held = self.means(t, seen, level)[0]
+        return torch.nn.functional.pad(held / held.sum(dim=-1, keepdim=True).clamp(min=1e-300), (0, int(self.spend)))
 
     def advance(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> Tensor:
         held = decision[..., : self.assets]
-        held = held if self.returns else held / self._growth(1, seen, held)
+        held = held if self.returns else held / self.growth(1, seen, held)
         return torch.cat([held, decision[..., -1:]], dim=-1) if self.owes else held
 
     def _factors(self, t: int, seen: Any, state: Tensor) -> Tensor:
-        growth = self._growth(t, seen, state)
+        growth = self.growth(t, seen, state)
         debt = torch.full_like(growth[..., : int(self.owes)], 1 + self.debt_rate if t else 1.0)
         return torch.cat([growth, debt], dim=-1)
 
@@ -223,3 +238,39 @@ class Budget(Statement):
             f"{what} by {excess.item():.7g}",
             f"it decides ({numbers}) on a wealth of {self.wealth(t, seen, state).item():.7g}",
         )
+
+    def network_inputs(self, t: int, seen: Any, state: Tensor) -> Tensor:
+        """Return the wealth and, if trades cost, the holdings' market values."""
+        wealth = self.wealth(t, seen, state)[..., None]
+        return torch.cat([wealth, self.means(t, seen, state)[0]], dim=-1) if self.cost.any() else wealth
+
+    def output_shape(self, t: int, seen: Any, state: Tensor) -> tuple[int, ...]:
+        return (self.assets + self.spend,)
+
+    def from_output(self, t: int, seen: Any, state: Tensor, output: Tensor, softness: float = 0.0) -> Tensor:
+        wide = (1 + OVERSHOOT) * output[..., : self.assets].softmax(dim=-1) - OVERSHOOT / max(self.assets, 2)
+        mix = wide + (wide.clamp(min=0) - wide).detach()
+        return torch.cat([mix, ramp(output[..., self.assets :])], dim=-1)
+
+    def polyhedron(self, t: int, seen: Any, narrow: bool = False) -> Polyhedron:
+        return budget_polyhedron(self, t, seen, narrow)
+
+    def decision_names(self, count: int, labels: Labels) -> list[str]:
+        names = self.state_names(count, labels)
+        if self.spend:
+            names.insert(self.assets, "consumption")
+        return names
+
+    def state_names(self, count: int, labels: Labels) -> list[str]:
+        given = list(labels.get(self.returns or self.prices, ()))
+        assets = given if len(given) == self.assets else numbered("asset", self.assets)
+        return [*assets, "debt"] if self.owes else assets
+
+    def totals(self, readings: Tensor) -> dict[str, Tensor]:
+        holdings = readings[..., : self.assets].sum(dim=-1)
+        holdings[0] += self.cash
+        return {"all holdings": holdings}
+
+    def reported_states(self, names: list[str]) -> list[str]:
+        """Each holding differs from the decision only by a trade, so their total is enough."""
+        return names[:1]

@@ -1,4 +1,4 @@
-"""Decisions between limits: amounts, stopping, and positions that are costly to change."""
+"""Decisions between limits that depend on the state."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgal.errors import InputError, check_count, check_number
-from torchgal.feasible.statement import TOLERANCE, Statement, as_decision
+from torchgal.errors import InputError
+from torchgal.feasible.statement import TOLERANCE, Statement, as_decision, own_shape, ramp
 
 
 class Interval(Statement):
@@ -19,6 +19,11 @@ class Interval(Statement):
 
     >>> up_to_three = Interval(lambda t, seen, used: (0.0, (3 - used).clamp(max=1)))
     """
+
+    all_or_nothing = False
+    """Whether learned rules take only the limits, so that the level is always 0 or 1."""
+    limits_bind = True
+    """Whether the best decision usually lies at a limit, and jumps to the other as the prices move."""
 
     def __init__(self, limits: Callable[..., Any], advance: Callable[..., Any] | None = None, start: Any = 0.0) -> None:
         if not callable(limits):
@@ -32,6 +37,14 @@ class Interval(Statement):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError(f"limits must return the pair (low, high); at date {t} it returned {type(pair).__name__}")
         return as_decision(pair[0], state), as_decision(pair[1], state)
+
+    def span(self, t: int, seen: Any, level: Tensor) -> tuple[Tensor, Tensor]:
+        """Return one decision's limits in the shape of ``level``. At a dead end, which no strategy may reach, they meet."""
+        low, high = (limit.expand_as(level) for limit in self.limits(t, seen, level))
+        return torch.minimum(low, high), high
+
+    def decision_shape(self, t: int, seen: Any, state: Tensor) -> torch.Size:
+        return torch.broadcast_shapes(*map(own_shape, self.limits(t, seen, state)))
 
     def move(self, t: int, seen: Any, level: Tensor, wish: Tensor) -> Tensor:
         """Return the level after an allowed wish."""
@@ -65,7 +78,7 @@ class Interval(Statement):
         return excess.flatten(2).amax(dim=2) if excess.ndim > 2 else excess, float(scale)
 
     def check_state(self, t: int, seen: Any, state: Tensor) -> None:
-        low, high = torch.broadcast_tensors(*self.limits(t, seen, self.level(state)))
+        low, high = torch.broadcast_tensors(*self.limits(t, seen, state))
         if (low - high > TOLERANCE * torch.maximum(low.abs(), high.abs()).clamp(min=1)).any():
             raise InputError(
                 f"the actual state {state.flatten().tolist()} allows no decision at date {t}: it would have to be at "
@@ -83,69 +96,20 @@ class Interval(Statement):
             )
         return f"takes {value[at]:.7g}{which}", f"the limit is {(low if value[at] < low[at] else high)[at]:.7g}"
 
+    def output_shape(self, t: int, seen: Any, state: Tensor) -> tuple[int, ...]:
+        return tuple(self.decision_shape(t, seen, state))
 
-class Stop(Interval):
-    """Stop or continue, from ``first_date`` on. The decision is the share stopped today; the state, the share so far."""
+    def from_output(self, t: int, seen: Any, state: Tensor, output: Tensor, softness: float = 0.0) -> Tensor:
+        low, high = self.limits(t, seen, state)
+        if not (high - low).isfinite().all():
+            raise infinite_limit(t)
+        return low + (high - low) * ramp(output)
 
-    def __init__(self, first_date: int = 0) -> None:
-        first = check_count("first_date", first_date, least=0)
-        super().__init__(lambda t, seen, stopped: (0.0, 1 - stopped if t >= first else 0.0))
-
-
-class Band(Interval):
-    """A position between ``low`` and ``high`` that is costly to change. The state is the position held, from ``start``.
-
-    Learned rules keep a no-trade band, and trade to its nearer edge.
-    """
-
-    def __init__(self, low: Any, high: Any, start: Any = 0.0) -> None:
-        self.low, self.high, first = torch.broadcast_tensors(
-            *(torch.as_tensor(value, dtype=torch.float64) for value in (low, high, start))
-        )
-        check_number("high - low", (self.high - self.low).min(), least=0)
-        super().__init__(lambda t, seen, held: (self.low, self.high), lambda t, seen, held, position: position, first)
-
-    def rest(self, level: Tensor) -> Tensor:
-        return level
+    def as_interval(self) -> "Interval":
+        return self
 
 
-class SelfFinancing(Band):
-    """A cash account and a position in one asset. The decision is (cash, shares), and a wish is the shares alone.
-
-    After date 0, trades are paid from cash at the variable ``price`` plus the proportional ``cost``. The set is a cone:
-    ``low`` and ``high`` only say where learned rules look. Cash flows and learned rules see the shares as the state.
-    """
-
-    def __init__(self, cost: float, low: float, high: float, price: str = "price") -> None:
-        super().__init__(low, high)
-        self.cost, self.price = check_number("cost", cost, least=0, below=1), price
-        self.start = torch.zeros(2, dtype=torch.float64)
-
-    def level(self, state: Tensor) -> Tensor:
-        return state[..., 1]
-
-    def wish(self, decision: Tensor) -> Tensor:
-        return decision[..., 1]
-
-    def _cash(self, seen: Any, state: Tensor, shares: Tensor) -> Tensor:
-        trade = shares - state[..., 1]
-        return torch.addcmul(state[..., 0], trade.add(trade.abs(), alpha=self.cost), seen[self.price], value=-1)
-
-    def decide(self, t: int, seen: Any, state: Tensor, wish: Any) -> Tensor:
-        shares = as_decision(wish, state)
-        cash = self._cash(seen, state, shares)
-        return torch.stack([cash, shares.expand_as(cash)]).movedim(0, -1)  # each component stays contiguous
-
-    def advance(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> Tensor:
-        return decision
-
-    def breach(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> tuple[Tensor, float]:
-        if decision.shape[2:] != (2,):
-            raise InputError(f"a self-financing decision is (cash, shares), not of shape {tuple(decision.shape[2:])}")
-        if t == 0:
-            return torch.zeros_like(decision[..., 0]), float(seen[self.price].abs().max())
-        return decision[..., 0] - self._cash(seen, state, decision[..., 1]), 0.0
-
-    def explain(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> tuple[str, str]:
-        left = self._cash(seen, state, decision[..., 1]).item()
-        return f"keeps {decision[..., 0].item():.7g} in cash", f"its trade leaves {left:.7g}"
+def infinite_limit(t: int) -> InputError:
+    return InputError(
+        f"learned rules and the dual bound need finite limits, but one is infinite at date {t}; state a wide finite one"
+    )

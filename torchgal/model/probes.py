@@ -27,7 +27,7 @@ def check_problem(problem: Problem, basis: Basis, batch: Batch) -> None:
             )
     if problem.cashflow is not None and problem.reported.risk.money is not None:
         money = problem.reported.sign * problem.losses(problem.reported, kept, batch, basis.names)
-        cash = torch.stack([problem.total_cash(one, batch) for one in decisions.movedim(0, 2)])
+        cash = problem.cash_of_each(decisions, batch)
         if (cash - money).abs().max() > 1e-6 * max(money.abs().max(), cash.abs().max()):
             strategy, row = divmod(int((cash - money).abs().argmax()), len(batch))
             raise InputError(

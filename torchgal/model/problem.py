@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchgal.basis import Strategies
 from torchgal.errors import InputError, check_number
-from torchgal.feasible import Statement, as_decision
-from torchgal.model.risk import Power, Risk
+from torchgal.feasible import Interval, Statement, as_decision, replay
+from torchgal.model.risk import Risk
 from torchgal.model.weights import Simplex, WeightSet
 from torchgal.scenarios import Batch, Seen
 
@@ -36,9 +36,10 @@ class Constraint:
     def __post_init__(self) -> None:
         if (self.at_most is None) == (self.at_least is None):
             raise InputError("a constraint needs at_most (for a cost) or at_least (for a gain), and not both")
-        check_number("a constraint's limit", self.at_least if self.at_most is None else self.at_most)
+        side = "at_least" if self.at_most is None else "at_most"
+        object.__setattr__(self, side, check_number("a constraint's limit", getattr(self, side)))
         if self.penalty is not None:
-            check_number("penalty", self.penalty, above=0)
+            object.__setattr__(self, "penalty", check_number("penalty", self.penalty, above=0))
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,7 @@ class Measure:
     def __post_init__(self) -> None:
         if not isinstance(self.risk, Risk):
             raise InputError(f"the {self.name} must be a risk measure such as Mean(money), not {self.risk!r:.60}")
-        if isinstance(self.risk, Power) and self.sign > 0:
-            raise InputError(f"the {self.name} is a power utility of wealth, so use it with maximize or at_least")
+        self.risk.check_sense(self.name, self.sign)
 
     def figure(self, value: Tensor) -> Tensor:
         """Return a value as the user's figure, in the user's sign."""
@@ -110,7 +110,7 @@ class Problem:
         if not isinstance(self.weights, WeightSet):
             raise InputError("weights must be Simplex(), NonNegative(), Affine() or Free()")
         if self.allowed is not None and not isinstance(self.allowed, Statement):
-            raise InputError("allowed must be an Interval, Stop, Band, SelfFinancing or Budget")
+            raise InputError("allowed must be a Statement, such as an Interval, Stop, Band, SelfFinancing or Budget")
         if not isinstance(self.constraints, Sequence) or not all(isinstance(c, Constraint) for c in self.constraints):
             raise InputError("constraints must be a list of Constraint")
         if self.penalty is not None and not (callable(self.penalty) and self.constraints):
@@ -147,6 +147,13 @@ class Problem:
         """The measure by which strategies are compared."""
         return self.measures[0] if self.quote is None else Measure("quote", self.quote, self.measures[0].sign)
 
+    @property
+    def interval(self) -> Interval:
+        """What is allowed, as limits on the action. Ask only of a problem that is known to have such limits."""
+        interval = None if self.allowed is None else self.allowed.as_interval()
+        assert interval is not None
+        return interval
+
     def keep(self, decisions: Tensor, batch: Batch) -> Tensor:
         """Return what money needs of decisions (dates, strategies, n, ...), as (strategies, n, ...)."""
         stack, path, summary = decisions.movedim(0, 2), batch.path, self.summary
@@ -154,23 +161,21 @@ class Problem:
             return stack
         return each_strategy(lambda one: _call("summary", summary, one, path), stack)
 
-    def cash(self, t: int, seen: Seen, level: Tensor, wish: Tensor) -> Tensor:
+    def cash(self, t: int, seen: Seen, level: Tensor, action: Tensor) -> Tensor:
         """Return one date's cash flow, in the objective's sign."""
         assert self.cashflow is not None
-        return as_decision(self.cashflow(t, seen, level, wish), level)
+        cash = as_decision(self.cashflow(t, seen, level, action), level)
+        if cash.ndim not in (0, 2):
+            raise InputError(f"cashflow must give one number for each scenario, not the shape {tuple(cash.shape)}")
+        return cash
 
-    def total_cash(self, decisions: Tensor, batch: Batch) -> Tensor:
-        """Return the sum of the cash flows of decisions (n, dates, ...)."""
+    def cash_of_each(self, decisions: Tensor, batch: Batch) -> Tensor:
+        """Return the sums (strategies, n) of the cash flows of decisions (dates, strategies, n, ...)."""
         assert self.allowed is not None
-        allowed, total = self.allowed, decisions.new_zeros(1, len(decisions))
-        state = allowed.begin(1, len(decisions), decisions.device)
-        for t, decision in enumerate(decisions[None].unbind(dim=2)):
-            seen = batch.seen(t)
-            cash = self.cash(t, seen, allowed.level(state), allowed.wish(decision))
-            if cash.ndim not in (0, 2):
-                raise InputError(f"cashflow must give one number for each scenario, not the shape {tuple(cash.shape)}")
-            total, state = total + cash, allowed.advance(t, seen, state, decision)
-        return total[0]
+        allowed, total = self.allowed, decisions.new_zeros(decisions.shape[1:3])
+        for t, seen, state, decision in replay(allowed, batch.sights(), decisions):
+            total = total + self.cash(t, seen, allowed.level(state), allowed.action(decision))
+        return total
 
     def loss(self, measure: Measure, kept: Tensor, batch: Batch) -> Tensor:
         """Return each scenario's loss, (n,), for one strategy's ``kept`` decisions, in float64.
@@ -180,7 +185,7 @@ class Problem:
         if kept.dtype != torch.float32 or batch.like.dtype != torch.float32 or measure.risk.money is None:
             kept, batch = kept.double(), batch.double()
         if measure.risk.money is None:
-            return measure.sign * self.total_cash(kept, batch)
+            return measure.sign * self.cash_of_each(kept[None].movedim(2, 0), batch)[0]
         money = _call(f"money function of the {measure.name}", measure.risk.money, kept, batch.path)
         if money.ndim != 1:
             raise InputError(

@@ -13,6 +13,8 @@ from torchgal.errors import InputError, check_count
 class WeightSet:
     """A set of weights, given by the two conditions that it may impose."""
 
+    kind: ClassVar[str] = "WeightSet"
+    """The name under which runs store the set."""
     non_negative: ClassVar[bool] = False
     sums_to_one: ClassVar[bool] = False
 
@@ -36,22 +38,27 @@ class WeightSet:
 class Free(WeightSet):
     """Any weights: for a feasible set that is a linear space."""
 
+    kind = "Free"
+
 
 class NonNegative(WeightSet):
     """Weights of at least zero: for a feasible set that is a convex cone."""
 
+    kind = "NonNegative"
     non_negative = True
 
 
 class Affine(WeightSet):
     """Weights that sum to one: for a feasible set given by equations."""
 
+    kind = "Affine"
     sums_to_one = True
 
 
 class Simplex(WeightSet):
     """Weights of at least zero that sum to one: for any convex feasible set."""
 
+    kind = "Simplex"
     non_negative = True
     sums_to_one = True
 

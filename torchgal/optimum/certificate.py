@@ -1,39 +1,68 @@
 """``bound_optimum``: how good the best possible policy can be."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-import torch
-
-from torchgal.dynamic.levels import level_grids
-from torchgal.dynamic.value import scalar, suits
 from torchgal.errors import InputError, check_choice, check_count
-from torchgal.estimation import Estimate
 from torchgal.evaluation import Optimum
-from torchgal.feasible import Interval, SelfFinancing, Stop
+from torchgal.evaluation.subject import subject
 from torchgal.gradients import with_autograd
 from torchgal.model import Problem
-from torchgal.optimum import trees as tree_methods
-from torchgal.optimum.averages import FORESIGHT_NOTE, average, deal
-from torchgal.optimum.dual import WORK, dual_terms
-from torchgal.optimum.pathwise import best_gains
-from torchgal.scenarios import Process, Scenarios, Source, check_source, derive_seed
+from torchgal.optimum.dual import Dual
+from torchgal.optimum.foresight import Foresight
+from torchgal.optimum.method import Method, Request, Tightness
+from torchgal.optimum.trees import Trees
+from torchgal.scenarios import Source, check_source
+
+METHODS: dict[str, Method] = {"dual": Dual(), "trees": Trees()}
+METHOD_CHOICES = ("auto", *METHODS)
+FORESIGHT = Foresight()
+"""What stands in for any method on scenarios that do not say what else could have followed each date."""
+
+
+def _trial(method: Method, request: Request) -> tuple[Tightness, Method] | InputError:
+    """Return how tight a method, or perfect foresight in its place, would be; or why it cannot work."""
+    try:
+        return method.check(request), method
+    except InputError as error:
+        if not FORESIGHT.suits(request.source):
+            return error
+    try:
+        return FORESIGHT.check(request), FORESIGHT
+    except InputError as error:
+        return error
+
+
+def _reasons(errors: Iterable[InputError]) -> str:
+    return ". ".join(dict.fromkeys(str(error)[0].upper() + str(error)[1:] for error in errors))
+
+
+def _choose(name: str, request: Request) -> Method:
+    """Return the method of that name, or refuse with the advice of one that would work."""
+    check_choice("way to bound the optimum", name, METHOD_CHOICES)
+    if not isinstance(request.problem, Problem):
+        raise InputError(f"a bound takes a Problem and then a source, not a {type(request.problem).__name__} first")
+    check_source(request.source)
+    if name != "auto" and not isinstance(asked := _trial(METHODS[name], request), InputError):
+        return asked[1]
+    trials = {other: _trial(method, request) for other, method in METHODS.items() if other != name}
+    working = {other: trial for other, trial in trials.items() if not isinstance(trial, InputError)}
+    best = min(working, key=lambda other: working[other][0], default=None)
+    errors = [trial for trial in trials.values() if isinstance(trial, InputError)]
+    if name == "auto":
+        if best is None:
+            raise InputError(f"no method can bound this problem's optimum. {_reasons(errors)}")
+        return working[best][1]
+    if best is not None:
+        raise InputError(f'{asked}. Or bound the optimum by "{best}", which suits this problem')
+    others = _reasons(error for error in errors if str(error) != str(asked))
+    raise InputError(f"{asked}. No other method suits this problem either{'. ' if others else ''}{others}")
 
 
 def check_method(problem: Problem, source: Source, method: str, branching: Sequence[int] | None = None) -> None:
     """Refuse at once a way of bounding the optimum that cannot work for this problem."""
-    check_choice("way to bound the optimum", method, ("dual", "trees"))
-    if not isinstance(check_source(source), Process):
-        if not scalar(problem, source):
-            tree_methods.check_foresight(problem, source)
-    elif method == "trees":
-        tree_methods.check_tree(problem, source, branching)
-    elif not scalar(problem, source):
-        raise InputError(
-            "the dual bound needs a problem with cashflow, and with an Interval, Stop or Band of one decision a date and "
-            'one number as its state; state those, or bound the optimum by "trees"'
-        )
+    _choose(method, Request(problem, source, branching))
 
 
 @with_autograd
@@ -49,58 +78,11 @@ def bound_optimum(
     """Return a one-sided 99% bound on the best figure that any policy can reach, on the optimistic side.
 
     "dual" fits a martingale penalty, and scales to many dates. "trees" solves that many random ``trees`` with the given
-    ``branching`` at each date, and suits few dates. Fixed scenarios and simulators have no conditional law, so they get
-    the weaker perfect-foresight bound. ``result.with_optimum(...)`` turns the bound into a gap.
+    ``branching`` at each date, and suits few dates; an exact law gives its one tree. "auto" takes the tightest method
+    that suits the problem. Sampled scenarios and simulators have no conditional law, so they get the weaker
+    perfect-foresight bound. ``result.with_optimum(...)`` turns the bound into a gap.
     """
-    started, seed = time.perf_counter(), check_count("seed", seed, least=0)
-    check_method(problem, source, method, branching)
-    if not isinstance(source, Process):
-        optimum = (_foresight if scalar(problem, source) else tree_methods.foresight_bound)(problem, source, seed)
-    elif method == "trees":
-        optimum = tree_methods.tree_bound(problem, source, branching, trees, seed)
-    else:
-        optimum = _dual(problem, source, seed)
-    return replace(optimum, seconds=time.perf_counter() - started)
-
-
-def _limits_note(problem: Problem) -> list[str]:
-    notes = []
-    if isinstance(allowed := problem.allowed, SelfFinancing):
-        notes.append(f"The bound on the optimum is for hedges of between {allowed.low:g} and {allowed.high:g} shares.")
-    elif problem.constraints:
-        notes.append("The bound on the optimum leaves out the expectation constraints, so it holds but may be loose.")
-    return notes
-
-
-def _reported(figure: Estimate, method: str, problem: Problem, notes: list[str]) -> Optimum:
-    doubt = ["The bound on the optimum is not reliable: a few paths carry it."] * (not figure.reliable)
-    return Optimum(**vars(figure), method=method, notes=[*notes, *_limits_note(problem), *doubt])
-
-
-def _dual(problem: Problem, process: Process, seed: int) -> Optimum:
-    losses = -dual_terms(problem, process, derive_seed(seed, "dual"))
-    # An exact penalty gives every path the same value, so here equal values are no cause for doubt.
-    figure = average(problem.reported, losses, torch.ones_like(losses), noise=-1.0, priced=True)
-    loose = 'The dual bound is that of the mean, which holds for this risk measure but is loose; try "trees".'
-    return _reported(figure, "dual", problem, [] if suits(problem, process) else [loose])
-
-
-def _foresight(problem: Problem, source: Source, seed: int) -> Optimum:
-    assert isinstance(problem.allowed, Interval)
-    if exact := isinstance(source, Scenarios) and source.exact:
-        batch, rows = source.take(0, len(source)), torch.arange(len(source))[None]  # type: ignore[union-attr,arg-type]
-    else:
-        most = WORK // (source.dates * (2 if isinstance(problem.allowed, Stop) else 32))
-        batch, rows = deal(source, seed, most, most)
-    batch, measure = batch[rows.flatten()].double(), problem.reported
-    grids = level_grids(problem.allowed, batch, 33, 400)
-    size = max(2**15 // max(grid.points for grid in grids), 16)
-    gains = torch.cat([best_gains(problem, batch[at : at + size], grids) for at in range(0, len(batch), size)])
-    weights = batch.log_weights().reshape(rows.shape)
-    pairs = zip(-gains.reshape(rows.shape), weights.log_softmax(dim=1), strict=True)
-    values = torch.stack([measure.risk.value(loss, log_prob) for loss, log_prob in pairs])
-    if exact:
-        figure = Estimate(float(measure.figure(values[0])), 0.0, float(measure.figure(values[0])), True)
-    else:
-        figure = average(measure, values, weights.exp().sum(dim=1), noise=0.0)
-    return _reported(figure, "perfect foresight", problem, [FORESIGHT_NOTE])
+    started = time.perf_counter()
+    request = Request(problem, source, branching, trees, check_count("seed", seed, least=0))
+    optimum = _choose(method, request).bound(request)
+    return replace(optimum, seconds=time.perf_counter() - started, _subject=subject(problem, source))

@@ -1,131 +1,116 @@
-"""A bound on the optimum by information relaxation (Rogers 2002; Brown, Smith and Sun 2010).
+"""The dual bound: fit a value to go, choose the charge on a pilot, and average the relaxation on fresh paths."""
 
-Let the decision maker see the whole path, but charge at each date the surprise in a fitted value to go. No honest
-strategy pays anything on average, so the mean of the best penalised gains is a bound, however poor the fit.
-
-The charge's conditional mean is exactly zero. Each next state is picked among a few stratified draws, such that the pick
-has the process's own law, and the mean is taken over those very draws.
-
-An entropic certainty equivalent is at most E_Q gain + entropy(Q) / aversion for every law Q, so the picks are tilted
-toward what is bad for the fitted rule, and the tilt's entropy, which is known exactly, is added.
-"""
-
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from torchgal import progress, ranks
-from torchgal.basis.learned import Learned
-from torchgal.basis.learned.surface import along
-from torchgal.dynamic.levels import Grid
-from torchgal.dynamic.value import ValueToGo
+from torchgal.basis import Basis, simulate
+from torchgal.dynamic import GridValue, grid_kind, has_one_level
+from torchgal.errors import InputError
+from torchgal.evaluation import Optimum
+from torchgal.feasible import replay
 from torchgal.model import Problem
-from torchgal.optimum.pathwise import best_gains
-from torchgal.scenarios import Batch, Process, State, generator, observe
-from torchgal.scenarios.quadrature import stratified
+from torchgal.optimum.averages import average
+from torchgal.optimum.method import Method, Request, Tightness
+from torchgal.optimum.pathwise import NO_CONSTRAINTS, WORK, check_money
+from torchgal.optimum.relaxation import Relaxation
+from torchgal.optimum.upside import rare_upside
+from torchgal.scenarios import Process, derive_seed, stream
 
-BRANCHES, LEVELS = 48, 257
+LEVELS = 257
+"""The bound pays for every error of the grid, so its grid is finer than a policy's."""
 PRECISION = 3e-4
-"""A pilot sets the number of paths for this relative standard error..."""
-WORK = 2**22
-"""...but no more than about this many paths × levels × dates are solved."""
+"""A pilot sets the number of paths for this relative standard error, as far as ``WORK`` allows."""
+FEWEST_PATHS, USUAL_PATHS, MOST_PATHS = 128, 1024, 2**15
+"""The usual number is taken even if the pilot asks for fewer, since a pilot can miss a skew."""
+PILOT, SMALL_PILOT = 128, 32
+TANGENT_SHARES = (0.0, 0.5, 1.0)
+"""Under risk aversion the pilot chooses among these blends of the value and its tangent."""
+WIDENINGS, RANGE_PATHS = 3, 1024
+"""A range that is no true limit is widened up to this often, while the best rule reaches its ends on so many paths."""
 
 
-def _draws(count: int, factors: int, reach: float, random: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Return nodes (count, branches, factors) and weights, such that a pick by the weights is standard normal."""
-    if factors > 1:
-        return stratified(count, BRANCHES, factors, random), torch.full((BRANCHES,), 1 / BRANCHES, dtype=torch.float64)
-    edges = torch.special.ndtr(torch.linspace(-reach, 0, BRANCHES // 2 + 1, dtype=torch.float64))
-    edges[0] = 0
-    place = 1 - torch.rand(count, BRANCHES // 2, generator=random, dtype=torch.float64)
-    half = torch.special.ndtri(torch.lerp(edges[:-1], edges[1:], place))
-    return torch.cat([half, -half], dim=1)[..., None], edges.diff().repeat(2)
+class Dual(Method):
+    """Information relaxation on a grid of one level."""
+
+    def check(self, request: Request) -> Tightness:
+        problem, risk = request.problem, request.problem.reported.risk
+        if not isinstance(request.source, Process):
+            raise InputError("the dual bound needs a process")
+        if not has_one_level(problem, request.source):
+            raise InputError(
+                "the dual bound needs a problem with cashflow, and with an Interval, Stop or Band of one decision a date "
+                "and one number as its state"
+            )
+        if risk.aversion_by_date() is None and not risk.at_least_mean:
+            raise InputError(
+                f"the dual bound does not know how the risk measure {risk.kind} compares with the mean; if it is never "
+                "below the mean loss, set its at_least_mean"
+            )
+        check_money(problem, request.source)
+        whole = risk.aversion_by_date() is not None and (problem.quote is not None or not problem.constraints)
+        return Tightness.FITTED if whole else Tightness.LOOSE
+
+    def bound(self, request: Request) -> Optimum:
+        process, seed = request.source, derive_seed(request.seed, "dual")
+        assert isinstance(process, Process)
+        fitted, confined = _fit(request.problem, process, seed)
+        problem, measure = fitted.problem, fitted.problem.reported
+        relaxation, count = _pilot(fitted, process, seed)
+        losses = -relaxation.sample(count, seed, "dual")
+        upside = rare_upside(problem, process, [(measure, 1.0)], relaxation.draws(len(losses)), seed)
+        # An exact charge gives every path the same value, so here equal values are no cause for doubt.
+        optimum = average(measure, losses, torch.ones_like(losses), "dual", as_money=True, upside=upside)
+        if measure.risk.aversion_by_date() is None:
+            optimum = optimum.noting(
+                "The dual bound is that of the mean, which holds for this risk measure but is loose."
+            )
+        if problem.constraints and problem.quote is None:
+            optimum = optimum.noting(NO_CONSTRAINTS)
+        if problem.allowed is None or problem.allowed.left_out is None:
+            return optimum
+        if confined:
+            return optimum.doubted(f"it leaves out policies that {problem.allowed.left_out}, and the best would do so")
+        return optimum.noting(
+            f"The bound on the optimum leaves out policies that {problem.allowed.left_out}; the best does not come near that."
+        )
 
 
-@dataclass
-class Relaxation:
-    """``value(t, state)`` gives any guess (n, levels) of the value before date t on ``grids[t]``.
+def _fit(problem: Problem, process: Process, seed: int) -> tuple[GridValue, bool]:
+    """Return the value to go, and whether its grid confines the best rule more than the statement does.
 
-    With an ``aversion``, the law is tilted against ``rule``. The share ``tangent`` of the guess is replaced by its
-    tangent at that rule's level, which is the ideal charge where the value is smooth.
+    In a convex problem, limits that the best rule does not reach make no difference to the optimum.
     """
-
-    problem: Problem
-    process: Process
-    grids: list[Grid]
-    value: Callable[[int, State], Tensor]
-    aversion: float = 0.0
-    rule: Learned | None = None
-    tangent: float = 0.0
-
-    def _step(
-        self, t: int, state: State, level: Tensor | None, random: torch.Generator
-    ) -> tuple[State, Tensor, Tensor]:
-        """Return the states at date t, the charges (n, levels) on the level before it, and the tilt's price."""
-        count, grid = len(next(iter(state.values()))), self.grids[t]
-        draws = _draws(count, self.process.factors, 7.0 if self.aversion else 4.0, random)
-        children, law = self.process.children(t, state, *draws)
-        values, price = self.value(t, {name: value.flatten(0, 1) for name, value in children.items()}), 0.0 * law[:, 0]
-        if level is not None:
-            step = (grid.high - grid.low) / (grid.points - 1)
-            near = level.repeat_interleave(law.shape[1]) + level.new_tensor([-step / 2, 0, step / 2])[:, None]
-            below, here, above = along(values, near, *grid.ends).unflatten(1, law.shape)
-            tilted = (law.log() - self.aversion * here).softmax(dim=1)
-            price, law = (torch.xlogy(tilted, tilted) - torch.xlogy(tilted, law)).sum(dim=1) / self.aversion, tilted
-        pick = torch.arange(count), torch.multinomial(law, 1, generator=random)[:, 0]
-
-        def surprise(outcomes: Tensor) -> Tensor:
-            return outcomes[pick] - (law[:, None] @ outcomes)[:, 0]
-
-        charge = surprise(values.unflatten(0, law.shape))
-        if level is not None and self.tangent:
-            slope = surprise((above - below)[..., None]) / (step or 1.0)
-            charge = charge.lerp(surprise(here[..., None]) + slope * (grid.levels(count) - level).T, self.tangent)
-        return {name: value[pick] for name, value in children.items()}, charge, price
-
-    @torch.no_grad()
-    def chunk(self, count: int, random: torch.Generator) -> Tensor:
-        """Return the bound's terms, as gains, on ``count`` fresh paths."""
-        rows, total = torch.arange(count), torch.zeros(count, dtype=torch.float64)
-        state, states, charges = self.process.initial(count, total), [], []
-        own = self.rule.begin(rows, total) if self.rule is not None and self.aversion else None
-        for t in range(self.process.dates):
-            if t or self.process.random_start:
-                level = None if self.rule is None or own is None else self.rule.allowed.level(own)[0]
-                state, charge, price = self._step(t, state, level, random)
-                total = total + price - (charge[:, 0] if t == 0 else 0)
-                charges += [charge] * (t > 0)
-            states.append(state)
-            if self.rule is not None and own is not None:
-                own = self.rule.step(t, observe(state), own)[1]
-        batch = Batch({name: torch.stack([each[name] for each in states]) for name in state}, rows)
-        return total + best_gains(self.problem, batch, self.grids, charges)
-
-    def sample(self, count: int, *seed: object) -> Tensor:
-        """Return at least ``count`` terms; the ranks share the chunks."""
-        widest = max(grid.points for grid in self.grids)
-        size = max(16, min(2**15 // widest, 2**23 // (widest * len(self.grids)), 1024, count))
-        chunks = math.ceil(count / size)
-        own, parts = ranks.share(chunks), [torch.empty(0, size, dtype=torch.float64)]
-        with progress.bar("bounding the optimum", len(own) * size) as bar:
-            for number in own:
-                parts.append(self.chunk(size, generator(*seed, number))[None])
-                bar.update(size)
-        return ranks.join(torch.cat(parts), chunks, own).flatten()
+    for _ in range(WIDENINGS + 1):
+        fitted = grid_kind(process)(problem, process, seed, LEVELS)
+        assert problem.allowed is not None
+        if problem.allowed.left_out is None or not _reaches_the_ends(fitted, seed):
+            return fitted, False
+        problem = replace(problem, allowed=problem.allowed.widened())
+    return fitted, True
 
 
-def dual_terms(problem: Problem, process: Process, seed: int) -> Tensor:
-    """Fit a value to go, and return independent terms, as gains, whose mean bounds the best certainty equivalent."""
-    fitted = ValueToGo(problem, process, seed, LEVELS)
-    rule, most = fitted.rule("reference"), min(max(WORK // sum(grid.points for grid in fitted.grids), 128), 2**15)
-    shares = (0.0, 0.5, 1.0) if fitted.aversion else (0.0,)
-    rivals = [
-        Relaxation(problem, process, fitted.grids, fitted.before, fitted.aversion, rule, share) for share in shares
+def _reaches_the_ends(fitted: GridValue, seed: int) -> bool:
+    """Say whether the fitted rule comes within a cell of its grid's ends before the last date."""
+    if (rule := fitted.rule("reference")) is None:
+        return True
+    paths = stream(fitted.source, RANGE_PATHS, derive_seed(seed, "range"), sobol=True).take(0, RANGE_PATHS)
+    for t, _, state, _ in replay(rule.allowed, paths.sights(), simulate(Basis(rule), paths)):
+        grid, level = fitted.grids[t], rule.allowed.level(state)
+        if t and (level.min() < grid.low + grid.step or level.max() > grid.high - grid.step):
+            return True
+    return False
+
+
+def _pilot(fitted: GridValue, process: Process, seed: int) -> tuple[Relaxation, int]:
+    """Return the tightest relaxation on a pilot, and the number of paths that it calls for."""
+    most = min(max(WORK // sum(grid.points for grid in fitted.grids), FEWEST_PATHS), MOST_PATHS)
+    rule, shares = fitted.rule("reference"), TANGENT_SHARES if fitted.aversion else (0.0,)
+    candidates = [
+        Relaxation(fitted.problem, process, fitted.grids, fitted.before, fitted.aversion, rule, share)
+        for share in shares
     ]
-    pilots = [rival.sample(32 if most < 1024 else 128, seed, "dual pilot") for rival in rivals]
-    best = min(range(len(rivals)), key=lambda at: float(pilots[at].mean()))
+    pilots = [each.sample(SMALL_PILOT if most < USUAL_PATHS else PILOT, seed, "dual pilot") for each in candidates]
+    best = min(range(len(candidates)), key=lambda at: float(pilots[at].mean()))
     needed = (pilots[best].std() / (PRECISION * pilots[best].mean())).square().nan_to_num(nan=0.0).clamp(max=most)
-    return rivals[best].sample(max(int(needed), min(most, 1024)), seed, "dual")
+    return candidates[best], max(int(needed), min(most, USUAL_PATHS))

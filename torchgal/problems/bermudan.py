@@ -10,7 +10,7 @@ from torchgal.problems.common import discounts, sample_prices, with_assets
 
 def bermudan(
     source: tg.Source,
-    risk: tg.Mean | None = None,
+    risk: tg.Risk | None = None,
     *,
     strike: float,
     payoff: str = "put",

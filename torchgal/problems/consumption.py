@@ -11,7 +11,7 @@ from torchgal.problems.common import asset_names, describe_mix, plain_mixes, sam
 
 def consumption(
     source: tg.Source,
-    risk: tg.Mean | None = None,
+    risk: tg.Risk | None = None,
     *,
     holdings: Any,
     cost: Any = 0.0,

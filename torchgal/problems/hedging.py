@@ -12,7 +12,7 @@ from torchgal.problems.common import sample_prices
 
 def hedging(
     source: tg.Source,
-    risk: tg.Mean | None = None,
+    risk: tg.Risk | None = None,
     *,
     strike: float,
     cost: float = 0.0,

@@ -14,7 +14,7 @@ Due = Callable[[int, Any], Any]
 
 def pension(
     source: tg.Source,
-    risk: tg.Mean | None = None,
+    risk: tg.Risk | None = None,
     *,
     wealth: Any,
     payments: Any = "payments",

@@ -10,7 +10,7 @@ from torchgal.problems.common import asset_names, describe_mix, plain_mixes, sam
 
 def portfolio(
     source: tg.Source,
-    risk: tg.Mean | None = None,
+    risk: tg.Risk | None = None,
     *,
     wealth: float = 1.0,
     cost: Any = 0.0,

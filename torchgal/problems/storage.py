@@ -12,7 +12,7 @@ from torchgal.problems.common import discounts, per_date, sample_prices
 
 def storage(
     source: tg.Source,
-    risk: tg.Mean | None = None,
+    risk: tg.Risk | None = None,
     *,
     capacity: float,
     injection_rate: Any,

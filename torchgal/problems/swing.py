@@ -16,7 +16,7 @@ def frontier(t: Any, last: int, b1: Any, b2: Any, b3: Any, p: Any) -> Tensor:
 
 def swing(
     source: tg.Source,
-    risk: tg.Mean | None = None,
+    risk: tg.Risk | None = None,
     *,
     strike: float,
     max_rate: Any,

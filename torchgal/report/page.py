@@ -10,7 +10,6 @@ from torchgal.errors import InputError
 from torchgal.estimation import Estimate
 from torchgal.evaluation import Result
 from torchgal.evaluation.result import numbers
-from torchgal.feasible import Band, Budget
 from torchgal.gradients import with_autograd
 from torchgal.model import Policy
 from torchgal.report import panels
@@ -132,10 +131,14 @@ def _fans(paths: Paths) -> list[Html]:
         "median, and the dashed one the mean."
     )
     words += " Thin lines are the scenarios." * (count <= panels.FEW) + f" A year has {year:g} steps." * (year != 1)
-    # A position's state is its last decision, and a budget's holdings differ from the decisions only by a trade.
-    states = [] if isinstance(allowed, Band) else paths.states()[: 1 if isinstance(allowed, Budget) else None]
-    words += " A state is read before that date's decision." * bool(states)
-    words += " Decisions are market values after trading." * isinstance(allowed, Budget)
+    states = paths.states()
+    if allowed is not None:
+        shown = allowed.reported_states([name for name, _ in states])
+        states = [(name, values) for name, values in states if name in shown]
+    if states:
+        words += " A state is read before that date's decision."
+    if allowed is not None and allowed.note:
+        words += f" {allowed.note}"
     kinds = {"Decision": paths.decisions(), "State": states, "Variable": paths.variables()}
     groups = [_fan_group(kind, series, paths.mass) for kind, series in kinds.items()]
     return [

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchgal.basis import simulate_mix
 from torchgal.errors import InputError
 from torchgal.estimation import Target
-from torchgal.feasible import Band, Budget, SelfFinancing, Stop
+from torchgal.feasible import replay
+from torchgal.feasible.statement import numbered
 from torchgal.model import Policy
 from torchgal.scenarios import Batch, Scenarios, Source, check_source, derive_seed, enumerated, generator, stream
 from torchgal.scenarios.batch import join
@@ -49,10 +50,6 @@ def _sample(source: Source) -> Batch:
     return join(parts)
 
 
-def _numbered(name: str, count: int) -> list[str]:
-    return [name] if count == 1 else [f"{name} {number}" for number in range(1, count + 1)]
-
-
 def _labels(policy: Policy, source: Source, variable: str, count: int) -> list[str]:
     names = source.labels.get(variable) or policy.labels.get(variable) or []
     return list(names) if len(names) == count else []
@@ -61,15 +58,9 @@ def _labels(policy: Policy, source: Source, variable: str, count: int) -> list[s
 def decision_names(policy: Policy, source: Source, count: int) -> list[str]:
     """Return a name for each of the ``count`` numbers in one date's decision."""
     allowed = policy.problem.allowed
-    if isinstance(allowed, Budget):
-        assets = _labels(policy, source, allowed.returns or allowed.prices, allowed.assets)
-        return (
-            (assets or _numbered("asset", allowed.assets)) + ["consumption"] * allowed.spend + ["debt"] * allowed.owes
-        )
-    if isinstance(allowed, SelfFinancing):
-        return ["cash", "shares"]
-    kind = "share stopped" if isinstance(allowed, Stop) else "position" if isinstance(allowed, Band) else "decision"
-    return _numbered(kind, count)
+    return (
+        numbered("decision", count) if allowed is None else allowed.decision_names(count, policy.labels | source.labels)
+    )
 
 
 def _columns(values: Tensor) -> tuple[Tensor, ...]:
@@ -99,31 +90,20 @@ class Paths:
 
     def states(self) -> Series:
         """Return the state before each date's decision, as a user would describe it, if the problem states one."""
-        allowed, readings = self.policy.problem.allowed, []
-        if allowed is None:
+        if (allowed := self.policy.problem.allowed) is None:
             return []
-        state = allowed.begin(1, len(self.batch), self._decided.device)
-        for t, decision in enumerate(self._decided):
-            seen = self.batch.seen(t)
-            readings.append(allowed.reading(t, seen, state).reshape(len(self.batch), -1))
-            state = allowed.advance(t, seen, state, decision[None])
-        columns = _columns(torch.stack(torch.broadcast_tensors(*readings)))
-        names = decision_names(self.policy, self.source, len(columns))
-        if isinstance(allowed, Budget):
-            total = torch.stack(columns[: allowed.assets]).sum(dim=0)
-            total[0] += allowed.cash
-            names = names[: allowed.assets] + ["debt"] * allowed.owes
-            return [("all holdings", total), *zip(names, columns, strict=True)]
-        if not isinstance(allowed, Band):
-            names = _numbered("share stopped so far" if isinstance(allowed, Stop) else "state", len(columns))
-        return list(zip(names, columns, strict=True))
+        steps = replay(allowed, self.batch.sights(), self._decided[:, None])
+        each = [allowed.reading(t, seen, state).reshape(len(self.batch), -1) for t, seen, state, _ in steps]
+        readings = torch.stack(torch.broadcast_tensors(*each))
+        names = allowed.state_names(readings.shape[2], self.policy.labels | self.source.labels)
+        return [*allowed.totals(readings).items(), *zip(names, _columns(readings), strict=True)]
 
     def variables(self) -> Series:
         series: Series = []
         for name in self.batch.path:
             columns = _columns(self.batch.values[name])
             labels = [f"{name} ({label})" for label in _labels(self.policy, self.source, name, len(columns))]
-            series += zip(labels or _numbered(name, len(columns)), columns, strict=True)
+            series += zip(labels or numbered(name, len(columns)), columns, strict=True)
         return series
 
     def outcomes(self) -> dict[str, Tensor]:

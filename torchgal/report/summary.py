@@ -1,9 +1,10 @@
 """The top of the page, in plain words: the verdict, the number, its bound, the gap and the checks."""
 
+from dataclasses import replace
+
 from torchgal.evaluation import Result
 from torchgal.evaluation.result import numbers
 from torchgal.feasible import TOLERANCE
-from torchgal.model import CVaR, Entropic, Exponential, Mean, Power
 from torchgal.model.problem import Measure
 from torchgal.report.markup import Html, table, tag
 
@@ -18,19 +19,7 @@ SAMPLING = {
 
 def meaning(measure: Measure) -> str:
     """Return what a measure's figure is, as a noun phrase."""
-    risk, money = measure.risk, "cost" if measure.sign > 0 else "outcome"
-    if isinstance(risk, CVaR):
-        tail = f"the mean {money} in the worst {100 * risk.tail:g}% of scenarios (CVaR)"
-        return tail if risk.weight == 1 else f"{1 - risk.weight:g} × the expected {money} + {risk.weight:g} × {tail}"
-    if isinstance(risk, Exponential):
-        formula = "exp({:g} × cost)" if measure.sign > 0 else "−exp(−{:g} × outcome)"
-        return f"the expectation of {formula.format(risk.risk_aversion)}, which is not in units of money"
-    if isinstance(risk, Entropic):
-        return f"the certainty equivalent of the {money} under exponential utility with risk aversion {risk.risk_aversion:g}"
-    if isinstance(risk, Power):
-        what = "certainty equivalent of wealth under" if risk.certainty_equivalent else "expected"
-        return f"the {what} power utility with risk aversion {risk.risk_aversion:g}"
-    return f"the expected {money}" if type(risk) is Mean else f"the risk measure {type(risk).__name__} of the {money}"
+    return measure.risk.meaning("cost" if measure.sign > 0 else "outcome", measure.sign)
 
 
 def mark(text: str, tone: str) -> Html:
@@ -77,30 +66,30 @@ def _verdict(result: Result, tones: set[str]) -> Html:
     return tag("div", tag("strong", words), *listed, kind=f"verdict {tone}")
 
 
-def _gap(result: Result, quoted: bool) -> tuple[str, str, str]:
+def _gap(result: Result) -> tuple[str, str, str]:
     """Return the gap as a figure, as a few words and as a sentence."""
-    optimum = result.optimum
-    if optimum is None or result.gap is None:
-        return "Unknown", "the optimum was not bounded", "The optimum was not bounded, so a better policy may exist."
-    side, bound = "below" if result.sense == "min" else "above", numbers(optimum)[2]
-    sentence = f"No policy that meets the problem's terms can be {side} {bound} (method: {optimum.method})"
-    if (optimum.bound - result.policy.bound) * (1 if result.sense == "min" else -1) > 1e-6 * abs(optimum.bound):
-        why = f"The bound on the optimum, {bound} (method: {optimum.method}), is worse than the policy's own"
-        return "Unknown", "the two bounds cross", f"{why}: one of them has failed, or the policy breaks a constraint."
-    doubts = ["both bounds hold"] * (not (result.policy.reliable and optimum.reliable))
-    doubts += ["the constraints hold"] * (not quoted and not all(each.holds for each in result.constraints.values()))
-    sure = f"only if {' and '.join(doubts)}" if doubts else "with 98% confidence"
-    size = f"{result.gap:.3g}"
+    optimum, gap = result.optimum, result.gap
+    if optimum is None or gap is None:
+        return "Unknown", "the optimum was not bounded" if optimum is None else "see below", str(result.why_no_gap)
+    side, size = "below" if result.sense == "min" else "above", f"{gap:.3g}"
     if (share := result.relative_gap) is not None:
         size = f"{share:.2%}" if share >= 1e-4 or not share else "0.01%"
-    return size, f"at most, {sure}", f"{sentence}, so none beats this one by more than {result.gap:.3g}, {sure}."
+    sentence = (
+        f"No policy that meets the problem's terms can be {side} {numbers(optimum)[2]} (method: {optimum.method}), so none "
+        f"beats this one by more than {gap:.3g}, with 98% confidence."
+    )
+    return size, "at most, with 98% confidence", sentence
 
 
 def summary(result: Result, measure: Measure, quoted: bool) -> list[Html]:
     """Return the opening of the page. If ``quoted``, the figure is a quote, which stands in for the constraints."""
+    # A stored result may not say that its constraints are quoted.
+    result = replace(
+        result, constraints={name: replace(each, quoted=quoted) for name, each in result.constraints.items()}
+    )
     (value, error, bound), checks = numbers(result.policy), _checks(result, quoted)
     better, side = ("Lower", "at most") if result.sense == "min" else ("Higher", "at least")
-    gap, brief, sentence = _gap(result, quoted)
+    gap, brief, sentence = _gap(result)
     if result.sampling == "exact":
         cards = [("Exact figure", value, f"{better.lower()} is better")]
         claim = f"It was computed on all {result.scenarios:,} scenarios of the law, so it has no sampling error."

@@ -66,6 +66,11 @@ def observe(state: Mapping[str, Tensor]) -> Seen:
     return Seen({name: value[None] for name, value in state.items()}, copy=True)
 
 
+def visible(seen: Seen) -> Tensor:
+    """Return all that a rule sees at one date, as (scenarios, numbers)."""
+    return torch.cat([seen[name][0].reshape(seen[name].shape[1], -1).double() for name in sorted(seen)], dim=1)
+
+
 @dataclass
 class Batch:
     """Some scenarios, stored date by date.
@@ -109,6 +114,10 @@ class Batch:
 
     def seen(self, t: int) -> Seen:
         return observe(self.state(t))
+
+    def sights(self) -> Iterator[Seen]:
+        """Yield what is seen at each date."""
+        return map(self.seen, range(self.dates))
 
     def log_weights(self) -> Tensor:
         if self.log_weight is None:

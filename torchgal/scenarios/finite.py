@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgal.errors import InputError, check_count
 from torchgal.scenarios.batch import State, as_tensor
+from torchgal.scenarios.branching import branch
 from torchgal.scenarios.process import Process
 
 
@@ -109,9 +110,7 @@ class Finite(Process):
         paths = {name: value[:, None][:, : 1 - self.random_start] for name, value in state.items()}
         probability = torch.ones(1, dtype=torch.float64)
         for t in range(self.dates - self.draws, self.dates):
-            after, law = self.children(t, state, probability, probability)
-            parent, outcome = law.nonzero().T
-            state = {name: value[parent, outcome] for name, value in after.items()}
+            parent, state, chance = branch(self, t, state).possible()
             paths = {name: torch.cat([value[parent], state[name][:, None]], dim=1) for name, value in paths.items()}
-            probability = probability[parent] * law[parent, outcome]
+            probability = probability[parent] * chance
         return paths, probability

@@ -111,6 +111,11 @@ class Scenarios:
         log_weight = None if self._log_weight is None else self._log_weight[start:stop]
         return Batch({name: value[:, rows] for name, value in self._paths.items()}, rows, log_weight)
 
+    def first_of_origin(self, count: int) -> Batch:
+        """Return the first scenarios of the whole from which these were split, without their probabilities."""
+        rows = torch.arange(min(count, self.origin_count))
+        return Batch({name: value[:, rows] for name, value in self._paths.items()}, rows)
+
     def split(self, share: float = 0.5, seed: int = 0) -> tuple["Scenarios", "Scenarios"]:
         """Return a random ``share`` of the scenarios, and the rest. Groups stay whole; an exact law is not split."""
         check_number("the share of scenarios", share, above=0, below=1)

@@ -1,10 +1,15 @@
 """Points and weights that stand for one date's standard normal shocks."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgal.scenarios import noise
+
+LLOYD_ROUNDS = 200
+"""Lloyd's method starts from the asymptotically optimal points, and after this many rounds they have all but stopped."""
 
 
 def quadrature(factors: int, count: int, reach: float = 5.0) -> tuple[Tensor, Tensor]:
@@ -37,3 +42,43 @@ def stratified(parents: int, branches: int, factors: int, generator: torch.Gener
     points = torch.special.ndtri((order + jitter[:, :half]) / branches) * sign
     middle = torch.special.ndtri((half + jitter[:, half:]) / branches)
     return torch.cat([points, middle, -points], dim=1)
+
+
+def tail_strata(parents: int, branches: int, reach: float, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Return one factor's points (parents, branches, 1), one from each stratum, and the strata's probabilities.
+
+    The strata are equally wide out to ``reach`` standard deviations, and mirrored. A point picked by these probabilities
+    is standard normal.
+    """
+    edges = torch.special.ndtr(torch.linspace(-reach, 0, branches // 2 + 1, dtype=torch.float64))
+    edges[0] = 0
+    place = 1 - torch.rand(parents, branches // 2, generator=generator, dtype=torch.float64)
+    half = torch.special.ndtri(torch.lerp(edges[:-1], edges[1:], place))
+    return torch.cat([half, -half], dim=1)[..., None], edges.diff().repeat(2)
+
+
+def quantised(count: int, stretch: bool = True) -> tuple[Tensor, Tensor]:
+    """Return the optimal quantiser of a normal number by Lloyd's method, (count, 1), stretched to variance one.
+
+    Without ``stretch`` it is that of a uniform number, as normal points.
+    """
+    middles = torch.special.ndtri((torch.arange(count, dtype=torch.float64) + 0.5) / count)
+    if not stretch:
+        return middles[:, None], torch.full_like(middles, 1 / count)
+    points, far = math.sqrt(3) * middles, middles.new_tensor([math.inf])
+    for _ in range(LLOYD_ROUNDS):
+        edges = torch.cat([-far, (points[1:] + points[:-1]) / 2, far])
+        weights = torch.special.ndtr(edges).diff()
+        points = -(-edges.square() / 2).exp().diff() / math.sqrt(2 * math.pi) / weights
+    return (points / (weights @ points.square()).sqrt())[:, None], weights
+
+
+def matched(factors: int, count: int) -> tuple[Tensor, Tensor]:
+    """Return equally likely Sobol points (count, factors), centred and whitened, and mirrored if there are enough."""
+    points = noise.sobol(0, 0, count, 1, factors, bridge=False)[0]
+    if count >= 2 * factors:
+        points = torch.cat([points[: count // 2], 0 * points[: count % 2], -points[: count // 2]])
+    left, _, right = torch.linalg.svd(points - points.mean(dim=0), full_matrices=False)
+    rank = min(count - 1, factors)
+    points = left[:, :rank] @ right[:rank] * math.sqrt(count * factors / max(rank, 1))
+    return points, torch.full((count,), 1 / count, dtype=torch.float64)

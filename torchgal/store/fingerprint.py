@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchgal.basis import Basis, Family, Learned, Rule, simulate
-from torchgal.basis.learned import NetworkRule
 from torchgal.feasible import Statement
 from torchgal.model import Problem
 from torchgal.scenarios import Batch, Seen
@@ -27,21 +26,20 @@ def _first_change(saved: Tensor, now: Tensor, tolerance: Tensor | float = 1e-7) 
 
 def _stand_in(allowed: Statement, probe: Batch) -> Basis:
     """Return a strategy that wanders among the allowed decisions, to show the behaviour of a problem with no rules."""
-    rule, state = NetworkRule("", {}, allowed, None, None), allowed.begin(1, len(probe), probe.like.device)
-    shape = max((rule.output_shape(t, probe.seen(t), state) for t in (0, probe.dates - 1)), key=len)
+    state = allowed.begin(1, len(probe), probe.like.device)
+    shape = max((allowed.output_shape(t, probe.seen(t), state) for t in (0, probe.dates - 1)), key=len)
     phases = torch.arange(len(probe) * math.prod(shape)).reshape(1, len(probe), *shape).to(state)
 
     def wander(t: int, seen: Seen, state: Tensor) -> Tensor:
-        return rule.choose(t, seen, state, 2 * torch.sin(phases * (t + 1)) - 0.5)
+        return allowed.from_output(t, seen, state, 2 * torch.sin(phases * (t + 1)) - 0.5)
 
     return Basis(Rule(wander, within=allowed, name="a stand-in for learned rules"))
 
 
 def _terms(problem: Problem) -> list[Any]:
-    terms: list[Any] = [type(problem.weights).__name__]
+    terms: list[Any] = [problem.weights.kind]
     for m in (problem.reported, *problem.measures):
-        settings = {key: float(value) for key, value in vars(m.risk).items() if key != "money"}
-        terms.append([type(m.risk).__name__, m.sign, float(m.limit), m.penalty and float(m.penalty), settings])
+        terms.append([m.risk.kind, m.sign, float(m.limit), m.penalty and float(m.penalty), m.risk.settings()])
     if problem.penalty is not None:
         excesses = torch.linspace(0.5, 1.5, len(problem.constraints), dtype=torch.float64)
         terms.append([f"{float(problem.penalty(sign * excesses)):.6g}" for sign in (1, -1)])

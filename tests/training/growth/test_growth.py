@@ -7,8 +7,8 @@ import torch
 import torchgal as tg
 from experiments import truth
 from torchgal.scenarios import stream
-from torchgal.training.driver import _settings
 from torchgal.training.recording.journal import Journal
+from torchgal.training.settings import training_settings
 from torchgal.training.solving.fitting import Fitter
 
 
@@ -136,6 +136,6 @@ def test_growth_with_nothing_to_grow_from_says_what_to_give():
 
 def test_candidates_that_share_a_name_are_simulated_apart():
     market, problem = tg.GBM(1, 0, 0.1, steps=1), tg.Problem(maximize=tg.Mean(lambda x, path: x.sum(dim=1)))
-    fitter = Fitter(problem, market, _settings(market, scenarios=16), Journal(None, {}, False))
+    fitter = Fitter(problem, market, training_settings(market, scenarios=16), Journal(None, {}, False))
     first, second = (tg.Basis(tg.Rule(lambda t, seen, _, x=x: (x, None), name="same")) for x in (1.0, 2.0))
     assert [float(fitter.sample("training", basis, []).kept.max()) for basis in (first, second)] == [1, 2]

@@ -43,7 +43,7 @@ class Learned(Strategies):
         self,
         name: str,
         tensors: dict[str, Any],
-        allowed: Any,
+        allowed: Statement,
         cash: Callable[..., Tensor] | None,
         features: Callable[..., Any] | None,
     ) -> None:
@@ -57,8 +57,7 @@ class Learned(Strategies):
         return self.allowed.begin(1, len(rows), rows.device)
 
     def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
-        decision = self.allowed.decide(t, seen, state, self.wish(t, seen, state))
-        return decision, self.allowed.advance(t, seen, state, decision)
+        return self.allowed.step(t, seen, state, self.wish(t, seen, state))
 
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "name": self.names[0], "tensors": self.tensors}

@@ -5,16 +5,18 @@ from torch import Tensor
 
 from torchgal.basis.learned.rule import Learned, inputs
 from torchgal.basis.learned.surface import along, best_wish, bracket, expand, locate
-from torchgal.feasible import Interval, Stop
+from torchgal.errors import InputError
+from torchgal.feasible import Interval, Statement
 from torchgal.scenarios import Seen
 
 SEARCH_ROUNDS = 12
+"""Twelve golden sections narrow a decision down to 0.3% of its range, where a concave value is flat to about 1e-5."""
 
 
-def span(allowed: Interval, t: int, seen: Seen, level: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the limits in the shape of ``level``. At a dead end, which no feasible strategy reaches, they meet."""
-    low, high = (limit.expand_as(level) for limit in allowed.limits(t, seen, level))
-    return torch.minimum(low, high), high
+def _interval(allowed: Statement) -> Interval:
+    if (interval := allowed.as_interval()) is None:
+        raise InputError("a rule that acts on a grid of levels needs a statement of limits, such as an Interval")
+    return interval
 
 
 class TableRule(Learned):
@@ -25,6 +27,7 @@ class TableRule(Learned):
     """
 
     kind = "table-1"
+    exhaustive = True
 
     def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         table, level = self.tensors["dates"][t], self.allowed.level(state)
@@ -35,7 +38,7 @@ class TableRule(Learned):
         corners = [flat[offset:].take(cell).to(level) for offset in (0, 1, width, width + 1)]
         across = across.clamp_(0, 1)
         wish = torch.lerp(corners[0].lerp_(corners[1], across), corners[2].lerp_(corners[3], across), down.clamp_(0, 1))
-        return (wish.clamp_(0, 1).round_() if isinstance(self.allowed, Stop) else wish)[None]
+        return (wish.clamp_(0, 1).round_() if _interval(self.allowed).all_or_nothing else wish)[None]
 
 
 class RegressionRule(Learned):
@@ -49,12 +52,12 @@ class RegressionRule(Learned):
 
     def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         assert self.cash is not None
-        fit, allowed, cash, sign = self.tensors["dates"][t], self.allowed, self.cash, self.tensors["sign"]
-        level = allowed.level(state)
+        fit, allowed, cash, sign = self.tensors["dates"][t], _interval(self.allowed), self.cash, self.tensors["sign"]
+        level = self.allowed.level(state)
         ahead = expand(inputs(t, seen, self.features).to(level), fit["shape"]) @ fit["coefficients"].to(level)
 
         def worth(wish: Tensor) -> Tensor:
             return sign * cash(t, seen, level, wish) + along(ahead, allowed.move(t, seen, level, wish), *fit["levels"])
 
-        rounds = 0 if isinstance(allowed, Stop) else SEARCH_ROUNDS
-        return best_wish(worth, *span(allowed, t, seen, level), allowed.rest(level), rounds)[0]
+        rounds = 0 if allowed.all_or_nothing else SEARCH_ROUNDS
+        return best_wish(worth, *allowed.span(t, seen, level), allowed.rest(level), rounds)[0]

@@ -1,28 +1,48 @@
 """Bounds on the optimum from many independent trees, each of which flatters the problem on average."""
 
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchgal import progress, ranks
 from torchgal.errors import InputError, check_count
-from torchgal.estimation import Estimate
-from torchgal.evaluation.result import Optimum
-from torchgal.feasible import Budget
+from torchgal.evaluation import Optimum
 from torchgal.gradients import with_autograd
-from torchgal.model import Problem
-from torchgal.optimum.averages import FORESIGHT_NOTE, average, deal
-from torchgal.optimum.trees.checks import LARGEST, LARGEST_RANDOM, Branching, check_size, plan, state
-from torchgal.optimum.trees.solver import Infeasible, Solver
-from torchgal.optimum.trees.statement import TreeProblem
+from torchgal.model import Measure, Problem
+from torchgal.optimum.averages import FORESIGHT, average, deal, exactly
+from torchgal.optimum.method import Method, Request, Tightness
+from torchgal.optimum.trees.checks import LARGEST, LARGEST_RANDOM, Branching, Plan, check_size, plan, state
+from torchgal.optimum.trees.problem import TreeProblem
+from torchgal.optimum.trees.solver import Infeasible, Solver, Unbounded
 from torchgal.optimum.trees.tree import Tree, from_paths, quadrature_tree, random_tree
+from torchgal.optimum.trials import best_losses
+from torchgal.optimum.upside import Upside, rare_upside
 from torchgal.scenarios import Scenarios, Source, check_source, enumerated, generator
 
-FORESIGHT_DECISIONS = 10**6
-"""Perfect foresight takes a random part of the scenarios if all of them hold more decisions than this."""
+SIMULATED_DECISIONS = 10**6
+"""Perfect foresight asks a simulator for scenarios that hold about this many decisions."""
+NOISE = 1e-5
+"""Optima that differ by less than this share of the money's unit are the same, up to the solver."""
+LOOSE_PLANES = 1e-3
+"""Planes that miss the money by more than this share are worth a note."""
+MOST_THREADS = 8
+"""Stating a tree holds the interpreter's lock, so more threads than this would only wait."""
+
+
+class Trees(Method):
+    """The mean optimum of random scenario trees, or the optimum on the one tree of an exact law."""
+
+    def check(self, request: Request) -> Tightness:
+        exact = plan(request.problem, request.source, request.branching, single=False).exact
+        return Tightness.SAMPLED if exact is None else Tightness.EXACT
+
+    def bound(self, request: Request) -> Optimum:
+        return tree_bound(request.problem, request.source, request.branching, request.trees, request.seed)
 
 
 def tree_bound(
@@ -31,130 +51,182 @@ def tree_bound(
     """Return the mean optimum of random scenario trees, and its 99% bound: no policy is better than that.
 
     ``branching`` is the number of children of a node: one number, or one for each date that is random. Any policy is
-    feasible on a tree, and its figure there is unbiased or flattering, so the mean of the trees' optima is optimistic.
-    More branches make it tighter. A small finite law gives its one exact tree. Trees are solved on as many threads as
-    torch uses, and the result depends only on ``seed``.
+    feasible on a tree, and its figure there is unbiased or flattering, so the mean of the trees' optima is optimistic
+    (Mak, Morton and Wood 1999). More branches make it tighter. A small finite law gives its one exact tree. Trees are
+    solved on as many threads as torch uses, and the result depends only on ``seed``.
     """
     started, trees, seed = time.perf_counter(), check_count("trees", trees, least=2), check_count("seed", seed, least=0)
-    chosen = plan(problem, source, branching, single=False)
-    statement, process = chosen.statement, chosen.process
-    if chosen.exact is not None:
-        figure, notes = _exactly(statement, chosen.exact)
-    else:
-        assert process is not None
-        figure, notes = _sampled(
-            statement,
-            lambda: quadrature_tree(process, chosen.branching),
-            lambda number: random_tree(process, chosen.branching, generator(seed, "tree", number)),
-            torch.ones(trees, dtype=torch.float64),
-        )
-    return Optimum(**vars(figure), method="trees", seconds=time.perf_counter() - started, notes=notes)
+    optimum = _over_all_allowed(
+        problem, lambda narrow: _planned(plan(problem, source, branching, False, narrow), trees, seed)
+    )
+    return replace(optimum, seconds=time.perf_counter() - started)
 
 
 def foresight_bound(problem: Problem, scenarios: Source, seed: int = 0) -> Optimum:
     """Return the best figure for someone who knows each scenario in advance, and its 99% bound.
 
-    It needs no conditional law, and is often far from the optimum. Sampled scenarios are dealt at random into batches,
-    which serve as independent trees.
+    Sampled scenarios are dealt at random into batches, which serve as independent trees.
     """
-    started, seed = time.perf_counter(), check_count("seed", seed, least=0)
     source = enumerated(check_source(scenarios))
-    statement = state(problem, source)
+    return _over_all_allowed(problem, lambda narrow: _foreseen(state(problem, source, narrow), source, seed))
+
+
+def _over_all_allowed(problem: Problem, bound: Callable[[bool], Optimum]) -> Optimum:
+    """Return ``bound(narrow)`` for the whole statement or, if that is unbounded, a doubted one for its narrow form."""
+    try:
+        return bound(False)
+    except Unbounded:
+        if problem.allowed is None or problem.allowed.left_out is None:
+            raise
+        return bound(True).doubted(
+            f"it leaves out policies that {problem.allowed.left_out}, with which there is no bound"
+        )
+
+
+def _planned(chosen: Plan, trees: int, seed: int) -> Optimum:
+    stated, process, branching = chosen.stated, chosen.process, chosen.branching
+    if chosen.exact is not None:
+        return _exact(stated, chosen.exact, "trees")
+    assert process is not None
+    prices, notes = _prices(stated, lambda: quadrature_tree(process, branching))
+    rates = [
+        price * stated.money_units[0] / unit for price, unit in zip([1.0, *prices], stated.money_units, strict=True)
+    ]
+    priced = [(measure, rate) for measure, rate in zip(stated.measures, rates, strict=True) if rate]
+    upside = rare_upside(stated.problem, process, priced, trees * branching[0], seed, stated.reach)
+    solver = Solver(stated, prices)
+
+    def make(number: int) -> tuple[Solver, Tree]:
+        return solver, random_tree(process, branching, generator(seed, "tree", number))
+
+    return _sampled(stated, make, torch.ones(trees, dtype=torch.float64), "trees", upside).noting(*notes)
+
+
+def _foreseen(stated: TreeProblem, source: Source, seed: int) -> Optimum:
+    size = source.dates * stated.width
     if isinstance(source, Scenarios) and source.exact:
-        check_size("perfect foresight of this law", len(source) * source.dates, statement.width, 4 * LARGEST)
-        figure, notes = _exactly(statement, from_paths(source.take(0, len(source)), merge=False))
-    else:
-        figure, notes = _batched(statement, source, seed)
-    return Optimum(
-        **vars(figure),
-        method="perfect foresight",
-        seconds=time.perf_counter() - started,
-        notes=[FORESIGHT_NOTE, *notes],
-    )
+        check_size("perfect foresight of this law", len(source) * source.dates, stated.width, 4 * LARGEST)
+        return _exact(stated, from_paths(source.take(0, len(source)), merge=False), FORESIGHT)
+    batch, batches = deal(source, seed, SIMULATED_DECISIONS // size, LARGEST_RANDOM // size)
+    best_losses(stated.problem, stated.measures[:1], batch, stated.reach)  # checks the money in every scenario
+
+    def tree(number: int) -> Tree:
+        return from_paths(batch[batches[number]], merge=False)
+
+    # No batch may be priced by its own multipliers, so the first takes the second's, and all others the first's.
+    (usual, notes), (for_first, _) = _prices(stated, lambda: tree(0)), _prices(stated, lambda: tree(1))
+    solvers = Solver(stated, for_first), Solver(stated, usual)
+    mass = torch.stack([batch.log_weights()[rows].exp().sum() for rows in batches])
+    return _sampled(stated, lambda number: (solvers[number > 0], tree(number)), mass, FORESIGHT).noting(*notes)
 
 
-def _batched(statement: TreeProblem, source: Source, seed: int) -> tuple[Estimate, list[str]]:
-    size, pilots = source.dates * statement.width, int(len(statement.measures) > 1)
-    batch, rows = deal(source, seed, FORESIGHT_DECISIONS // size, LARGEST_RANDOM // size, pilots)
-    return _sampled(
-        statement,
-        lambda: from_paths(batch[rows[0]], merge=False),
-        lambda number: from_paths(batch[rows[pilots + number]], merge=False),
-        batch.log_weights()[rows[pilots:]].exp().sum(dim=1),
-    )
+def _in_money(measure: Measure) -> bool:
+    values = torch.tensor([-2.0, -1.0], dtype=torch.float64)
+    return torch.equal(measure.risk.quote(values, measure.sign), values)
 
 
-def _notes(statement: TreeProblem, missed: float) -> list[str]:
-    notes, problem = [], statement.problem
-    if missed > 1e-3:
+def _caps(stated: TreeProblem) -> list[float]:
+    """Return the most that each constraint may be priced at, in the program's units.
+
+    A constraint with a penalty may be broken at that price, so a higher one would shut out policies that are allowed.
+    Where the penalty is not linear in money, the constraint is left out.
+    """
+    (objective, *constraints), units, caps = stated.measures, stated.money_units, []
+    for measure, unit in zip(constraints, units[1:], strict=True):
+        if measure.penalty is None:
+            caps.append(math.inf if stated.problem.penalty is None else 0.0)
+        else:
+            caps.append(measure.penalty * unit / units[0] if _in_money(objective) and _in_money(measure) else 0.0)
+    return caps
+
+
+def _capped(stated: TreeProblem, multipliers: list[float] | None) -> tuple[list[float], list[str]]:
+    """Return prices for the constraints, given their multipliers (None if they could not be met), and notes."""
+    caps, notes = _caps(stated), []
+    if multipliers is None:
+        multipliers = [cap if cap < math.inf else 0.0 for cap in caps]
+        if math.inf in caps:
+            notes.append("The constraints could not be met on a trial tree, so the bound on the optimum ignores them.")
+    if 0.0 in caps:
         notes.append(
-            "The bound on the optimum holds, but is looser than it need be: tangent planes did not close in on the money. "
-            "Give the problem a cashflow or a tree function."
+            "The bound on the optimum leaves out constraints whose penalty is not linear in money, so it may be loose."
         )
-    if len(statement.measures) > 1 and (problem.penalty or any(each.penalty for each in problem.constraints)):
-        notes.append(
-            "The bound on the optimum is for policies that meet the constraints, not those that pay a penalty."
-        )
-    if isinstance(problem.allowed, Budget) and problem.allowed.owes:
-        notes.append(
-            "The bound on the optimum lets payments, and no more, be borrowed while assets remain, so it may be loose."
-        )
-    return notes
+    return [min(pair) for pair in zip(multipliers, caps, strict=True)], notes
 
 
-def _exactly(statement: TreeProblem, tree: Tree) -> tuple[Estimate, list[str]]:
-    solution = Solver(statement, exact=True).solve(tree)
-    value, floor = (
-        statement.measures[0].figure(torch.tensor([solution.value, solution.floor], dtype=torch.float64)).tolist()
+def _prices(stated: TreeProblem, pilot: Callable[[], Tree]) -> tuple[list[float], list[str]]:
+    """Return prices for the constraints, from an independent ``pilot``, and notes.
+
+    Imposing a constraint on a sample could shut out the true optimum, whereas by weak duality any prices give a bound.
+    """
+    if len(stated.measures) == 1:
+        return [], []
+    try:
+        return _capped(stated, Solver(stated).solve(pilot()).multipliers)
+    except Infeasible:
+        return _capped(stated, None)
+
+
+def _plane_notes(missed: float) -> list[str]:
+    if missed <= LOOSE_PLANES:
+        return []
+    return [
+        "The bound on the optimum holds, but is looser than it need be: tangent planes did not close in on the money. "
+        "Give the problem a cashflow or a tree function."
+    ]
+
+
+def _exact(stated: TreeProblem, tree: Tree, method: str) -> Optimum:
+    best_losses(stated.problem, stated.measures[:1], tree.paths(), stated.reach)  # checks the money in every scenario
+    try:
+        solution = Solver(stated, exact=True).solve(tree)
+    except Infeasible:
+        if all(cap == math.inf for cap in _caps(stated)):
+            raise
+        solution = None
+    prices, notes = _capped(stated, None if solution is None else solution.multipliers)
+    if solution is None or prices != solution.multipliers:
+        solution = Solver(stated, prices, exact=True).solve(tree)
+    return exactly(stated.measures[0], solution.value, solution.floor, method).noting(
+        *notes, *_plane_notes(solution.missed)
     )
-    return Estimate(value, 0.0, floor, True), _notes(statement, solution.missed)
 
 
 def _sampled(
-    statement: TreeProblem, pilot: Callable[[], Tree], make: Callable[[int], Tree], mass: Tensor
-) -> tuple[Estimate, list[str]]:
-    """Solve a tree ``make(number)`` for each entry of ``mass``, and return the mean of their optima.
-
-    Imposing a constraint on a sample could shut out the true optimum, so constraints are priced instead, at the
-    multipliers of an independent ``pilot``. By weak duality any prices give a bound.
-    """
-    multipliers, notes = [0.0] * (len(statement.measures) - 1), []
-    if multipliers:
-        try:
-            multipliers = Solver(statement).solve(pilot()).multipliers
-        except Infeasible:
-            notes.append("The constraints could not be met on a trial tree, so the bound on the optimum ignores them.")
-    floors, missed = _solve_all(Solver(statement, multipliers), make, len(mass)).T
-    figure = average(statement.measures[0], floors, mass, 1e-5 * statement.money_units[0], priced=any(multipliers))
-    if not figure.reliable:
-        notes.append(
-            f"The bound on the optimum is not reliable: {len(mass)} optima are too few, too skewed or all the same. Use "
-            "more trees, branches or scenarios."
-        )
-    return figure, notes + _notes(statement, float(missed.mean()))
+    stated: TreeProblem,
+    make: Callable[[int], tuple[Solver, Tree]],
+    mass: Tensor,
+    method: str,
+    upside: Upside | None = None,
+) -> Optimum:
+    """Solve the tree that ``make(number)`` gives for each entry of ``mass``, and return the mean of their optima."""
+    floors, missed, prices = _solve_all(make, len(mass)).T
+    noise, priced = NOISE * stated.money_units[0], bool(prices.any())
+    optimum = average(stated.measures[0], floors, mass, method, noise=noise, as_money=priced, upside=upside)
+    return optimum.noting(*_plane_notes(float(missed.mean())))
 
 
-def _solve_all(solver: Solver, make: Callable[[int], Tree], count: int) -> Tensor:
-    """Return each tree's floor and how far its planes missed, (count, 2)."""
+def _solve_all(make: Callable[[int], tuple[Solver, Tree]], count: int) -> Tensor:
+    """Return each tree's floor, how far its planes missed, and the sum of its constraints' prices: (count, 3)."""
 
     @with_autograd  # each thread has modes of its own
-    def solve(number: int) -> tuple[float, float]:
-        with solver.lock:
-            tree = make(number)
+    def solve(number: int) -> tuple[float, float, float]:
+        with Solver.lock:
+            solver, tree = make(number)
         solution = solver.solve(tree)
-        return solution.floor, solution.missed
+        return solution.floor, solution.missed, sum(solver.multipliers or [])
 
     own, found, fault = ranks.share(count), [], None
-    pool = ThreadPoolExecutor(min(torch.get_num_threads(), 8))
+    pool = ThreadPoolExecutor(min(torch.get_num_threads(), MOST_THREADS))
     try:
         with progress.bar("solving trees", len(own), "tree") as bar:
-            for pair in pool.map(solve, own):
-                found.append(pair)
+            for row in pool.map(solve, own):
+                found.append(row)
                 bar.update()
     except InputError as error:
-        fault = str(error)  # every rank must learn of it, or the others would wait for ever
+        fault = error  # every rank must learn of it, or the others would wait for ever
     finally:
         pool.shutdown(cancel_futures=True)
-    for message in filter(None, ranks.collect(fault)):
-        raise InputError(message)
-    return ranks.join(torch.tensor(found, dtype=torch.float64).reshape(-1, 2), count, own)
+    for first in filter(None, ranks.collect(fault)):
+        raise first
+    return ranks.join(torch.tensor(found, dtype=torch.float64).reshape(-1, 3), count, own)

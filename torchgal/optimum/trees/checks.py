@@ -12,10 +12,11 @@ import numpy as np
 import torch
 
 from torchgal.errors import InputError, check_count
-from torchgal.feasible import SelfFinancing
 from torchgal.model import Problem
-from torchgal.optimum.trees.statement import Trace, TreeProblem, decision_shape
+from torchgal.optimum.trees.functions import first_planes
+from torchgal.optimum.trees.problem import Trace, TreeProblem, action_shape
 from torchgal.optimum.trees.tree import Tree, from_paths
+from torchgal.optimum.trials import AGREEMENT, best_losses
 from torchgal.scenarios import Process, Scenarios, Seen, Source, check_source, derive_seed, enumerated, stream
 
 LARGEST = 250_000
@@ -24,6 +25,13 @@ LARGEST = 250_000
 LARGEST_RANDOM = 50_000
 """The most decisions in each of many random trees."""
 
+PILOT_PATHS = 64
+MOST_BRANCHES, MOST_RANDOM_BRANCHES = 200, 64
+NODES, DECISIONS = 25_000, 100_000
+"""By default a single tree has at most this many of each, and is solved in seconds."""
+RANDOM_NODES, RANDOM_NODES_PER_ACTION, RANDOM_DECISIONS = 1600, 800, 16_000
+"""By default a random tree has at most this many, so that a thousand take minutes."""
+
 Branching = int | Sequence[int] | None
 
 
@@ -31,7 +39,7 @@ Branching = int | Sequence[int] | None
 class Plan:
     """A stated problem, with either the ``exact`` tree of its law or a ``process`` and its ``branching``."""
 
-    statement: TreeProblem
+    stated: TreeProblem
     exact: Tree | None = None
     process: Process | None = None
     branching: Sequence[int] = ()
@@ -52,70 +60,72 @@ def _pilot(problem: Problem, source: Source) -> Tree:
     if not isinstance(problem, Problem):
         raise InputError(f"trees take a Problem and then a source of scenarios, not a {type(problem).__name__} first")
     if find_spec("cvxpy") is None:
-        raise InputError('trees need CVXPY, which comes with the extra "trees": pip install "torchgal[trees]"')
-    few = stream(check_source(source), 64, derive_seed("statement"))
-    batch = few.take(0, min(few.count, 64))
+        raise InputError("trees need CVXPY; install it with: pip install cvxpy")
+    few = stream(check_source(source), PILOT_PATHS, derive_seed("statement"))
+    batch = few.take(0, min(few.count, PILOT_PATHS))
     batch.log_weight = None
     return from_paths(batch, merge=False)
 
 
-def state(problem: Problem, source: Source) -> TreeProblem:
-    """Return the problem's statement, checked on a few scenarios."""
+def state(problem: Problem, source: Source, narrow: bool = False) -> TreeProblem:
+    """Return the problem as a tree needs it, checked on a few scenarios."""
     pilot = _pilot(problem, source)
-    statement = TreeProblem(problem, pilot)
-    tries = statement.tries(pilot)
-    statement.planes(pilot, tries)
-    _check_money(statement, pilot, tries)
-    return statement
-
-
-def _check_money(statement: TreeProblem, pilot: Tree, tries: Trace) -> None:
-    """Refuse a money function, cash flows and a tree function that do not state the same money."""
-    problem, measure = statement.problem, statement.measures[0]
-    losses, others = statement.losses(measure, pilot, tries).numpy(), {}
-    if problem.cashflow and measure.risk.money and not isinstance(problem.allowed, SelfFinancing):
-        others["cashflow", "the money function"] = statement.money(measure, pilot, tries.decisions).numpy()
+    stated = TreeProblem(problem, pilot, narrow)
+    tries = stated.tries(pilot)
+    first_planes(stated, pilot, tries)
+    _check_conic(stated)
+    best_losses(problem, stated.measures[:1], pilot.paths(), stated.reach)  # checks the cash flows against the money
     if problem.tree is not None:
-        others["tree", "the problem"] = measure.sign * _given_money(statement, pilot, tries)
-    for (name, other), found in others.items():
-        if not (gap := abs(found - losses).max()) <= 1e-6 * abs(losses).max():
-            raise InputError(
-                f"{name} must state the same money as {other}, but in some scenario they differ by {gap:.4g}"
-            )
+        _check_given(stated, pilot, tries)
+    return stated
 
 
-def _given_money(statement: TreeProblem, pilot: Tree, tries: Trace) -> np.ndarray:
+def _check_conic(stated: TreeProblem) -> None:
+    """Refuse a risk measure that has no conic form."""
+    import cvxpy as cp
+
+    for measure in stated.measures:
+        measure.risk.conic(cp.Variable(2), np.full(2, 0.5), 1.0)
+
+
+def _check_given(stated: TreeProblem, pilot: Tree, tries: Trace) -> None:
+    """Refuse a tree function that does not state the problem's money."""
     import cvxpy as cp
 
     from torchgal.optimum.trees.program import given_cash
 
-    total = np.zeros(tries.states[0].shape[:2])
-    for t, k in itertools.product(range(pilot.dates), range(len(total))):
+    measure = stated.measures[0]
+    money = measure.sign * stated.losses(measure, pilot, tries).numpy()
+    given = np.zeros_like(money)
+    for t, k in itertools.product(range(pilot.dates), range(len(given))):
         seen = Seen({name: cp.Constant(value.numpy()) for name, value in pilot.values[t].items()})
-        level, decision = (cp.Constant(each[t][k].numpy()) for each in (tries.states, tries.decisions))
-        total[k] += given_cash(statement, t, seen, level, decision).value
-    return total
+        level, action = (cp.Constant(each[t][k].numpy()) for each in (tries.levels, tries.actions))
+        given[k] += given_cash(stated, t, seen, level, action).value
+    if not (gap := abs(given - money).max()) <= AGREEMENT * abs(money).max():
+        raise InputError(
+            f"tree must state the same money as the problem, but in some scenario they differ by {gap:.4g}"
+        )
 
 
-def plan(problem: Problem, source: Source, branching: Branching, single: bool) -> Plan:
+def plan(problem: Problem, source: Source, branching: Branching, single: bool, narrow: bool = False) -> Plan:
     """Return how to solve the problem on one quadrature tree (``single``), or on many random ones."""
     law, given = enumerated(check_source(source)), _read(branching, source)
     if not isinstance(source, Process) and not (isinstance(law, Scenarios) and law.exact):
         raise InputError(
             "a tree needs a process, since bare paths do not say what else could have followed each date; fit a process "
-            'to them, or use optimum = "dual", which gives the perfect-foresight bound for paths'
+            "to them"
         )
-    width = decision_shape(problem, _pilot(problem, source)).numel()
+    width = action_shape(problem, _pilot(problem, source)).numel()
     if isinstance(law, Scenarios):
         tree = from_paths(law.take(0, len(law)), merge=True)
         if not isinstance(source, Process) or tree.nodes * width <= LARGEST:
             check_size("the tree of this law", tree.nodes, width, LARGEST)
-            return Plan(state(problem, source), exact=tree)
+            return Plan(state(problem, source, narrow), exact=tree)
     assert isinstance(source, Process)
     chosen = given or _default(source, width, single)
-    what = f"a tree with {word(chosen)}" + " (the fewest of use)" * (not given)
+    what = f"a tree with {word(chosen)}" if given else f"a tree with {word(chosen)} (the fewest of use)"
     check_size(what, _nodes(source, chosen), width, LARGEST if single else LARGEST_RANDOM)
-    return Plan(state(problem, source), process=source, branching=chosen)
+    return Plan(state(problem, source, narrow), process=source, branching=chosen)
 
 
 def check_size(what: str, nodes: int, width: int, largest: int) -> None:
@@ -123,7 +133,7 @@ def check_size(what: str, nodes: int, width: int, largest: int) -> None:
         count = f"{nodes:,}" if nodes < 10**12 else f"{Decimal(nodes):.1e}"
         raise InputError(
             f"{what} has {count} nodes, and at most {largest // width:,} can be solved for this problem; use fewer branches "
-            'or dates, or bound the optimum with optimum = "dual", which scales to many dates'
+            "or dates"
         )
 
 
@@ -155,7 +165,11 @@ def _nodes(process: Process, branching: Sequence[int]) -> int:
 
 def _default(process: Process, width: int, single: bool) -> list[int]:
     """Return the most branches, the same at each date, that keep a tree quick to solve."""
-    least, most, step = (process.factors + 1, 200, 1) if single else (2, 64, min(process.factors, 2))
-    nodes = min(25_000, 100_000 // width) if single else min(800 * width, 1600, 16_000 // width)
+    if single:  # the covariance takes more branches than factors
+        least, most, step = process.factors + 1, MOST_BRANCHES, 1
+        nodes = min(NODES, DECISIONS // width)
+    else:  # several factors' branches come in mirrored pairs
+        least, most, step = 2, MOST_RANDOM_BRANCHES, min(process.factors, 2)
+        nodes = min(RANDOM_NODES, RANDOM_NODES_PER_ACTION * width, RANDOM_DECISIONS // width)
     fitting = [each for each in range(least, most + 1, step) if _nodes(process, [each] * process.draws) <= nodes]
     return [max(fitting, default=least)] * process.draws

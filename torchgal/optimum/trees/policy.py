@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from torchgal.basis import Basis, Strategies, simulate
-from torchgal.feasible import Budget, Statement
+from torchgal.feasible import Statement
 from torchgal.gradients import with_autograd
 from torchgal.model import Fit, Policy, Problem
 from torchgal.model.problem import Measure
 from torchgal.optimum.trees.checks import Branching, plan, word
-from torchgal.optimum.trees.solver import Solver
-from torchgal.optimum.trees.statement import Trace, TreeProblem
-from torchgal.optimum.trees.tree import Tree, quadrature_tree, visible
+from torchgal.optimum.trees.problem import Trace, TreeProblem
+from torchgal.optimum.trees.solver import ROUGH, Solver
+from torchgal.optimum.trees.tree import Tree, quadrature_tree
 from torchgal.scenarios import Scenarios, Seen, Source, derive_seed, stream
+from torchgal.scenarios.batch import visible
 
 
 @with_autograd
@@ -27,16 +28,16 @@ def tree_policy(problem: Problem, source: Source, branching: Branching = None) -
     node's decision as far as its own state allows. Its one strategy is named after the tree's size. ``fit.objective`` is
     the optimum on the tree, which is no fair estimate, and ``fit.seconds`` the time that it took.
     """
-    started, chosen = time.perf_counter(), plan(problem, source, branching, single=True)
-    statement, process = chosen.statement, chosen.process
+    started, chosen = time.perf_counter(), plan(problem, source, branching, single=True, narrow=True)
+    stated, process = chosen.stated, chosen.process
     tree = chosen.exact if process is None else quadrature_tree(process, chosen.branching)
     assert tree is not None
-    grown, solution = time.perf_counter(), Solver(statement, exact=True).solve(tree)
+    grown, solution = time.perf_counter(), Solver(stated, exact=True).solve(tree)
     name = f"tree of {tree.nodes:,} nodes" + (f" with {word(chosen.branching)}" if process else ", exact")
-    basis = Basis(Follower(name, statement.allowed, tree, solution.trace))
-    objective, constraints = _levels(statement, tree, basis, solution.multipliers)
+    basis = Basis(Follower(name, stated.allowed, tree, solution.trace))
+    objective, constraints = _levels(stated, tree, basis, solution.multipliers)
     seconds = {"simulate": grown - started, "train": time.perf_counter() - grown}
-    fit = Fit(objective, solution.missed <= 1e-4, 0, len(tree.probability), "tree", constraints, seconds)
+    fit = Fit(objective, solution.missed <= ROUGH.planes, 0, len(tree.probability), "tree", constraints, seconds)
     if process is not None and min(chosen.branching) <= process.factors:
         fit.warnings.append(
             f"With fewer than {process.factors + 1} branches at a date the tree misses some of the risk, so its policy "
@@ -49,13 +50,13 @@ def tree_policy(problem: Problem, source: Source, branching: Branching = None) -
 
 
 def _levels(
-    statement: TreeProblem, tree: Tree, basis: Basis, prices: list[float]
+    stated: TreeProblem, tree: Tree, basis: Basis, prices: list[float]
 ) -> tuple[float, dict[str, dict[str, float]]]:
     """Return the strategy's figure on its own tree, and each constraint's level, limit and multiplier there."""
-    problem, paths = statement.problem, tree.paths()
+    problem, paths = stated.problem, tree.paths()
     kept, measures = problem.keep(simulate(basis, paths), paths), [problem.reported, *problem.measures[1:]]
     values = [each.risk.value(problem.raw_losses(each, kept, paths)[0], tree.probability.log()) for each in measures]
-    rates = [_rate(*triple) for triple in zip(measures, values, statement.money_units, strict=False)]
+    rates = [_rate(*triple) for triple in zip(measures, values, stated.money_units, strict=False)]
     multipliers = [price * rates[0] / rate if rate else 0.0 for price, rate in zip(prices, rates[1:], strict=True)]
     constraints = {
         each.name: {"level": float(each.figure(value)), "limit": each.sign * each.limit, "multiplier": multiplier}
@@ -75,7 +76,7 @@ class Follower(Strategies):
 
     def __init__(self, name: str, allowed: Statement, tree: Tree, trace: Trace) -> None:
         self.names, self.allowed, self.variables = [name], allowed, list(tree.seen(0))
-        self.looks, self.spreads, self.children, self.wishes = [], [], [], []
+        self.looks, self.spreads, self.children, self.trades = [], [], [], []
         for t, parent in enumerate(tree.parents):
             looks = visible(tree.seen(t))
             spread = looks.std(dim=0, correction=0)
@@ -84,23 +85,10 @@ class Follower(Strategies):
             # Siblings are neighbours, and a short row of them is filled with its last.
             counts = parent.bincount()[:, None]
             self.children.append(counts.cumsum(dim=0) - counts + torch.arange(int(counts.max())).minimum(counts - 1))
-            self.wishes.append(self._wish(t, tree.seen(t), trace.states[t], trace.decisions[t])[0])
-
-    def _base(self, t: int, seen: Seen, state: Tensor) -> Tensor:
-        """Return the proportions before trading where trades cost, so that the tree's trades are followed; else zero."""
-        assert isinstance(self.allowed, Budget)
-        held = self.allowed.means(t, seen, state)[0]
-        mix = held / held.sum(dim=-1, keepdim=True).clamp(min=1e-300) * self.allowed.cost.any().to(held)
-        return torch.nn.functional.pad(mix, (0, int(self.allowed.spend)))
-
-    def _wish(self, t: int, seen: Seen, state: Tensor, decision: Tensor) -> Tensor:
-        budget = self.allowed
-        if not isinstance(budget, Budget):
-            return decision
-        parts = [budget.proportions(decision[..., : budget.assets])]
-        if budget.spend:
-            parts.append((decision[..., budget.assets] / budget.wealth(t, seen, state).clamp(min=1e-300))[..., None])
-        return torch.cat(parts, dim=-1) - self._base(t, seen, state)
+            seen, level = tree.seen(t), trace.levels[t]
+            self.trades.append(
+                (allowed.wish_for(t, seen, level, trace.actions[t]) - allowed.idle_wish(t, seen, level))[0]
+            )
 
     def begin(self, rows: Tensor, like: Tensor) -> Any:
         return torch.zeros(len(rows), dtype=torch.long), self.allowed.begin(1, len(rows), rows.device)
@@ -111,8 +99,6 @@ class Follower(Strategies):
         children = self.children[t][node]
         nearest = (self.looks[t][children] - today[:, None]).square().sum(dim=2).argmin(dim=1, keepdim=True)
         node = children.gather(1, nearest)[:, 0]
-        wish = self.wishes[t][node][None].to(own)
-        if isinstance(self.allowed, Budget):
-            wish = wish + self._base(t, seen, own)
-        decision = self.allowed.decide(t, seen, own, wish)
-        return decision, (node, self.allowed.advance(t, seen, own, decision))
+        wish = self.trades[t][node][None].to(own) + self.allowed.idle_wish(t, seen, self.allowed.level(own))
+        decision, own = self.allowed.step(t, seen, own, wish)
+        return decision, (node, own)

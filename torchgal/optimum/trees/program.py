@@ -5,17 +5,21 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import torch
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from scipy import sparse
+from torch import Tensor
 
+from torchgal.convex.clarabel import ConicProgram
+from torchgal.convex.planes import Planes
 from torchgal.errors import InputError
-from torchgal.feasible import Budget
-from torchgal.model import CVaR, Entropic, Power
-from torchgal.optimum.trees.statement import Part, TreeProblem
+from torchgal.optimum.trees.functions import Function
+from torchgal.optimum.trees.problem import TreeProblem
 from torchgal.optimum.trees.tree import Tree
 from torchgal.scenarios import Seen
 
 COMPILED = 3 * 10**7
 """CVXPY compiles parameters in memory that grows as their number times that of the variables; this caps the product."""
+MAPS = ("inequalities", "equalities", "dynamics")
 
 
 class Numbers:
@@ -25,42 +29,41 @@ class Numbers:
     if they are ``small``.
     """
 
-    def __init__(self, statement: TreeProblem, tree: Tree, planes: dict[Part, np.ndarray]) -> None:
+    def __init__(self, stated: TreeProblem, tree: Tree, planes: dict[Function, Planes]) -> None:
         self.arrays: dict[Hashable, np.ndarray] = {}
-        self.inputs = {part: np.flatnonzero(each[..., :-1].any(axis=(0, 1))) for part, each in planes.items()}
-        for part, each in planes.items():
-            rows = each.reshape(-1, each.shape[2])
-            self.arrays["slope", part], self.arrays["constant", part] = rows[:, self.inputs[part]], rows[:, -1]
-        signs = []
-        for t, values in enumerate(tree.values):
-            if isinstance(statement.allowed, Budget):
-                self._budget(statement, statement.allowed, tree, t)
-            for name in tree.seen(t) if statement.problem.tree else ():
+        self.planes, self.inputs = planes, {function: each.inputs for function, each in planes.items()}
+        self.polyhedra = [stated.polyhedron(t, seen) for t, seen in enumerate(tree.sights())] if stated.linear else []
+        structure: list[Any] = [each.numpy() for each in (*tree.parents, tree.probability)]
+        for function, each in planes.items():
+            self.arrays["slope", function] = each.slopes[:, self.inputs[function]]
+            self.arrays["offset", function] = each.offsets
+            structure += [each.owners, self.inputs[function]]
+        for t in range(len(self.polyhedra)):
+            structure += self._add_polyhedron(t, len(tree.parents[t]))
+        for t, values in enumerate(tree.values if stated.problem.tree else []):
+            for name in tree.seen(t):
                 self.arrays["seen", t, name] = values[name].numpy()
-                signs.append(bool(values[name].min() >= 0))
-        self.small = tree.nodes * (statement.width + 2) * sum(each.size for each in self.arrays.values()) <= COMPILED
-        self.key = (
-            *(each.numpy().tobytes() for each in (*tree.parents, tree.probability)),
-            *((len(planes[part]), inputs.tobytes()) for part, inputs in self.inputs.items()),
-            *signs,
-        )
+                structure.append(self.arrays["seen", t, name].min() >= 0)
+        self.small = tree.nodes * (stated.width + 2) * sum(each.size for each in self.arrays.values()) <= COMPILED
+        self.key = tuple(each.tobytes() for each in structure)
 
-    def _budget(self, statement: TreeProblem, budget: Budget, tree: Tree, t: int) -> None:
-        seen, unit, count = tree.seen(t), statement.decision_unit[0], len(tree.parents[t])
-        state = statement.state_units[t].expand(1, count, -1)
-        self.arrays["worth", t] = (budget.reading(t, seen, state)[0] / unit).numpy()
-        self.arrays["income", t] = (budget.means(t, seen, 0 * state)[1][0] / unit).numpy()
-        self.arrays["due", t] = (-self.arrays["income", t]).clip(min=0)
-        if t + 1 < tree.dates:
-            after = budget.advance(t, seen, state, statement.decision_unit.expand(1, count, -1))
-            self.arrays["keep", t] = (after[0] / statement.state_units[t + 1]).numpy()
+    def _add_polyhedron(self, t: int, nodes: int) -> list[np.ndarray]:
+        """Keep the numbers of a date's polyhedron that vary by node, and return those that a shared program must share."""
+        polyhedron, structure = self.polyhedra[t], []
+        for name in MAPS:
+            affine = getattr(polyhedron, name)
+            constant = affine.constant.expand(nodes, -1).numpy()
+            self.arrays["varying", t, name] = affine.varying.expand(nodes, -1).numpy()
+            self.arrays["constant", t, name] = constant[:, constant.any(axis=0)]
+            structure += [affine.fixed.numpy(), affine.rows.numpy(), affine.columns.numpy(), constant.any(axis=0)]
+        return [*structure, polyhedron.low.numpy(), polyhedron.high.numpy()]
 
 
-def given_cash(statement: TreeProblem, t: int, seen: Seen, state: Any, decision: Any) -> Any:
+def given_cash(stated: TreeProblem, t: int, seen: Seen, level: Any, action: Any) -> Any:
     """Return the problem's own CVXPY statement of one date's cash flow, (nodes,), in the user's units and sign."""
-    assert statement.problem.tree is not None
+    assert stated.problem.tree is not None
     try:
-        return statement.problem.tree(t, seen, state, decision) + cp.Constant(np.zeros(decision.shape[0]))
+        return stated.problem.tree(t, seen, level, action) + cp.Constant(np.zeros(action.shape[0]))
     except InputError:
         raise
     except Exception as error:  # CVXPY raises the bare kind too
@@ -68,6 +71,11 @@ def given_cash(statement: TreeProblem, t: int, seen: Seen, state: Any, decision:
             f"the problem's tree function failed at date {t}: {error}. It is called as tree(t, seen, state, decision) with "
             "CVXPY expressions whose first axis is the nodes, and returns the cash flow at each node"
         ) from error
+
+
+def _scatter(places: np.ndarray, count: int) -> Any:
+    """Return the matrix that adds column k into column ``places[k]`` of ``count``."""
+    return sparse.csc_matrix((np.ones(len(places)), (np.arange(len(places)), places)), shape=(len(places), count))
 
 
 class Program:
@@ -78,44 +86,49 @@ class Program:
     """
 
     def __init__(
-        self, statement: TreeProblem, tree: Tree, numbers: Numbers, multipliers: Sequence[float] | None, once: bool
+        self, stated: TreeProblem, tree: Tree, numbers: Numbers, multipliers: Sequence[float] | None, once: bool
     ) -> None:
-        self.statement, self.tree, self._numbers, self._once = statement, tree, numbers, once
+        self.stated, self.tree, self._numbers, self._once = stated, tree, numbers, once
         self.parameters: dict[Hashable, Any] = {}
-        self.rules: list[Any] = []
-        self.decisions = [cp.Variable((len(parent), statement.width)) for parent in tree.parents]
-        self.states: list[Any] = []
-        after: Any = cp.Variable((1, statement.start.numel()))
-        self.rules.append(after == (statement.start.reshape(1, -1) / statement.state_units[0]).numpy())
+        self.actions = [cp.Variable((len(parent), stated.width)) for parent in tree.parents]
+        self.levels: list[Any] = []
+        after: Any = cp.Variable((1, stated.core.start.numel()))
+        self.constraints = [after == (stated.core.start.reshape(1, -1) / stated.level_units[0]).numpy()]
         for t, parent in enumerate(tree.parents):
-            self.states.append(after[parent.numpy()])
-            after = cp.Variable((len(parent), len(statement.state_units[t + 1]))) if t + 1 < tree.dates else None
-            if isinstance(statement.allowed, Budget):
-                self._budget(statement.allowed, t, after)
-            for part in numbers.inputs:
-                if part.t == t and part.kind == "limit":
-                    self.rules.append(self._planes(part) <= 0)
-                elif part.t == t and part.kind == "advance":
-                    self.rules.append(self._planes(part) == after[:, part.which])
-        risks = [self._risk(index, self._loss(index)) for index in range(len(statement.measures))]
+            self.levels.append(after[parent.numpy()])
+            after = cp.Variable((len(parent), len(stated.level_units[t + 1]))) if t + 1 < tree.dates else None
+            if stated.linear:
+                self._add_polyhedron(t, after)
+            for function in numbers.planes:
+                if function.t == t and function.kind == "limit":
+                    self.constraints.append(self._heights(function) <= 0)
+                elif function.t == t and function.kind == "advance":
+                    self.constraints.append(self._heights(function) == after[:, function.which])
+        risks = [self._risk(index) for index in range(len(stated.measures))]
         excesses = [
             risk - measure.risk.unquote(measure.limit, measure.sign) / unit
-            for risk, measure, unit in zip(risks[1:], statement.measures[1:], statement.money_units[1:], strict=True)
+            for risk, measure, unit in zip(risks[1:], stated.measures[1:], stated.money_units[1:], strict=True)
         ]
         self.limits = [excess <= 0 for excess in excesses] if multipliers is None else []
         priced = [price * excess for price, excess in zip(multipliers or [], excesses, strict=False)]
-        self.problem = cp.Problem(cp.Minimize(sum(priced, risks[0])), self.rules + self.limits)
+        self.problem = cp.Problem(cp.Minimize(sum(priced, risks[0])), self.constraints + self.limits)
         self._reusable = not once and self.problem.is_dpp()
 
-    def compiled(self) -> tuple[dict[str, Any], Any, Any]:
-        """Return Clarabel's data at the parameters' present values, and CVXPY's chain with its inverse data."""
+    def compiled(self) -> tuple[ConicProgram, Any, Any]:
+        """Return the conic program at the parameters' present values, and CVXPY's chain with its inverse data."""
         # CVXPY's own choice for many parameters fails on terms that vanish. Only SciPy's takes all that users may write.
-        backend = None if not self._reusable else "SCIPY" if self.statement.problem.tree else "CPP"
-        return self.problem.get_problem_data(
+        backend = None if not self._reusable else "SCIPY" if self.stated.problem.tree else "CPP"
+        data, chain, inverse = self.problem.get_problem_data(
             "CLARABEL", ignore_dpp=not self._reusable, canon_backend=backend, solver_opts={"use_quad_obj": False}
         )
+        no_curvature = sparse.csc_matrix((len(data["c"]), len(data["c"])))
+        return (
+            ConicProgram(no_curvature, data["c"], data["A"], data["b"], dims_to_solver_cones(data["dims"])),
+            chain,
+            inverse,
+        )
 
-    def number(self, *name: Hashable) -> Any:
+    def _number(self, *name: Hashable) -> Any:
         array = self._numbers.arrays[name]
         if self._once:
             return cp.Constant(array)
@@ -123,94 +136,88 @@ class Program:
             self.parameters[name] = cp.Parameter(array.shape, nonneg=bool(name[0] == "seen" and array.min() >= 0))
         return self.parameters[name]
 
-    def _planes(self, part: Part) -> Any:
-        """Return the heights of a function's planes, (planes · nodes,)."""
-        heights, used = self.number("constant", part), self._numbers.inputs[part]
+    def _add_polyhedron(self, t: int, after: Any) -> None:
+        polyhedron, action = self._numbers.polyhedra[t], self.actions[t]
+        nodes, auxiliaries = action.shape[0], polyhedron.low.shape[1] - self.stated.width
+        free = cp.hstack([action, cp.Variable((nodes, auxiliaries))]) if auxiliaries else action
+        point = cp.hstack([self.levels[t], free])
+        for side, ends in ((-1.0, polyhedron.low), (1.0, polyhedron.high)):
+            limit = ends.expand(nodes, -1).numpy()
+            if len((finite := np.isfinite(limit).nonzero())[0]):
+                self.constraints.append(side * (free[finite] - limit[finite]) <= 0)
+        if len(polyhedron.inequalities):
+            self.constraints.append(self._affine(t, "inequalities", point) <= 0)
+        if len(polyhedron.equalities):
+            self.constraints.append(self._affine(t, "equalities", point) == 0)
+        if after is not None:
+            self.constraints.append(self._affine(t, "dynamics", point) == after)
+
+    def _affine(self, t: int, name: str, point: Any) -> Any:
+        """Return one of a polyhedron's maps at each node's ``point``, (nodes, functions)."""
+        affine = getattr(self._numbers.polyhedra[t], name)
+        values = point @ sparse.csc_matrix(affine.fixed.T.numpy())
+        if len(affine.rows):
+            terms = cp.multiply(self._number("varying", t, name), point[:, affine.columns.numpy()])
+            values = values + terms @ _scatter(affine.rows.numpy(), len(affine))
+        if len(places := np.flatnonzero(affine.constant.any(dim=0).numpy())):
+            values = values + self._number("constant", t, name) @ _scatter(places, len(affine))
+        return values
+
+    def _heights(self, function: Function) -> Any:
+        """Return the heights of a function's planes, (planes,)."""
+        offsets, used = self._number("offset", function), self._numbers.inputs[function]
         if not len(used):
-            return heights
-        if part.kind == "money":
-            inputs = [each[node.numpy()] for each, node in zip(self.decisions, self.tree.lineage(), strict=True)]
+            return offsets
+        if function.kind == "money":
+            inputs = [each[node.numpy()] for each, node in zip(self.actions, self.tree.lineage(), strict=True)]
         else:
-            inputs = [self.states[part.t], self.decisions[part.t]]
+            inputs = [self.levels[function.t], self.actions[function.t]]
         columns = [(each, column) for each in inputs for column in range(each.shape[1])]
-        chosen = cp.hstack([columns[at][0][:, [columns[at][1]]] for at in used])[self._owners(part)]
-        return heights + cp.sum(cp.multiply(self.number("slope", part), chosen), axis=1)
+        chosen = cp.hstack([columns[at][0][:, [columns[at][1]]] for at in used])[self._numbers.planes[function].owners]
+        return offsets + cp.sum(cp.multiply(self._number("slope", function), chosen), axis=1)
 
-    def _owners(self, part: Part) -> np.ndarray:
-        """Return the node of each of a function's planes."""
-        return np.arange(len(self._numbers.arrays["constant", part])) % len(self.tree.parents[part.t])
-
-    def _highest(self, part: Part) -> Any:
-        count, owners = len(self.tree.parents[part.t]), self._owners(part)
-        if len(owners) == count:
-            return self._planes(part)
-        ceiling = cp.Variable(count)
-        self.rules.append(self._planes(part) <= ceiling[owners])
+    def _highest(self, function: Function) -> Any:
+        """Return the highest of a function's planes at each node."""
+        nodes, owners = len(self.tree.parents[function.t]), self._numbers.planes[function].owners
+        if len(owners) == nodes:
+            return self._heights(function)
+        ceiling = cp.Variable(nodes)
+        self.constraints.append(self._heights(function) <= ceiling[owners])
         return ceiling
 
-    def _budget(self, budget: Budget, t: int, after: Any) -> None:
-        decision, assets = self.decisions[t], budget.assets
-        worth, holdings = cp.multiply(self.number("worth", t), self.states[t]), decision[:, :assets]
-        trade, kept = holdings - worth[:, :assets], list(range(assets))
-        outlay = cp.sum(trade, axis=1) + (decision[:, assets] if budget.spend else 0)
-        if len(costly := np.flatnonzero(budget.cost.numpy())):
-            outlay = outlay + cp.abs(trade[:, costly]) @ budget.cost.numpy()[costly]
-        if budget.owes:
-            # Debt is only for payments, so it grows by no more than what is due.
-            self.rules.append(decision[:, -1] <= worth[:, -1] + self.number("due", t))
-            outlay, kept = outlay + worth[:, -1] - decision[:, -1], [*kept, self.statement.width - 1]
-        self.rules += [decision >= 0, outlay <= self.number("income", t)]
-        one, low, high = np.eye(assets), budget.low.numpy(), budget.high.numpy()
-        if (shares := np.hstack([(low - one)[:, low > 0], (one - high)[:, high < 1]])).size:
-            self.rules.append(holdings @ shares <= 0)
-        if after is not None:
-            self.rules.append(after == cp.multiply(self.number("keep", t), decision[:, kept]))
-
     def _given(self, index: int, t: int) -> Any:
-        statement, count = self.statement, len(self.tree.parents[t])
+        """Return a measure's loss at each node of a date, by the problem's own ``tree`` function."""
+        stated = self.stated
 
-        def in_units(scaled: Any, unit: torch.Tensor, scalar: bool) -> Any:
+        def in_units(scaled: Any, unit: Tensor, scalar: bool) -> Any:
             return scaled[:, 0] * float(unit[0]) if scalar else scaled @ np.diag(unit.numpy())
 
-        state = in_units(self.states[t], statement.state_units[t], statement.state_shapes[t] == ())
-        decision = in_units(self.decisions[t], statement.decision_unit, statement.shape == ())
-        seen = Seen({name: self.number("seen", t, name) for name in self.tree.seen(t)})
-        loss = given_cash(statement, t, seen, state, decision) * (
-            statement.measures[index].sign / statement.money_units[index]
-        )
+        level = in_units(self.levels[t], stated.level_units[t], stated.level_shapes[t] == ())
+        action = in_units(self.actions[t], stated.action_unit, stated.shape == ())
+        seen = Seen({name: self._number("seen", t, name) for name in self.tree.seen(t)})
+        loss = given_cash(stated, t, seen, level, action) * (stated.measures[index].sign / stated.money_units[index])
         if not loss.is_convex():
             raise InputError(
                 f"at date {t} the problem's tree function must return a cost that CVXPY knows to be convex, or a gain that "
                 "it knows to be concave; build it from CVXPY's atoms"
             )
-        ceiling = cp.Variable(count)
-        self.rules.append(loss <= ceiling)
+        ceiling = cp.Variable(len(self.tree.parents[t]))
+        self.constraints.append(loss <= ceiling)
         return ceiling
 
-    def _loss(self, index: int) -> Any:
-        """Return a measure's loss at each leaf."""
-        if (whole := Part("money", self.tree.dates - 1, index)) in self._numbers.inputs:
-            return self._highest(whole)
-        given, dates = self.statement.given(index), range(self.tree.dates)
-        cash = [self._given(index, t) if given else self._highest(Part("cash", t, index)) for t in dates]
-        return sum(each[node.numpy()] for each, node in zip(cash, self.tree.lineage(), strict=True))
-
-    def _risk(self, index: int, loss: Any) -> Any:
-        """Return the risk of a loss in units of money: its certainty equivalent, where the measure is a utility."""
-        risk, mass, level = self.statement.measures[index].risk, self.tree.probability.numpy(), cp.Variable()
-        if isinstance(risk, Entropic):
-            aversion = risk.risk_aversion * self.statement.money_units[index]
-            return level + (mass @ cp.exp(aversion * (loss - level)) - 1) / aversion
-        if isinstance(risk, CVaR):
-            tail = level + mass @ cp.pos(loss - level) / risk.tail
-            return (1 - risk.weight) * (mass @ loss) + risk.weight * tail
-        if isinstance(risk, Power):
-            sure, terms, aversion = level * np.ones(len(mass)), cp.Variable(len(mass)), risk.risk_aversion
-            if aversion > 1:
-                self.rules += [cp.PowCone3D(terms, -loss, sure, 1 / aversion), mass @ terms <= level]
-            elif aversion < 1:
-                self.rules += [cp.PowCone3D(sure, -loss, terms, aversion), mass @ terms >= level]
-            else:
-                self.rules.append(mass @ cp.rel_entr(sure, -loss) <= 0)
-            return -level
-        return mass @ loss
+    def _risk(self, index: int) -> Any:
+        """Return a measure's value, from its loss at each leaf."""
+        stated, dates = self.stated, range(self.tree.dates)
+        if (whole := Function("money", dates[-1], index)) in self._numbers.planes:
+            loss = self._highest(whole)
+        else:
+            cash = [
+                self._given(index, t) if stated.given(index) else self._highest(Function("cash", t, index))
+                for t in dates
+            ]
+            loss = sum(each[node.numpy()] for each, node in zip(cash, self.tree.lineage(), strict=True))
+        value, constraints = stated.measures[index].risk.conic(
+            loss, self.tree.probability.numpy(), stated.money_units[index]
+        )
+        self.constraints += constraints
+        return value

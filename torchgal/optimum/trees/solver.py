@@ -5,27 +5,49 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgal.convex.clarabel import ConicProgram, accuracy, solved
+from torchgal.convex.planes import Planes
 from torchgal.errors import InputError
-from torchgal.optimum.trees.statement import Part, Trace, TreeProblem
+from torchgal.optimum.trees.functions import Function, check_convex, first_planes, tangents
+from torchgal.optimum.trees.problem import Trace, TreeProblem
 from torchgal.optimum.trees.tree import Tree
 
+
+class Effort(NamedTuple):
+    """How well a tree is solved: Clarabel's tolerance, the error that is accepted, and how near the planes must come."""
+
+    solver: float
+    error: float
+    planes: float
+    rounds: int
+
+
+ROUGH, EXACT = Effort(1e-6, 1e-4, 1e-4, rounds=10), Effort(1e-10, 1e-6, 1e-7, rounds=40)
+"""One of many random trees need not be solved better than their mean is known."""
 ATTEMPTS: list[dict[str, Any]] = [
     {"iterative_refinement_enable": False},
-    {},
-    {"max_step_fraction": 0.8, "equilibrate_enable": False},
-    {"max_step_fraction": 0.5, "min_switch_step_length": 1e-3, "max_iter": 500},
+    accuracy(1e-10),
+    accuracy(1e-10) | {"max_step_fraction": 0.8, "equilibrate_enable": False},
+    accuracy(1e-10) | {"max_step_fraction": 0.5, "min_switch_step_length": 1e-3, "max_iter": 500},
 ]
 """Clarabel's settings, from the quickest to the most careful."""
+USABLE_RESIDUAL, USABLE_ERROR = 1e-4, 1e-3
+"""An answer that Clarabel does not call solved is still used if it is this near, since its error is accounted for."""
+KEPT_PROGRAMS = 32
 
 
 class Infeasible(InputError):
     """No decisions on a tree meet the limits and the constraints."""
+
+
+class Unbounded(InputError):
+    """The objective on a tree improves without end."""
 
 
 @dataclass(frozen=True)
@@ -43,105 +65,109 @@ class Solution:
 
 
 class Solver:
-    """Solves trees for one statement. Threads may share it: all but Clarabel's own work is done under ``lock``.
+    """Solves trees for one problem. Threads may share it: all but Clarabel's own work is done under ``lock``.
 
     With ``multipliers`` the constraints are priced and not imposed. A solver that is ``exact`` is for a single tree,
     which it solves to full accuracy.
     """
 
-    def __init__(self, statement: TreeProblem, multipliers: Sequence[float] | None = None, exact: bool = False) -> None:
-        self.statement, self.multipliers, self.exact = statement, multipliers, exact
-        self.lock = threading.Lock()
+    lock = threading.Lock()
+
+    def __init__(self, stated: TreeProblem, multipliers: Sequence[float] | None = None, exact: bool = False) -> None:
+        self.stated, self.multipliers, self.exact = stated, multipliers, exact
+        self.effort = EXACT if exact else ROUGH
         self._programs: OrderedDict[tuple, Any] = OrderedDict()
 
     def solve(self, tree: Tree) -> Solution:
-        statement, (tolerance, rounds) = self.statement, (1e-7, 40) if self.exact else (1e-4, 10)
         with self.lock:
-            tries = statement.tries(tree)
-            planes = statement.planes(tree, tries)
-        for _ in range(rounds):
-            value, error, decisions, multipliers = self._relaxed(tree, planes)
+            tries = self.stated.tries(tree)
+            planes = first_planes(self.stated, tree, tries)
+        for _ in range(self.effort.rounds):
+            value, error, actions, multipliers = self._relaxed(tree, planes)
             with self.lock:
-                trace = statement.follow(tree, decisions, tries)
-                missed = self._refine(tree, trace, planes, tolerance)
-            if missed <= tolerance:
+                trace = self.stated.follow(tree, actions, tries)
+                missed = self._refine(tree, trace, planes)
+            if missed <= self.effort.planes:
                 break
-        unit = statement.money_units[0]
+        unit = self.stated.money_units[0]
         return Solution(unit * value, unit * (value - error), trace, multipliers, missed)
 
-    def _refine(self, tree: Tree, trace: Trace, planes: dict[Part, np.ndarray], tolerance: float) -> float:
+    def _refine(self, tree: Tree, trace: Trace, planes: dict[Function, Planes]) -> float:
         """Check the planes at a solution, add those that are missing, and return by how much they missed."""
         worst, lineage = 0.0, tree.lineage()
-        for part, tangents in self.statement.tangents(tree, trace).items():
-            excess = tangents.excess(planes[part])
-            self.statement.check(part, excess)
-            missed = np.where(np.isfinite(tangents.values[0]), -excess[:, 0].max(axis=0), 0.0)
-            size = missed.max() if part.kind == "limit" else tree.probability.numpy() @ missed[lineage[part.t].numpy()]
-            if part.kind != "advance" and size > tolerance / 10:
-                planes[part] = np.concatenate([planes[part], tangents.finite(planes[part][:1])])
+        for function, tried in tangents(self.stated, tree, trace).items():
+            excess = tried.excess(planes[function])
+            check_convex(self.stated, function, excess)
+            missed = np.where(np.isfinite(tried.values[0]), -excess[0].max(axis=0), 0.0)
+            # A limit must hold at every node, whereas money counts by its probability.
+            size = (
+                missed.max()
+                if function.kind == "limit"
+                else tree.probability.numpy() @ missed[lineage[function.t].numpy()]
+            )
+            if function.kind != "advance" and size > self.effort.planes / 10:
+                planes[function] += tried.finite(planes[function][: tried.nodes])
                 worst = max(worst, float(size))
         return worst
 
-    def _program(self, tree: Tree, planes: dict[Part, np.ndarray]) -> Any:
+    def _program(self, tree: Tree, planes: dict[Function, Planes]) -> Any:
         from torchgal.optimum.trees.program import Numbers, Program  # CVXPY is optional
 
-        numbers = Numbers(self.statement, tree, planes)
+        numbers = Numbers(self.stated, tree, planes)
         if self.exact or not numbers.small:
-            return Program(self.statement, tree, numbers, self.multipliers, once=True)
+            return Program(self.stated, tree, numbers, self.multipliers, once=True)
         program = self._programs.pop(numbers.key, None)
-        program = program or Program(self.statement, tree, numbers, self.multipliers, once=False)
+        program = program or Program(self.stated, tree, numbers, self.multipliers, once=False)
         for name, parameter in program.parameters.items():
             parameter.save_value(numbers.arrays[name])  # the key fixes shapes and signs, so they need no check
         self._programs[numbers.key] = program
-        if len(self._programs) > 32:
+        if len(self._programs) > KEPT_PROGRAMS:
             self._programs.popitem(last=False)
         return program
 
-    def _relaxed(self, tree: Tree, planes: dict[Part, np.ndarray]) -> tuple[float, float, list[Tensor], list[float]]:
-        """Return the relaxed program's value, its error, the decisions and the constraints' multipliers."""
+    def _relaxed(self, tree: Tree, planes: dict[Function, Planes]) -> tuple[float, float, list[Tensor], list[float]]:
+        """Return the relaxed program's value, its error, the actions and the constraints' multipliers."""
         with self.lock:
             program = self._program(tree, planes)
-            data, chain, inverse = program.compiled()
-        answer, error = self._clarabel(program, chain, data)
+            conic, chain, inverse = program.compiled()
+        answer, error = self._best_answer(conic)
         # The error is accounted for, so CVXPY may read an answer that stopped a little short of Clarabel's tolerance.
         fields = {name: getattr(answer, name) for name in ("x", "z", "s", "obj_val", "solve_time", "iterations")}
         with self.lock:
             found = chain.invert(SimpleNamespace(**fields, status="Solved"), inverse)
-        unit, shape = self.statement.decision_unit, self.statement.shape
-        decisions = [
+        unit, shape = self.stated.action_unit, self.stated.shape
+        actions = [
             (torch.tensor(found.primal_vars.get(each.id, np.zeros(each.shape))) * unit).reshape(-1, *shape)
-            for each in program.decisions
+            for each in program.actions
         ]
         prices = [max(np.asarray(found.dual_vars[limit.id]).item(), 0.0) for limit in program.limits]
-        return float(found.opt_val), error, decisions, prices
+        return float(found.opt_val), error, actions, prices
 
-    def _clarabel(self, program: Any, chain: Any, data: dict[str, Any]) -> tuple[Any, float]:
-        """Return Clarabel's answer and its error: the duality gap, plus what the dual residual could hide."""
-        accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10 if self.exact else 1e-6)
+    def _best_answer(self, conic: ConicProgram) -> tuple[Any, float]:
+        """Return the answer with the least error, and that error."""
+        usual = accuracy(self.effort.solver) | {"direct_solve_method": "qdldl"}
         answers, status = [], ""
-        for attempt in ATTEMPTS[self.exact :]:
-            settings = accuracy | attempt | {"direct_solve_method": "qdldl"}
-            answer = chain.solve_via_data(program.problem, data, solver_opts=settings)
-            status, x = str(answer.status), np.array(answer.x)
+        for answer in conic.attempts(usual | attempt for attempt in ATTEMPTS[self.exact :]):
+            status = str(answer.status)
             if status == "PrimalInfeasible":
                 raise Infeasible(
                     "no decisions on the tree meet the limits and the constraints; ease the constraints, check that the "
                     "limits leave later dates feasible, and keep wealth above zero for a power utility"
                 )
             if status == "DualInfeasible":
-                raise InputError(
+                raise Unbounded(
                     "the problem is unbounded on a tree, as when its branches leave an arbitrage; give the decisions "
                     "finite limits, or use more branches"
                 )
-            residual = data["A"].T @ np.array(answer.z) + data["c"]
-            error = abs(answer.obj_val - answer.obj_val_dual) + float(abs(residual) @ (1 + abs(x)))
-            if "Infeasible" not in status and answer.r_prim < 1e-4 and error < 1e-3 * (1 + abs(answer.obj_val)):
+            error, size = conic.error(answer), 1 + abs(answer.obj_val)
+            near = "Infeasible" not in status and answer.r_prim < USABLE_RESIDUAL and error < USABLE_ERROR * size
+            if near or solved(answer):
                 answers.append((answer, error))
-                if error < (1e-6 if self.exact else 1e-4) * (1 + abs(answer.obj_val)):
+                if error < self.effort.error * size:
                     break
         if not answers:
             raise InputError(
                 f"Clarabel could not solve a tree (it ended with {status}), and a mean without that tree would be no "
-                'bound; try fewer branches, a milder risk aversion, or optimum = "dual"'
+                "bound; try fewer branches, or a milder risk aversion"
             )
         return min(answers, key=lambda pair: pair[1])

@@ -1,15 +1,16 @@
 """Scenario trees, and the ways to make one: at random, by quadrature, or from paths."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchgal.scenarios import Batch, Finite, Process, Seen, State, noise, observe
+from torchgal.scenarios import Batch, Process, Seen, State, observe
+from torchgal.scenarios.batch import visible
+from torchgal.scenarios.branching import branch
 from torchgal.scenarios.fixed import check_finite
-from torchgal.scenarios.quadrature import stratified
+from torchgal.scenarios.quadrature import matched, quantised, stratified
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,9 @@ class Tree:
     def seen(self, t: int) -> Seen:
         return observe(self.values[t])
 
+    def sights(self) -> Iterator[Seen]:
+        return map(observe, self.values)
+
     def lineage(self) -> list[Tensor]:
         """Return for each date the node that leads to each leaf."""
         nodes = [torch.arange(len(self.probability))]
@@ -46,11 +50,6 @@ class Tree:
         steps = list(zip(self.values, self.lineage(), strict=True))
         values = {name: torch.stack([state[name][node] for state, node in steps]) for name in self.values[0]}
         return Batch(values, torch.arange(len(self.probability)))
-
-
-def visible(seen: Seen) -> Tensor:
-    """Return all that a rule sees at one date, as (scenarios, numbers)."""
-    return torch.cat([seen[name][0].reshape(seen[name].shape[1], -1).double() for name in sorted(seen)], dim=1)
 
 
 def from_paths(batch: Batch, merge: bool) -> Tree:
@@ -77,13 +76,9 @@ def _grow(process: Process, branching: Sequence[int], points: Callable[[int, int
     state = process.initial(1, probability)
     values, parents = ([], []) if process.random_start else ([state], [torch.zeros(1, dtype=torch.long)])
     for t, branches in enumerate(branching, len(values)):
-        nodes, weights = points(len(probability), branches)
-        after, law = process.children(t, state, nodes, weights)
-        if isinstance(process, Finite) and (law > 0).sum(dim=1).max() > branches:
-            after, law = Process.children(process, t, state, nodes, weights)
-        parent, child = law.nonzero().T
-        state = {name: value[parent, child] for name, value in after.items()}
-        probability = probability[parent] * law[parent, child]
+        shocks = points(len(probability), branches)
+        parent, state, chance = branch(process, t, state, shocks, most=branches).possible()
+        probability = probability[parent] * chance
         values.append(state)
         parents.append(parent)
     tree = Tree(values, parents, probability)
@@ -111,30 +106,3 @@ def quadrature_tree(process: Process, branching: Sequence[int]) -> Tree:
         return quantised(branches, stretch=process.law == "normal")
 
     return _grow(process, branching, points)
-
-
-def quantised(count: int, stretch: bool = True) -> tuple[Tensor, Tensor]:
-    """Return the optimal quantiser of a normal number by Lloyd's method, (count, 1), stretched to variance one.
-
-    Without ``stretch`` it is that of a uniform number, as normal points.
-    """
-    middles = torch.special.ndtri((torch.arange(count, dtype=torch.float64) + 0.5) / count)
-    if not stretch:
-        return middles[:, None], torch.full_like(middles, 1 / count)
-    points, far = math.sqrt(3) * middles, middles.new_tensor([math.inf])
-    for _ in range(200):
-        edges = torch.cat([-far, (points[1:] + points[:-1]) / 2, far])
-        weights = torch.special.ndtr(edges).diff()
-        points = -(-edges.square() / 2).exp().diff() / math.sqrt(2 * math.pi) / weights
-    return (points / (weights @ points.square()).sqrt())[:, None], weights
-
-
-def matched(factors: int, count: int) -> tuple[Tensor, Tensor]:
-    """Return equally likely Sobol points (count, factors), centred and whitened, and mirrored if there are enough."""
-    points = noise.sobol(0, 0, count, 1, factors, bridge=False)[0]
-    if count >= 2 * factors:
-        points = torch.cat([points[: count // 2], 0 * points[: count % 2], -points[: count // 2]])
-    left, _, right = torch.linalg.svd(points - points.mean(dim=0), full_matrices=False)
-    rank = min(count - 1, factors)
-    points = left[:, :rank] @ right[:rank] * math.sqrt(count * factors / max(rank, 1))
-    return points, torch.full((count,), 1 / count, dtype=torch.float64)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchgal.basis import Basis, Family, Strategies
-from torchgal.dynamic.value import ValueToGo, suits
+from torchgal.dynamic import suited
 from torchgal.errors import InputError
 from torchgal.model import check_problem
 from torchgal.scenarios import Batch, derive_seed
@@ -27,8 +27,8 @@ Proposer = Callable[[Mix | None, str, int], Strategies | None]
 def _proposers(fitter: Fitter, rules: Basis) -> dict[str, Proposer]:
     problem, how, source = fitter.problem, fitter.settings.grow, fitter.sources["training"]
     proposers: dict[str, Proposer] = {}
-    if how != "search" and suits(problem, source):
-        proposers["value to go"] = lambda mix, name, seed: ValueToGo(problem, source, seed).rule(name)
+    if how != "search" and (value_to_go := suited(problem, source)):
+        proposers["value to go"] = lambda mix, name, seed: value_to_go(problem, source, seed).rule(name)
     for number, part in enumerate(rules.parts):
         if how != "learn" and isinstance(part, Family) and part.ranges:
             proposers[f"search {number}"] = lambda mix, name, seed, part=part: (
@@ -105,18 +105,17 @@ def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch) -> t
             check_problem(problem, Basis(part), probe)
             mix, gain, size = fitter.cover_tails(step, fitter.fit(step, Basis(part), [])), math.inf, 1.0
         else:
-            mix, gain, size = _round(fitter, step, mix, part, exact=data["kind"] == "table-1")
+            mix, gain, size = _round(fitter, step, mix, part, exact=part.exhaustive)
         mix = _pruned(mix, rules)
         journal.once(f"{step}/log", lambda: _log(fitter, mix))  # type: ignore[arg-type]  # noqa: B023
-        if data["kind"] == "table-1" and gain > 0 and (problem.quote is not None or not problem.constraints):
-            # The table is dynamic programming on the whole state, which leaves nothing for a network to find.
+        if part.exhaustive and gain > 0 and (problem.quote is not None or not problem.constraints):
             queue = [entry for entry in queue if entry[0] != "network"]
         if kind != "value to go" and gain > WORTHWHILE * size:
             queue.append((kind, propose))
     assert mix is not None
-    return mix, [f"Growth used all its {fitter.settings.rounds} rounds and may not be done; raise rounds."] * bool(
-        queue
-    )
+    if queue:
+        return mix, [f"Growth used all its {fitter.settings.rounds} rounds and may not be done; raise rounds."]
+    return mix, []
 
 
 def _round(fitter: Fitter, step: str, old: Mix, part: Strategies, exact: bool) -> tuple[Mix, float, float]:

@@ -1,0 +1,133 @@
+"""The value to go as a regression on the day's variables and the problem's features (Tsitsiklis and Van Roy 2001)."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.basis.learned import RegressionRule, inputs
+from torchgal.basis.learned.surface import expand
+from torchgal.dynamic.backward import GridValue, design_paths
+from torchgal.scenarios import Batch, Process, State, observe
+from torchgal.scenarios.quadrature import quadrature
+
+FEWEST_POINTS, MOST_POINTS, MOST_FIXED_POINTS = 1024, 2**14, 2**17
+"""Fixed scenarios give one noisy next value each, where a process gives a mean, so more of them are used."""
+POINT_COST = 4
+"""A point takes about this many times the work of trying the two limits."""
+STRETCH = 1.25
+"""A process's points are spread a little wider than its law, so that the fit is good in the tails too."""
+NODES_OF_ONE_FACTOR, NODES_OF_SEVERAL = 13, 16
+"""Few nodes will do, since the regression averages their error away."""
+TERM_WIDTH = 16
+"""Valuing a branch takes temporaries of at least about this many numbers."""
+LARGEST_EXPONENT = 20.0
+"""One outlier's disutility is cut at e to this power, or it would be all that the regression sees."""
+
+HINGES, BUMPS, BUMPS_OF_ONE_INPUT = 7, 60, 12
+POINTS_PER_TERM = 40
+"""With fewer points than this for each term, fewer terms are used."""
+SHAPE_POINTS = 8192
+"""The hinges and bumps are placed on at most this many points."""
+SHARPNESS = 0.15
+"""A bump is exp(−SHARPNESS · d² / mean d² to the nearest bump), so that neighbours overlap well."""
+
+
+class LeastSquares:
+    """Least squares on hinges in each input and on radial bumps, for values at the given ``points`` (n, inputs).
+
+    ``shape`` fixes those terms, as ``expand`` reads it.
+    """
+
+    def __init__(self, points: Tensor) -> None:
+        self.shape = _shape(points)
+        self._terms = expand(points, self.shape)
+        gram = self._terms.T @ self._terms
+        ridge = 1e-8 * gram.diagonal() + 1e-10 * len(points)  # just enough for terms that repeat or vanish
+        ridge[0] = 0
+        self._factor = torch.linalg.cholesky(gram + ridge.diag())
+
+    def coefficients(self, values: Tensor) -> Tensor:
+        return torch.cholesky_solve(self._terms.T @ values, self._factor)
+
+    def fitted(self, coefficients: Tensor) -> Tensor:
+        """Return the fit at its own points."""
+        return self._terms @ coefficients
+
+
+def _shape(points: Tensor) -> dict[str, Tensor]:
+    """Return the inputs' scaling, hinges at their quantiles, and bumps that a few rounds of k-means spread over them."""
+    centre, spread = points.mean(dim=0), points.std(dim=0, correction=0)
+    spread = spread.where(spread > 1e-9 * centre.abs(), 1e300).clamp(min=1e-300)  # a constant input reads as zero
+    x, room = ((points - centre) / spread)[:SHAPE_POINTS], max(len(points) // POINTS_PER_TERM, 1)
+    roomy = room > 4 * HINGES * x.shape[1]
+    scores = torch.linspace(-2, 2, HINGES, dtype=x.dtype) if roomy else x.new_zeros(1)
+    bumps = x[: min(BUMPS if x.shape[1] > 1 else BUMPS_OF_ONE_INPUT, room // 2 + 1)]
+    for _ in range(3):
+        nearest = torch.cdist(x, bumps).argmin(dim=1)
+        bumps = bumps.scatter_reduce(0, nearest[:, None].expand_as(x), x, "mean", include_self=False)
+    width = torch.cdist(x, bumps).amin(dim=1).square().mean().clamp(min=1e-2)
+    hinges = x.quantile(torch.special.ndtr(scores), dim=0).T
+    return {
+        "centre": centre,
+        "spread": spread,
+        "hinges": hinges,
+        "bumps": bumps.clone(),
+        "sharpness": SHARPNESS / width,
+    }
+
+
+class RegressionValue(GridValue):
+    """One regression for each date and level. Fixed scenarios have no branches, so each gives only its own next value."""
+
+    coarsening, most_levels = 3, 200
+
+    def _prepare(self, wide: Batch, room: int) -> None:
+        most = MOST_POINTS if isinstance(self.source, Process) else MOST_FIXED_POINTS
+        self._design = design_paths(self.source, self.seed, min(max(room // POINT_COST, FEWEST_POINTS), most), STRETCH)
+        self._before: dict[int, Tensor] = {}
+        self._after: dict[int, dict[str, Any]] = {}
+
+    def _fit_date(self, t: int, later: Tensor | None) -> Tensor:
+        variables = self._design.state(t)
+        fit = LeastSquares(inputs(t, observe(variables), self.problem.features))
+        if later is None:
+            after = fit.coefficients(torch.zeros(len(self._design), self.grids[t + 1].points, dtype=torch.float64))
+        elif isinstance(self.source, Process):
+            factors = self.source.factors
+            shocks = quadrature(factors, NODES_OF_ONE_FACTOR if factors == 1 else NODES_OF_SEVERAL)
+            after = fit.coefficients(self._ahead(t, variables, shocks, TERM_WIDTH))
+        else:
+            after = self._regress(fit, later)
+        values = self._maximise(t, observe(variables), fit.fitted(after).contiguous())[1].T.contiguous()
+        self._after[t] = {"shape": fit.shape, "levels": self.grids[t + 1].ends, "coefficients": after}
+        self._before[t] = fit.coefficients(values)
+        return values
+
+    def _regress(self, fit: LeastSquares, later: Tensor) -> Tensor:
+        """Return the coefficients of the certainty equivalent of the values that each scenario meets at the next date.
+
+        It is the mean m, less log E exp(−aversion · (value − m)) / aversion, which is never below zero.
+        """
+        weight = self._design.log_weights().exp()[:, None]
+        mean = fit.coefficients(later)
+        if self._design.log_weight is not None:
+            mean = mean + fit.coefficients(weight * (later - fit.fitted(mean)))
+        if not self.aversion:
+            return mean
+        disutility = (-self.aversion * (later - fit.fitted(mean))).clamp(max=LARGEST_EXPONENT).exp()
+        expected = fit.fitted(fit.coefficients(weight * disutility)).clamp(min=1)
+        return mean - fit.coefficients(expected.log()) / self.aversion
+
+    def before(self, t: int, variables: State) -> Tensor:
+        return expand(inputs(t, observe(variables), self.problem.features), self._after[t]["shape"]) @ self._before[t]
+
+    def rule(self, name: str) -> RegressionRule | None:
+        if not math.isfinite(self._before[0].sum()):
+            return None
+        problem, dates = self.problem, [self._after[t] for t in range(self.source.dates)]
+        assert problem.allowed is not None
+        return RegressionRule(
+            name, {"dates": dates, "sign": self.sign}, problem.allowed, problem.cash, problem.features
+        )

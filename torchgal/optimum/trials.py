@@ -1,0 +1,118 @@
+"""Feasible strategies that spread over what is allowed, on which a problem is tried before its optimum is bounded."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.basis import Basis, Strategies, pieces, simulate
+from torchgal.errors import InputError
+from torchgal.feasible import Statement
+from torchgal.model import Measure, Problem
+from torchgal.scenarios import Batch, Seen, generator
+from torchgal.scenarios.batch import visible
+
+EDGE = 1e-6
+"""Trials keep this share of the range away from its ends, where kinks and infinite slopes lie."""
+MOST_SINGLED_OUT, SCATTERED = 16, 2
+"""Up to this many numbers of a decision are each tried alone, and this many strategies decide at random."""
+AGREEMENT = 1e-6
+"""Two statements of the money agree if they differ by no more than this share of its size."""
+
+
+def share_shape(allowed: Statement, t: int, seen: Seen, state: Tensor) -> tuple[int, ...]:
+    """Return the shape of the shares that ``wish_at`` takes in one scenario."""
+    if (interval := allowed.as_interval()) is None:
+        return allowed.output_shape(t, seen, state)
+    return tuple(interval.decision_shape(t, seen, allowed.level(state)))
+
+
+def wish_at(allowed: Statement, t: int, seen: Seen, state: Tensor, share: Tensor, reach: float) -> Tensor:
+    """Return the wish at a ``share`` of the way across what is allowed, but within ``reach`` of zero or its nearest limit."""
+    if (interval := allowed.as_interval()) is None:
+        return allowed.from_output(t, seen, state, share.logit())
+    low, high = interval.limits(t, seen, allowed.level(state))
+    if (low.isnan() | high.isnan()).any():
+        raise InputError(f"the limits on decisions are NaN at date {t}; check the statement of what is allowed")
+    nearest = torch.zeros_like(low).clamp(low, high)
+    low, high = low.maximum(nearest - reach), high.minimum(nearest + reach)
+    return low + share * (high - low)
+
+
+class Pounces(Strategies):
+    """Strategies that hold one extreme until the date of their scenario's largest move, and the opposite from then on.
+
+    They know that date in advance, so they catch a spike wherever it comes. Others never switch, switch at the last date,
+    or decide at random. ``batch`` must number its rows from zero.
+    """
+
+    def __init__(self, allowed: Statement, batch: Batch, reach: float) -> None:
+        self.allowed, self.reach, self.last = allowed, reach, batch.dates - 1
+        self.shape = share_shape(allowed, 0, batch[:1].seen(0), allowed.begin(1, 1, batch.like.device))
+        width = math.prod(self.shape)
+        singled_out = torch.eye(width)[: MOST_SINGLED_OUT if width > 1 else 0]
+        self.extremes = torch.cat([torch.zeros(1, width), torch.ones(1, width), singled_out, 1 - singled_out]).double()
+        self.names = [f"trial {number}" for number in range(2 * len(self.extremes) + 2 + SCATTERED)]
+        self.turn = _largest_move(batch)
+
+    def begin(self, rows: Tensor, like: Tensor) -> Any:
+        return self.turn[rows], self.allowed.begin(len(self), len(rows), rows.device)
+
+    def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
+        turn, own = state
+        steady = self.extremes[:, None].expand(-1, len(turn), -1)
+        pouncing = steady.where((t < turn)[:, None], 1 - steady)
+        closing = steady[:2] if t < self.last else 1 - steady[:2]
+        scattered = torch.rand(SCATTERED, *steady.shape[1:], generator=generator("trials", t), dtype=torch.float64)
+        share = torch.cat([steady, pouncing, closing, scattered]).clamp(EDGE, 1 - EDGE)
+        wish = wish_at(self.allowed, t, seen, own, share.reshape(*own.shape[:2], *self.shape), self.reach)
+        decision, own = self.allowed.step(t, seen, own, wish)
+        return decision, (turn, own)
+
+
+def _largest_move(batch: Batch) -> Tensor:
+    """Return the date at which each scenario moves most, in units of each variable's usual move at that date."""
+    turn, largest, before = torch.zeros_like(batch.rows), torch.zeros(len(batch), dtype=torch.float64), None
+    for t, seen in enumerate(batch.sights()):
+        today = visible(seen)
+        move = (today - (today.median(dim=0).values if before is None else before)).abs()
+        size = (move / move.mean(dim=0).clamp(min=1e-300)).amax(dim=1)
+        turn, largest, before = turn.masked_fill(size > largest, t), largest.maximum(size), today
+    return turn
+
+
+def best_losses(problem: Problem, measures: list[Measure], batch: Batch, reach: float = math.inf) -> Tensor:
+    """Return the least loss of any trial in each measure and scenario, (measures, n).
+
+    Bounds on the optimum rest on the cash flows, so on the way these are checked against the money function.
+    """
+    assert problem.allowed is not None
+    batch = Batch(batch.double().values, torch.arange(len(batch)))
+    trials, parts = Pounces(problem.allowed, batch, reach), []
+    with torch.no_grad():
+        for piece in pieces(batch, len(trials), math.prod(trials.shape)):
+            decisions = simulate(Basis(trials), piece)
+            kept = problem.keep(decisions, piece)
+            losses = torch.stack([problem.raw_losses(measure, kept, piece) for measure in measures])
+            if problem.cashflow is not None and measures[0].risk.money is not None:
+                _check_agreement(measures[0].sign * losses[0], problem.cash_of_each(decisions, piece))
+            parts.append(losses.nan_to_num(nan=math.inf, posinf=math.inf, neginf=-math.inf).amin(dim=1))
+    return torch.cat(parts, dim=1)
+
+
+class Disagreement(InputError):
+    """A problem states its money twice, and differently."""
+
+
+def _check_agreement(money: Tensor, cash: Tensor) -> None:
+    finite = money.isfinite() & cash.isfinite()
+    money, cash = money.where(finite, 0.0), cash.where(finite, 0.0)
+    size = torch.maximum(money.abs(), cash.abs()).amax(dim=0)
+    excess = (money - cash).abs() - AGREEMENT * (size + size.median())
+    if excess.max() > 0:
+        at = int(excess.argmax())
+        raise Disagreement(
+            f"cashflow must state the same money as the money function, but for some allowed decisions the cash flows add "
+            f"up to {cash.flatten()[at]:.7g} and the money is {money.flatten()[at]:.7g}"
+        )
