@@ -161,3 +161,48 @@ def test_from_a_history_to_a_report_and_a_decision(cli, write):
         "decide", "run", "--history", write("odd.csv", "date,Mkt-RF,SMB,RF\n" + months(rows[:4]))
     )
     assert "since the policy began" in cli.refuses("decide", "run", "--history", "factors.csv")
+
+
+def process(write, **keys):
+    settings = "".join(f"{name} = {json.dumps(value)}\n" for name, value in keys.items())
+    return prepare(
+        write("p.toml", f'problem = "swing"\n[terms]\nstrike = 1\nmax_rate = 1\nmax_total = 2\n[process]\n{settings}')
+    )
+
+
+def test_a_gap_matters_only_in_a_column_that_is_used_and_is_never_one_step(cli, write):
+    dates = np.arange("2015-01", "2021-01", dtype="datetime64[M]")
+    changes = np.random.default_rng(0).normal(0.02, 0.01, 72)
+    young = ["" if 20 <= at < 50 else f"{level:.8f}" for at, level in enumerate(np.exp(changes.cumsum()))]
+    write_table("funds.csv", {"date": dates.astype(str), "old": np.exp(changes.cumsum()), "young": young})
+    keys = {"kind": "history", "file": "funds.csv", "model": "gbm", "steps": 3}
+    old = process(write, **keys, assets=["old"]).sources.training
+    assert old.vol == pytest.approx(changes[1:].std(ddof=1) * 12**0.5) and any(
+        "12 a year" in note for note in old.notes
+    )
+    with pytest.raises(tg.InputError, match='line 22, column "young"'):
+        process(write, **keys, assets=["young"])
+    kept = np.concatenate([changes[1:20], changes[51:]])
+    dropped = process(write, **keys, assets=["young"], missing="drop").sources.training
+    assert dropped.vol == pytest.approx(kept.std(ddof=1) * 12**0.5, rel=1e-5)
+
+    scenario_file("s.csv", returns(10), Spare=[None, *["1.5"] * 29])
+    assert any('"Spare", which is incomplete' in note for note in prepare(write("a.toml", FILE)).sources.whole.notes)
+
+
+def test_a_key_chooses_the_column_of_a_curve(cli, write):
+    write("curve.csv", "Month,Open,Settle\nJAN 27,,3.5\nFEB 27,3.3,3.25\n")
+    with pytest.raises(tg.InputError, match='column = "Settle"'):
+        prepare("storage", ["process.steps=1", "process.forward=curve.csv"])
+    curve = prepare(
+        "storage", ["process.steps=1", "process.forward={file='curve.csv', column='settle'}"]
+    ).sources.training
+    assert curve.forward.tolist() == [3.5, 3.25] and "2027-01-01 to 2027-02-01" in curve.notes[0]
+
+
+def test_negative_prices_from_a_history_to_a_replay(cli, write, small):
+    hours = np.arange("2024-05-01T00", "2024-05-06T00", dtype="datetime64[h]")
+    write_table("power.csv", {"time": hours, "price": np.random.default_rng(0).normal(5, 20, 120)})
+    process(write, kind="history", file="power.csv", model="additive", steps=4)
+    assert "daily shape" in cli("run", "p.toml", "--out", "run", *small)
+    assert cli.json("evaluate", "run", "--replay")["windows"] == 4

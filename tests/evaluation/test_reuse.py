@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 import torchgal as tg
 from torchgal.evaluation.reuse import reused
@@ -34,3 +35,47 @@ def test_a_reused_sample_of_a_discrete_law_is_found():
     few, many = coin_walks(500, 2, 0), coin_walks(500, 12, 0)
     assert shared(few, few) == 500
     assert shared(many, many[::-2]) == 250
+
+
+def found(earlier, later):
+    earlier = tg.Scenarios(earlier)
+    return reused(earlier.marks(), tg.Scenarios(later), earlier.take(0, 64))
+
+
+A, B, C = np.random.default_rng(0).lognormal(0, 0.3, (3, 600, 5))
+
+
+@pytest.mark.parametrize(
+    ("earlier", "later"),
+    [
+        ({"a": A}, {"a": A, "b": B}),
+        ({"a": A[:400]}, {"extra": B[300:], "a": A[300:]}),
+        ({"a": A, "b": B}, {"a": A}),
+        ({"a": A, "b": B}, {"a": A[::-1], "b": C}),
+        ({"a": A, "b": B}, {"a": B, "b": A}),
+        ({"a": np.stack([A, B], axis=2)}, {"a": np.stack([B, A], axis=2)[::2]}),
+        ({"a": A}, {"a": A.astype(np.float16)}),
+        ({"a": A}, {"a": torch.tensor(A).bfloat16()}),
+        ({"a": A}, {"a": A.round(3)}),
+    ],
+)
+def test_scenarios_are_known_in_another_guise(earlier, later):
+    assert found(earlier, later)
+
+
+@pytest.mark.parametrize("count", [30, 1000])
+@pytest.mark.parametrize("dates", [1, 2, 6, 12])
+def test_independent_samples_have_no_near_copies(count, dates):
+    def sample(seed):
+        normal = np.random.default_rng(seed).normal(size=(count, dates))
+        return {"a": 100 + normal, "coarse": normal.round(), "walk": coin_walks(count, dates, seed), "same": 0 * normal}
+
+    assert not any(found(sample(seed), sample(seed + 100)) for seed in range(5))
+
+
+def test_evaluation_refuses_training_scenarios_beside_another_variable():
+    training = tg.Scenarios({"price": A})
+    policy = tg.train(*tg.problems.swing(training, strike=1.0, max_rate=1.0, max_total=1.5), training)
+    with pytest.raises(tg.InputError, match="600 of these 600 scenarios trained the policy"):
+        tg.evaluate(policy, tg.Scenarios({"price": A, "volume": B}))
+    assert tg.evaluate(policy, tg.Scenarios({"price": C, "volume": B})).scenarios == 600

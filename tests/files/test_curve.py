@@ -37,3 +37,36 @@ def test_numbered_dates_are_steps(read):
 def test_refusals(read, content, steps, start, message):
     with pytest.raises(InputError, match=message):
         curve_on_dates(read(content), steps, 365, start)
+
+
+@pytest.mark.parametrize(
+    ("contracts", "months"),
+    [
+        ("Q1 27|Q2 27|Q3 27", [3, 3, 3]),
+        ("1Q27|2027-Q2|Q3-2027|Q4'27", [3, 3, 3, 3]),
+        ("Jan-27|FEB27|Mar 2027|Q2 27|H2 27|Cal-28|2029", [1, 1, 1, 3, 6, 12, 12]),
+        ("Q1-27|Sum-27|Winter 27/28|Summer 2028|GY28", [3, 6, 6, 6, 12]),
+        ("F27|G27|H27", [1, 1, 1]),
+        ("NGF2027|NGG2027|NGH2027", [1, 1, 1]),
+    ],
+)
+def test_contracts_cover_their_delivery_periods(read, contracts, months):
+    rows = [f"{name},{at}.5\n" for at, name in enumerate(contracts.split("|"))]
+    table = read("contract,price\n" + "".join(reversed(rows)))
+    expected = [at + 0.5 for at, count in enumerate(months) for _ in range(count)]
+    assert curve_on_dates(table, len(expected) - 1, 12, "2027-01-01").tolist() == expected
+    with pytest.raises(InputError, match="the curve covers"):
+        curve_on_dates(table, len(expected), 12)
+
+
+def test_overlapping_contracts_keep_every_quote(read):
+    daily = curve_on_dates(read("contract,price\nCal-27,25\nQ1 27,30\nJan-27,33\n"), 364, 365)
+    assert [daily[:days].mean() for days in (31, 90, 365)] == pytest.approx([33, 30, 25])
+    assert len(set(daily)) == 3
+
+
+def test_a_hole_between_contracts_and_unknown_names_are_refused(read):
+    with pytest.raises(InputError, match="delivers on 2027-04-01"):
+        curve_on_dates(read("contract,price\nQ1 27,30\nQ3 27,20\n"), 6, 12)
+    with pytest.raises(InputError, match="cannot be read"):
+        read("contract,price\nM+1,30\nQ+1,20\n")

@@ -25,7 +25,9 @@ def test_long_round_trip_in_any_row_order(tmp_path_factory, suffix, grid, seed, 
     with TableWriter(path) as writer:
         for rows in np.array_split(np.random.default_rng(seed).permutation(grid.size), 3):
             writer.write({"scenario": scenario[rows], "date": date[rows], name: grid.ravel()[rows]})
-    assert {name: values.tolist() for name, values in read_table(path).values.items()} == {name: grid.tolist()}
+    assert {name: values.tolist() for name, values in read_table(path, missing_codes=[]).values.items()} == {
+        name: grid.tolist()
+    }
 
 
 @FEW
@@ -35,7 +37,7 @@ def test_wide_round_trip_with_any_marks(tmp_path_factory, grid, marks):
     rows += [[str(i), *(f"{x:.17e}".replace(".", marks[1]) for x in row)] for i, row in enumerate(grid)]
     path = tmp_path_factory.getbasetemp() / "x.csv"
     path.write_text("\n".join(marks[0].join(row) for row in rows))
-    assert read_table(path).column("x").tolist() == grid.tolist()
+    assert read_table(path, missing_codes=[]).column("x").tolist() == grid.tolist()
 
 
 @settings(FEW, max_examples=150)

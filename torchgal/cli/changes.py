@@ -12,6 +12,7 @@ from torchgal.cli.sources import Sources
 from torchgal.errors import InputError, check_choice, unknown
 from torchgal.files.names import find
 from torchgal.scenarios import history_windows
+from torchgal.scenarios.history import window_rows
 
 _FIXED = ("problem", "terms", "objective", "basis", "training")
 """The sections that made the saved policy."""
@@ -124,4 +125,5 @@ def windows(job: Job, changes: dict[str, Any]) -> tuple[tg.Scenarios, list[str]]
     stride = int(nested(job.config, changes)["process"].get("stride", 1))
     scenarios = history_windows(sources.history, job.sources.evaluation, stride)
     scenarios.labels = sources.whole.labels
-    return scenarios, sources.table.date_labels[::-stride][: len(scenarios)][::-1]
+    dates, ends = sources.history.dates or [], window_rows(sources.history, sources.evaluation, stride, stride)[:, -1]
+    return scenarios, [dates[row] for row in ends]

@@ -7,10 +7,12 @@ import numpy as np
 
 from torchgal.errors import InputError
 from torchgal.files import Table, as_levels
+from torchgal.files.levels import source_columns
 from torchgal.files.names import find, key, some
 
 _USUAL = ("price", "payments")
-_PER_YEAR = (1, 2, 4, 12, 26, 52, 252, 365)
+_MOST_PAIRS, _MOST_DATES, _LEAST_MOVES = 2048, 128, 16
+"""Antithetic pairs show in the first pairs and dates, but not in a handful of moves."""
 
 
 @dataclass(frozen=True)
@@ -33,11 +35,20 @@ class Meaning:
             levels = [name for name in others if assets or key(name) == "payments"]
         return Meaning(self.values, columns, assets, levels)
 
+    def used_columns(self, table: Table) -> list[str]:
+        """Return the table's variables that go into the problem's."""
+        return [part for parts in source_columns(table, self.spelled_out(table).columns).values() for part in parts]
+
     def variables(self, table: Table, priced: bool) -> dict[str, np.ndarray]:
         """Return the variables, each (scenarios, dates, ...). If ``priced``, one of them must be ``price``."""
         whole = self.spelled_out(table)
         found = as_levels(table, self.values, whole.columns, whole.levels)
         chosen = [find("asset", name, found) for name in self.assets or []]
+        for name, parts in source_columns(table, whole.columns).items():
+            if name in chosen and self.values == "prices" and table.per_period.intersection(parts):
+                raise InputError(
+                    f'the asset "{name}" has no value at date 0; if it holds returns, set values = "returns"'
+                )
         prices = {"price": np.stack([found.pop(name) for name in chosen], axis=-1)} if chosen else {}
         if len(chosen) == 1:
             prices["price"] = prices["price"][..., 0]
@@ -61,38 +72,15 @@ def _names(what: str, given: Any) -> list[str]:
     return list(names)
 
 
-def rows_per_year(table: Table) -> float | None:
-    """Return how many of a table's dates make a year, if it has a calendar."""
-    if table.calendar is None or len(table.calendar) < 2:
-        return None
-    days = np.diff(table.calendar.astype("datetime64[s]")).astype(float) / 86_400
-    usual = float(np.median(days))
-    if usual == 1 and (days == 3).any():
-        return 252.0
-    near = [count for count in _PER_YEAR if count != 252 and abs(count * usual / 365.25 - 1) < 0.09]
-    return float(near[0]) if near else 365 / usual
-
-
-def pace(table: Table, given: float | None, stride: int = 1) -> tuple[float, list[str]]:
-    """Return the steps in a year, which are those ``given`` or else the calendar's, and a note if that is in doubt."""
-    rows = rows_per_year(table)
-    if rows is None or given is None:
-        return (given if given is not None else rows / stride if rows else 1.0), []
-    if 2 / 3 < given * stride / rows < 1.5:
-        return given, []
-    every = f", and every {stride} of them make a step" * (stride > 1)
-    return given, [f"The model has {given:g} steps a year, but the file has {rows:g} dates a year{every}."]
-
-
 def _opposed(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> bool:
     """Say whether the scenarios ``first`` evidently move against their partners ``second``, in some component."""
-    pairs = values[np.stack([first[:2048], second[:2048]]), :128].astype(float)
+    pairs = values[np.stack([first[:_MOST_PAIRS], second[:_MOST_PAIRS]]), :_MOST_DATES].astype(float)
     pairs = pairs.reshape(*pairs.shape[:3], -1)
     for part in np.moveaxis(pairs, -1, 0):
         part = np.log(part) if part.min() > 0 else part
         moves = np.diff(part, axis=2, prepend=0.0)
         moves = moves[..., np.ptp(moves, axis=(0, 1)) > 1e-9 * np.abs(part).max()]
-        if moves.size < 16:
+        if moves.size < _LEAST_MOVES:
             continue
         signs = np.sign(moves - np.median(moves, axis=(0, 1)))
         agreement = (signs[0] * signs[1]).mean(axis=1)

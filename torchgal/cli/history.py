@@ -6,16 +6,26 @@ from typing import Any
 import numpy as np
 
 import torchgal as tg
-from torchgal.cli.data import Meaning, pace, rows_per_year
+from torchgal.cli.data import Meaning
 from torchgal.cli.job import Job
 from torchgal.cli.keys import checked, keys_of
 from torchgal.cli.naming import parts
 from torchgal.errors import InputError, check_count
-from torchgal.files import ReadOptions, Table, as_levels, read_table
-from torchgal.files.names import counted, key, quote, some
+from torchgal.files import ReadOptions, Table, as_levels
+from torchgal.files.choose import choose
+from torchgal.files.levels import source_columns
+from torchgal.files.names import counted, key, quote, some, within
+from torchgal.files.read import read_whole
+from torchgal.files.spacing import pace
 from torchgal.scenarios import stream
 
 _SAMPLE = 2048
+"""So many scenarios show the range of values that the policy was trained for."""
+_LEAST_YEAR = 1000
+"""Dates that are numbered from here on are years, and may start anywhere."""
+_WEEK = 7 * 86_400
+_MOST_TRADING_DAYS = 360
+"""A run with fewer rows a year than this skips weekends or holidays."""
 
 
 @dataclass(frozen=True)
@@ -59,10 +69,7 @@ def read_past(job: Job, policy: tg.Policy, file: str, settings: dict[str, Any]) 
     keys = keys_of(_Reading) | keys_of(ReadOptions, without=("missing",))
     given = checked("", settings, keys, where="--set")
     reading = _Reading(**{name: given.pop(name) for name in keys_of(_Reading) if name in given})
-    try:
-        table = read_table(file, **{"layout": "history"} | given)
-    except InputError as error:  # to drop a date would shift all later ones
-        raise InputError(str(error).partition(', or set missing = "drop"')[0]) from error
+    table = read_whole(file, ReadOptions(**{"layout": "history"} | given))
     if len(table.scenario_labels) > 1:
         raise InputError(
             f"{file} holds {len(table.scenario_labels):,} scenarios; a history is one, with a row for each date"
@@ -71,16 +78,19 @@ def read_past(job: Job, policy: tg.Policy, file: str, settings: dict[str, Any]) 
     values = reading.values or trained.values
     stride = check_count("stride", process.get("stride", 1) if reading.stride is None else reading.stride)
     _check_dates(table, job, file, values, stride)
-    warnings = [*table.notes, *pace(table, job.sources.whole.steps_per_year, stride)[1]]
+    warnings = pace(table.spacing(), job.sources.whole.steps_per_year, stride)[1]
     names = _part_names(job, policy, sample, table)
     columns = _columns(names, reading.columns or {}, trained, table, warnings)
     written = [part for name in names for part in names[name] if _as_written(name, part, trained)]
-    try:
+    needs = f'. The policy needs {some(list(columns), 20)}; point to a column with --set columns.NAME="COLUMN"'
+    with within(file, needs):
+        used = [part for parts in source_columns(table, columns).values() for part in parts]
+    if faults := [table.faults[name] for name in used if name in table.faults]:
+        raise InputError(faults[0].message)  # To drop a date would shift all later ones.
+    table = choose(table, used, "refuse")
+    warnings = table.notes + warnings
+    with within(file):
         levels = as_levels(table, values, columns, written)
-    except InputError as error:
-        needs = f'. The policy needs {some(list(columns), 20)}; point to a column with --set columns.NAME="COLUMN"'
-        fix = needs if str(error).startswith("unknown column") else ""
-        raise InputError(f"{file}: {error}{fix}") from None
     # A run on returns, or with a start of its own, knows prices only relative to date 0.
     relative = job.sources.table is not None and (trained.values != "prices" or "start" in process)
     variables, off_start = {}, False
@@ -151,18 +161,23 @@ def _check_dates(table: Table, job: Job, file: str, values: str, stride: int) ->
             f"{file} ends {counted(periods % stride, 'row')} after date {periods // stride}, but decisions are {stride} "
             "rows apart; end it on a date of decision, or use --set stride=1 if it has a row for each"
         )
-    gaps, usual = np.zeros(0), np.inf
-    if table.calendar is not None and (rows_per_year(table) or 0) <= 52:
-        gaps = np.diff(table.calendar.astype("datetime64[s]")).astype(float)
-    elif table.calendar is None and all(label.removeprefix("-").isdecimal() for label in labels):
-        gaps, own = np.diff(np.array(labels, dtype=float)), job.sources.table
-        starts = ["0", *["1"] * (values != "prices"), *(own.date_labels[:1] if own and not job.sources.history else [])]
-        if labels[0] not in starts and int(labels[0]) < 1000:
+    steps = np.diff(table.positions())
+    if table.calendar is None and all(label.removeprefix("-").isdecimal() for label in labels):
+        own, starts = job.sources.table, {"0"} if values == "prices" else {"0", "1"}
+        if own is not None and not job.sources.history:
+            starts.add(own.date_labels[0])
+        if labels[0] not in starts and int(labels[0]) < _LEAST_YEAR:
             raise InputError(f"{file} starts at date {labels[0]}, but the rules need every date from the start, date 0")
-        if own is None and labels[0] == "0":  # only a file of the run's own can have numbered its dates otherwise
-            usual = 1
-    if len(gaps) and gaps.max() > 1.6 * min(gaps.min(), usual):
-        at = int(gaps.argmax())
+        if own is None and labels[0] == "0":  # Only a file of the run's own can have numbered its dates otherwise.
+            steps = np.diff(np.array(labels, dtype=float))
+    elif table.calendar is not None and len(labels) > 1:
+        gaps = np.diff(table.calendar.astype("datetime64[s]")).astype(float)
+        if gaps.min() >= _WEEK:  # A few rows have no usual gap, so the least is taken for one step.
+            steps = np.round(gaps / gaps.min())
+        elif job.sources.whole.steps_per_year * stride < _MOST_TRADING_DAYS:
+            return  # A short run of trading days does not show which days are closed.
+    if len(steps) and steps.max() > 1:
+        at = int(steps.argmax())
         raise InputError(f"{file} skips from {labels[at]} to {labels[at + 1]}; the rules need a row for every date")
 
 

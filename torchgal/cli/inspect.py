@@ -3,13 +3,19 @@
 import json
 import os
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from torchgal.cli.config import nested, parse_settings
 from torchgal.cli.terminal import say
-from torchgal.files import Table, read_table
-from torchgal.files.names import counted, printable
+from torchgal.files import Table
+from torchgal.files.choose import advice, choose, notes_on_values
+from torchgal.files.names import counted, listed, printable, quote
 from torchgal.files.options import parse_options
+from torchgal.files.read import read_whole
+from torchgal.files.spacing import Spacing
 
 _LAYOUTS = {
     "long": "long (a row for each scenario and date)",
@@ -24,19 +30,51 @@ def command(args: Namespace) -> None:
 
 def inspect_file(path: str | os.PathLike[str], options: dict[str, Any], as_json: bool) -> None:
     """Print the shape, variables and notes of a file. Means are plain means, without the probabilities."""
-    table = read_table(path, **vars(parse_options(options)))
+    table = _read(path, dict(options))
     if not as_json:
         say(*map(printable, [str(path), *_summary(table)]))
         return
-    facts = {
+    known = {name: _known(table, name) for name in table.values}
+    facts: dict[str, Any] = {
         "scenarios": len(table.scenario_labels),
         "dates": len(table.date_labels),
         "variables": list(table.values),
-        "mean": {name: float(values.mean()) for name, values in table.values.items()},
+        "mean": {name: float(values.mean()) if values.size else None for name, values in known.items()},
         "layout": table.layout,
         "notes": table.notes,
     }
+    if spacing := _spacing(table):
+        facts["steps_per_year"] = spacing.per_year
+    if table.faults:
+        facts["missing"] = {name: int(np.isnan(table.values[name]).sum()) for name in table.faults}
     print(json.dumps(facts, indent=2))
+
+
+def _read(path: str | os.PathLike[str], options: dict[str, Any]) -> Table:
+    """Read as a run would, but show a history's empty cells, since a run may need only its complete columns."""
+    columns = options.pop("columns", None)
+    settings = parse_options(options)
+    table = read_whole(path, settings)
+    only_gaps = {fault.kind for fault in table.faults.values()} == {"missing"}
+    usable = table.layout == "history" and len(table.values) > 1
+    if not (only_gaps and usable and columns is None and settings.missing == "refuse"):
+        return choose(table, None if columns is None else listed("columns", columns), settings.missing)
+    gaps = [f"{quote(name)} is incomplete. In {fault.message}." for name, fault in table.faults.items()]
+    return replace(
+        table, notes=[*table.notes, *notes_on_values(table), *gaps, f"If a value is missing, {advice(table)}."]
+    )
+
+
+def _known(table: Table, name: str) -> np.ndarray:
+    """Return the values that the file has for a variable."""
+    values = table.values[name][:, 1:] if name in table.per_period else table.values[name]
+    return values[~np.isnan(values)] if name in table.faults else values
+
+
+def _spacing(table: Table) -> Spacing | None:
+    """Return the calendar of the dates. Contracts of a forward curve need keep none."""
+    spacing = None if table.overlaps() else table.spacing()
+    return None if spacing is not None and table.ends is not None and spacing.steps.max() > 1 else spacing
 
 
 def _span(labels: list[str]) -> str:
@@ -49,12 +87,18 @@ def _summary(table: Table) -> list[str]:
         given = table.probabilities
         chances = "equal (none given)" if given is None else f"given, from {given.min():.6g} to {given.max():.6g}"
         lines += [f"  Scenarios      {_span(table.scenario_labels)}", f"  Probabilities  {chances}"]
-    lines += [f"  Dates          {_span(table.date_labels)}", ""]
+    lines.append(f"  Dates          {_span(table.date_labels)}")
+    if spacing := _spacing(table):
+        lines.append(f"  Calendar       {spacing.per_year:,g} dates a year ({spacing.words})")
     width = max(len(printable(name)) for name in ["Variable", *table.values])
-    lines.append(f"  {'Variable':<{width}}" + "".join(f"{title:>16}" for title in ("Mean", "Lowest", "Highest")))
-    for name, values in table.values.items():
-        figures = "".join(f"{figure:>16.8g}" for figure in (values.mean(), values.min(), values.max()))
-        lines.append(f"  {printable(name):<{width}}{figures}")
+    lines += ["", f"  {'Variable':<{width}}" + "".join(f"{title:>16}" for title in ("Mean", "Lowest", "Highest"))]
+    for name in table.values:
+        values = _known(table, name)
+        figures = (
+            [f"{figure:.8g}" for figure in (values.mean(), values.min(), values.max())] if values.size else ["-"] * 3
+        )
+        gaps = f"  ({table.values[name].size - values.size:,} missing)" if name in table.faults else ""
+        lines.append(f"  {printable(name):<{width}}" + "".join(f"{figure:>16}" for figure in figures) + gaps)
     if table.notes:
         lines += ["", f"  {counted(len(table.notes), 'note')}:", *(f"  - {note}" for note in table.notes)]
     return lines

@@ -1,17 +1,23 @@
 """The section ``[process]``: where a run's scenarios come from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 import torchgal as tg
-from torchgal.cli.data import Meaning, antithetic_order, pace
+from torchgal.cli.data import Meaning, antithetic_order
 from torchgal.cli.keys import Keys, checked, keys_of
-from torchgal.errors import InputError, check_choice, check_count
-from torchgal.files import ReadOptions, Table, curve_on_dates, read_table
+from torchgal.errors import InputError, check_choice
+from torchgal.files import ReadOptions, Table
+from torchgal.files.choose import choose
+from torchgal.files.curve import lay_curve, price_column
+from torchgal.files.names import key, quote, within
+from torchgal.files.read import read_whole
+from torchgal.files.spacing import pace
 from torchgal.scenarios import as_tensor
+from torchgal.scenarios.record import Record
 
 _PROCESSES = {
     "gbm": "GBM",
@@ -38,7 +44,7 @@ class Sources:
     table: Table | None = None
     meaning: Meaning = Meaning()
     names: list[str] | None = None
-    history: dict[str, np.ndarray] = field(default_factory=dict)
+    history: Record | None = None
 
     @staticmethod
     def of(source: tg.Source, seed: int, share: float = 0.5, **known: Any) -> "Sources":
@@ -51,9 +57,22 @@ class Sources:
         return self.training if isinstance(self.training, tg.Scenarios) and not self.training.exact else None
 
 
-def _read(file: str | dict, given: dict[str, Any]) -> tuple[Table, Meaning]:
-    table = read_table(file, **{key: given.pop(key) for key in keys_of(ReadOptions) if key in given})
-    return table, Meaning(**{key: given.pop(key) for key in keys_of(Meaning) if key in given})
+def _read(file: str | dict, given: dict[str, Any]) -> tuple[Table, Meaning, str]:
+    """Take the keys of a file out of ``given``. Return its table with any faults, its meaning, and ``missing``."""
+    options = ReadOptions(**{key: given.pop(key) for key in keys_of(ReadOptions) if key in given})
+    meaning = Meaning(**{key: given.pop(key) for key in keys_of(Meaning) if key in given})
+    return read_whole(file, options), meaning, options.missing
+
+
+def _without_spare_gaps(table: Table, meaning: Meaning) -> Table:
+    """Leave out the incomplete variables that merely come along with the assets, since the config names none of them."""
+    if meaning.columns is not None or not meaning.assets:
+        return table
+    named = replace(meaning, columns=meaning.assets).used_columns(table)
+    spare = [name for name in table.faults if name not in named and key(name) != "payments"]
+    notes = [f"Left out {quote(name)}, which is incomplete; to use it, name it in columns." for name in spare]
+    kept = table.with_variables({name: name for name in table.values if name not in spare})
+    return replace(kept, notes=table.notes + notes)
 
 
 def rescaled(price: np.ndarray, now: np.ndarray, start: Any) -> np.ndarray:
@@ -78,13 +97,18 @@ def _from_file(
     training_share: float = 0.5,
     **given: Any,
 ) -> Sources:
-    table, meaning = _read(file, given)
+    table, meaning, missing = _read(file, given)
+    if missing != "drop":
+        table = _without_spare_gaps(table, meaning)
+    table = choose(table, meaning.used_columns(table), missing)
     if len(table.scenario_labels) == 1 and not exact:
         raise InputError(f'{file} holds one history, not scenarios; to make scenarios from it, set kind = "history"')
     variables, chances, names = meaning.variables(table, priced), table.probabilities, table.scenario_labels
     if start is not None:
         variables["price"] = rescaled(_price(variables), _price(variables)[:, :1], start)
-    steps_per_year, notes = pace(table, steps_per_year)
+    if steps_per_year is None and table.calendar is None:
+        table.notes.append("The file has no calendar dates, so a step was taken as a year; else set steps_per_year.")
+    steps_per_year, notes = pace(table.spacing(), steps_per_year)
     if not exact and group in (None, 2) and (pairs := antithetic_order(variables)):
         order, where = pairs
         if group is None:
@@ -114,28 +138,47 @@ def _price(variables: dict[str, np.ndarray]) -> np.ndarray:
 def _from_history(
     seed: int, priced: bool, *, file: str | dict, steps_per_year: float | None = None, start: Any = None, **given: Any
 ) -> Sources:
-    table, meaning = _read(file, given)
+    table, meaning, missing = _read(file, given)
     if (count := len(table.scenario_labels)) > 1:
         raise InputError(f'{file} holds {count:,} scenarios, not one history; to use them, set kind = "file"')
     # A model moves every variable as it does a price, and takes none that was not asked for.
     meaning = replace(meaning, columns=meaning.columns or meaning.assets, levels=meaning.levels or [])
+    table = choose(table, meaning.used_columns(table), missing)
     variables = meaning.variables(table, True)
     if start is not None or meaning.values != "prices":
         variables["price"] = rescaled(variables["price"], variables["price"][:, -1:], 1.0 if start is None else start)
-    history = {name: values[0] for name, values in variables.items()}
     if steps_per_year is None and table.calendar is None:
         raise InputError(f"{file} has no calendar dates, so give steps_per_year")
-    steps_per_year, notes = pace(table, steps_per_year, check_count("stride", given.get("stride", 1)))
+    with within(str(file)):
+        history = _record(table, variables, compounded=meaning.values != "prices")
     process = tg.from_history(history, steps_per_year=steps_per_year, assets=meaning.assets or None, **given)
-    process.notes += [*table.notes, *notes]
+    process.notes += table.notes
     return Sources.of(process, seed, table=table, meaning=meaning.spelled_out(table), history=history)
 
 
+def _record(table: Table, variables: dict[str, np.ndarray], compounded: bool) -> Record:
+    """Return a file's history. Each return is one row's change, whatever dates are absent, so an index has no gaps."""
+    levels = {name: as_tensor(name, values[0]) for name, values in variables.items()}
+    if compounded:
+        return Record(levels, np.arange(len(levels["price"])), ["0", *table.date_labels], spacing=table.spacing())
+    clock = table.calendar if table.clock is None else table.clock
+    return Record(levels, table.positions(), table.date_labels, clock, table.spacing())
+
+
 def _curve(
-    steps: int, steps_per_year: float, *, file: str, start: str | int | None = None, **options: Any
+    steps: int,
+    steps_per_year: float,
+    *,
+    file: str,
+    start: str | int | None = None,
+    column: str | None = None,
+    **options: Any,
 ) -> tuple[list[float], list[str]]:
-    table = read_table(file, **options)
-    return curve_on_dates(table, steps, steps_per_year, start).tolist(), table.notes
+    settings = ReadOptions(**options)
+    table = read_whole(file, settings)
+    table = choose(table, [price_column(table) if column is None else column], settings.missing)
+    prices, notes = lay_curve(table, steps, steps_per_year, start)
+    return prices.tolist(), table.notes + notes
 
 
 def process_keys(kind: Any) -> Keys:

@@ -55,7 +55,7 @@ def unseen(policies: list[Policy], source: Source) -> Source:
     source = enumerated(check_source(source))
     for policy in policies:
         _check_fit(policy, source)
-        if policy.marks is not None and (shared := _shared(policy.marks, source)):
+        if policy.marks is not None and (shared := _shared(policy.marks, source, policy.probe)):
             raise InputError(
                 f"{shared} trained the policy, so a bound on them would flatter it; train on one part of "
                 "scenarios.split() and evaluate on the other, or declare them the whole law with exact=True"
@@ -76,8 +76,8 @@ def _check_fit(policy: Policy, source: Source) -> None:
         check_basis(basis, source, batch)
 
 
-def _shared(marks: torch.Tensor, source: Source) -> str | None:
-    if isinstance(source, Scenarios) and not source.exact and (count := reused(marks, source)):
+def _shared(marks: torch.Tensor, source: Source, sample: Batch) -> str | None:
+    if isinstance(source, Scenarios) and not source.exact and (count := reused(marks, source, sample)):
         return f"{count} of these {len(source)} scenarios"
     return None
 
@@ -90,7 +90,7 @@ def _prepare(policies: list[Policy], source: Source, options: dict[str, Any]) ->
     if wish.pilot is not None:
         for policy in policies:
             _check_fit(policy, wish.pilot)
-        if shared := _shared(wish.pilot.marks(), source):
+        if shared := _shared(wish.pilot.marks(), source, wish.pilot.take(0, 64)):
             raise InputError(f"{shared} are also in the pilot; give other scenarios as the pilot, or leave it out")
     return source, wish
 

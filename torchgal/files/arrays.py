@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from torchgal.errors import InputError
-from torchgal.files import limits, names
+from torchgal.files import faults, limits, names
 from torchgal.files.arrange import arrange
 from torchgal.files.dates import LabelError
 from torchgal.files.frame import Block, Frame
@@ -93,18 +93,23 @@ def _variables(arrays: dict[str, np.ndarray], options: ReadOptions, notes: list[
     return {name: np.ascontiguousarray(array, dtype=np.float64) for name, array in values.items()}
 
 
-def _check_finite(values: dict[str, np.ndarray], options: ReadOptions, unit: str) -> None:
-    for name, array in values.items():
-        bad = np.isinf(array) if options.missing == "drop" else ~np.isfinite(array)
-        if bad.any():
-            row, column = np.unravel_index(bad.argmax(), bad.shape)
-            fault = f'missing; fill it in, or set missing = "drop" to leave out such {unit}s'
-            index = f"{column}" if unit == "date" else f"{row}, {column}"
-            raise InputError(f"{quote(name)}[{index}] is {'infinite' if np.isinf(array[row, column]) else fault}")
+def _fault(name: str, array: np.ndarray, options: ReadOptions, history: bool) -> faults.Fault | None:
+    """Return what is missing or infinite in a variable, whose codes for missing values become NaN."""
+
+    def first(bad: np.ndarray) -> str:
+        row, column = np.unravel_index(bad.argmax(), bad.shape)
+        return f"{quote(name)}[{column}]" if history else f"{quote(name)}[{row}, {column}]"
+
+    if (infinite := np.isinf(array)).any():
+        return faults.Fault("damaged", f"{first(infinite)} is infinite")
+    codes, holes = faults.blank_codes([array.reshape(-1)], options.codes()), np.isnan(array)
+    if codes:
+        return faults.missing(first(holes), "", "", codes)
+    return faults.Fault("missing", f"{first(holes)} is missing") if holes.any() else None
 
 
 def numpy_table(path: Path, options: ReadOptions, variable: str) -> Table:
-    """Return the table in a .npy or .npz file. Missing values are treated as in ``arrange``."""
+    """Return the table in a .npy or .npz file. It has ``faults``, as that of ``arrange`` does."""
     arrays = _load(path, variable)
     shapes = {array.shape for array in arrays.values()}
     if len(shapes) == 1 and len(shapes.pop()) == 1:
@@ -126,7 +131,7 @@ def numpy_table(path: Path, options: ReadOptions, variable: str) -> Table:
     count, length = next(iter(values.values())).shape
     if history and count > 1:
         raise InputError(f'it has {count:,} scenarios, but layout = "history" allows only one')
-    _check_finite(values, options, "date" if history else "scenario")
+    found = {name: fault for name, array in values.items() if (fault := _fault(name, array, options, history))}
     for what, array, size in (("probabilities", weights, count), ("dates", times, length), ("labels", labels, count)):
         if array is not None and array.shape != (size,):
             raise InputError(f"the {what} have shape {array.shape}, but the values {count, length} need {size}")
@@ -141,4 +146,16 @@ def numpy_table(path: Path, options: ReadOptions, variable: str) -> Table:
         values = {name: array[:, np.argsort(dates.position)] for name, array in values.items()}
     if weights is not None:
         weights = check_probabilities(weights.astype(np.float64), lambda i: f"index {i}", notes)
-    return Table(values, "history" if history else "wide", scenarios, dates.labels, dates.calendar, weights, notes)
+    layout = "history" if history else "wide"
+    return Table(
+        values,
+        layout,
+        scenarios,
+        dates.labels,
+        dates.calendar,
+        weights,
+        notes,
+        clock=dates.clock,
+        ends=dates.ends,
+        faults=found,
+    )

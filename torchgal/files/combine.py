@@ -1,4 +1,4 @@
-"""Join the tables of several sheets or files, and leave out what is incomplete."""
+"""Join the tables of several sheets or files."""
 
 from dataclasses import replace
 
@@ -24,9 +24,26 @@ def match_labels(what: str, first: str, wanted: list[str], second: str, found: l
     return np.array([place[label] for label in wanted])
 
 
+def _from_first_date(table: Table, base: Table) -> Table:
+    """Return scenarios that have all the dates of ``base`` but its first, as returns beside levels do, with 0 there."""
+    count = len(base.date_labels)
+    unlabelled = base.date_labels == [str(date) for date in range(count)] and table.date_labels == base.date_labels[:-1]
+    if len(table.scenario_labels) == 1 or not (unlabelled or table.date_labels == base.date_labels[1:]):
+        return table
+    note = f"It has one date fewer, so it was taken to hold periods {base.date_labels[1]} to {base.date_labels[-1]}."
+    return replace(
+        table,
+        values={name: np.pad(array, ((0, 0), (1, 0))) for name, array in table.values.items()},
+        date_labels=base.date_labels,
+        per_period=frozenset(table.values),
+        notes=[*table.notes, note],
+    )
+
+
 def join(parts: dict[str, Table]) -> Table:
     """Return one table with the variables of all ``parts``, matching scenarios and dates by label."""
-    (first, base), *_ = parts.items()
+    first, base = max(parts.items(), key=lambda part: len(part[1].date_labels))
+    parts = {title: _from_first_date(table, base) for title, table in parts.items()}
     limits.check_size(sum(a.size for table in parts.values() for a in table.values.values()), limits.CELLS, "values")
     values: dict[str, np.ndarray] = {}
     owners: dict[str, str] = {}
@@ -45,28 +62,12 @@ def join(parts: dict[str, Table]) -> Table:
                 raise InputError(f"the probabilities in {title} differ from those before it; give them only once")
             weights = table.probabilities[rows]
     notes = [f"In {title}: {note}" for title, table in parts.items() for note in table.notes]
-    percent = frozenset(name for table in parts.values() for name in table.percent_signs)
-    return replace(base, values=values, probabilities=weights, notes=notes, percent_signs=percent)
-
-
-def drop_incomplete(table: Table) -> Table:
-    """Leave out the scenarios in which a value is NaN; in a history, leave out the dates."""
-    history = table.layout == "history"
-    what, labels = ("date", table.date_labels) if history else ("scenario", table.scenario_labels)
-    bad = np.any([np.isnan(array).any(axis=0 if history else 1) for array in table.values.values()], axis=0)
-    if not bad.any():
-        return table
-    weights = table.probabilities if history or table.probabilities is None else table.probabilities[~bad]
-    if bad.all() or (weights is not None and not weights.any()):
-        raise InputError(f'every {what} has a missing value, so missing = "drop" leaves nothing; fill the values in')
-    kept = [label for label, out in zip(labels, bad, strict=True) if not out]
-    gone = [labels[i] for i in np.flatnonzero(bad)]
-    notes = [*table.notes, f"Left out {len(gone):,} of {counted(len(labels), what)} as incomplete: {some(gone)}."]
-    values = {name: array.compress(~bad, axis=1 if history else 0) for name, array in table.values.items()}
-    if history:
-        calendar = None if table.calendar is None else table.calendar[~bad]
-        return replace(table, values=values, date_labels=kept, calendar=calendar, notes=notes)
-    if weights is not None:
-        notes.append(f"The other scenarios' probabilities sum to {weights.sum():.6g}, and were scaled to sum to 1.")
-        weights = weights / weights.sum()
-    return replace(table, values=values, scenario_labels=kept, probabilities=weights, notes=notes)
+    return replace(
+        base,
+        values=values,
+        probabilities=weights,
+        notes=notes,
+        percent_signs=frozenset(name for table in parts.values() for name in table.percent_signs),
+        per_period=frozenset(name for table in parts.values() for name in table.per_period),
+        faults={name: fault for table in parts.values() for name, fault in table.faults.items()},
+    )

@@ -7,6 +7,7 @@ import numpy as np
 from torchgal.errors import InputError, check_count, check_number
 from torchgal.files.dates import LabelError, parse_dates
 from torchgal.files.names import counted, key, quote, some
+from torchgal.files.spacing import DAY
 from torchgal.files.table import Table
 
 Start = str | int | date | np.datetime64 | None
@@ -15,48 +16,95 @@ Start = str | int | date | np.datetime64 | None
 def curve_on_dates(table: Table, steps: int, steps_per_year: float, start: Start = None) -> np.ndarray:
     """Return the price (steps + 1,) of the contract that is in delivery on each of the model's dates.
 
-    Each price holds from its contract's start until the next one starts; the last contract is as long as the one
-    before it. Date 0 is ``start``, by default the first contract's. Steps are calendar months if ``steps_per_year``
-    divides 12, weeks if it is 52, days if it is 365 to 366, and otherwise equal parts of 365 days. If the file numbers
-    its dates instead, the numbers count the model's steps.
+    A named period such as Q1 27 is delivered over that period. Any other price holds until the next one starts, and
+    the last as long as the one before it. Date 0 is ``start``, by default the first contract's. Steps are calendar
+    months if ``steps_per_year`` divides 12, weeks if it is 52, days if it is 365 to 366, and otherwise equal parts of
+    365 days. If the file numbers its dates instead, the numbers count the model's steps.
     """
+    return lay_curve(table, steps, steps_per_year, start)[0]
+
+
+def lay_curve(table: Table, steps: int, steps_per_year: float, start: Start = None) -> tuple[np.ndarray, list[str]]:
+    """Return the prices of ``curve_on_dates``, and notes on the dates that they were given."""
     steps = check_count("steps", steps, least=0)
     steps_per_year = check_number("steps_per_year", steps_per_year, above=0)
-    prices = _prices(table)
+    prices, notes = table.values[price_column(table)][0], []
     if table.calendar is None:
         if not all(label.removeprefix("-").isdecimal() for label in table.date_labels):
             raise InputError(f"a curve's dates must be calendar dates or step numbers, not {some(table.date_labels)}")
         starts = np.array(table.date_labels, dtype=np.int64)
         wanted = (starts[0] if start is None else check_count("start", start, least=0)) + np.arange(steps + 1)
-        end = starts[-1] + (starts[-1] - starts[-2] if len(starts) > 1 else 1)
+        ends = np.append(starts[1:], starts[-1] + (starts[-1] - starts[-2] if len(starts) > 1 else 1))
     else:
         starts = table.calendar.astype("datetime64[s]")
-        wanted = _model_dates(starts[0] if start is None else _start_date(start), steps, steps_per_year)
-        end = _end(starts)
-    if wanted[0] < starts[0] or wanted[-1] >= end:
-        shown = [str(time).removesuffix("T00:00:00") for time in (starts[0], end, wanted[0], wanted[-1])]
+        first = starts[0] if start is None else _on_calendar(_start_date(start), table)
+        wanted, ends = _model_dates(first, steps, steps_per_year), _ends(starts, table.ends)
+        notes.append(f"On the forward curve, dates 0 to {steps} are {_shown(wanted[0])} to {_shown(wanted[-1])}.")
+    if wanted[0] < starts[0] or wanted[-1] >= ends.max():
         raise InputError(
-            f"the curve covers {shown[0]} until just before {shown[1]}, but the model's dates run from {shown[2]} to "
-            f"{shown[3]}; add contracts, or change start or steps"
+            f"the curve covers {_shown(starts[0])} until just before {_shown(ends.max())}, but the model's dates run "
+            f"from {_shown(wanted[0])} to {_shown(wanted[-1])}; add contracts, or change start or steps"
         )
-    return prices[np.searchsorted(starts, wanted, side="right") - 1]
+    edges = np.unique(np.concatenate([starts, ends]))
+    curve = _between_edges(edges, starts, ends, prices)[np.searchsorted(edges, wanted, side="right") - 1]
+    if np.isnan(curve).any():
+        raise InputError(f"no contract of the curve delivers on {_shown(wanted[np.isnan(curve).argmax()])}; add one")
+    if (starts[1:] < ends[:-1]).any():
+        notes.append("Contracts overlap: the shorter hold, and the rest of a longer one is priced to keep its mean.")
+    return curve, notes
 
 
-def _prices(table: Table) -> np.ndarray:
+def price_column(table: Table) -> str:
+    """Return the name of a curve's prices: its one variable, or that called "price"."""
     found = list(table.values) if len(table.values) == 1 else [name for name in table.values if key(name) == "price"]
-    if len(table.scenario_labels) > 1 or not found:
+    if len(table.scenario_labels) > 1:
         raise InputError(
-            f'a curve has a column of contract starts and one of prices (called "price" if there are others), but this '
-            f"file has {counted(len(table.scenario_labels), 'scenario')} of {some(list(table.values))}"
+            f"a curve has a column of contracts and one of prices, but this file has "
+            f"{counted(len(table.scenario_labels), 'scenario')} of {some(list(table.values))}"
         )
-    return table.values[found[0]][0]
+    if not found:
+        likely = next((name for name in table.values if key(name).startswith("settle")), next(iter(table.values)))
+        raise InputError(
+            f"a curve has a column of contracts and one of prices, but this file has {some(list(table.values))}; "
+            f"choose one, as in forward = {{ file = ..., column = {quote(likely)} }}"
+        )
+    return found[0]
+
+
+def _shown(time: np.generic) -> str:
+    return str(time).removesuffix("T00:00:00")
+
+
+def _between_edges(edges: np.ndarray, starts: np.ndarray, ends: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """Return the price between each two ``edges``, or NaN where nothing is delivered.
+
+    Shorter contracts go first. What they leave of a longer one gets the price at which its mean over time is its
+    quote, so that the curve allows no arbitrage between them.
+    """
+    lengths, curve = np.diff(edges).astype(float), np.full(len(edges) - 1, np.nan)
+    firsts, lasts = np.searchsorted(edges, starts), np.searchsorted(edges, ends)
+    for contract in np.argsort(ends - starts, kind="stable"):
+        span = slice(firsts[contract], lasts[contract])
+        piece, length, price = curve[span], lengths[span], prices[contract]
+        if (unpriced := np.isnan(piece)).any():
+            piece[unpriced] = price + np.nansum((price - piece) * length) / length[unpriced].sum()
+    return curve
+
+
+def _on_calendar(time: np.datetime64, table: Table) -> np.datetime64:
+    """Return a local time as the table's calendar has it."""
+    if table.clock is None or table.calendar is None:
+        return time
+    nearest = np.abs(table.clock - time).argmin()
+    return time + (table.calendar[nearest] - table.clock[nearest])
 
 
 def _start_date(start: Start) -> np.datetime64:
     try:
-        return parse_dates([str(start)], None).astype("datetime64[s]")[0]
+        dates = parse_dates([str(start)], None)
     except LabelError:
         raise InputError(f'start must be a date written like "2024-01-31", not {quote(start)}') from None
+    return (dates.calendar if dates.clock is None else dates.clock).astype("datetime64[s]")[0]
 
 
 def _add_months(time: np.datetime64, months: np.ndarray) -> np.ndarray:
@@ -71,11 +119,17 @@ def _model_dates(start: np.datetime64, steps: int, steps_per_year: float) -> np.
     if (12 / steps_per_year).is_integer():
         return _add_months(start, np.arange(steps + 1) * int(12 / steps_per_year))
     days = 7 if steps_per_year == 52 else 1 if 365 <= steps_per_year <= 366 else 365 / steps_per_year
-    return start + np.round(np.arange(steps + 1) * days * 86_400).astype("timedelta64[s]")
+    return start + np.round(np.arange(steps + 1) * days * DAY).astype("timedelta64[s]")
 
 
-def _end(starts: np.ndarray) -> np.datetime64:
-    """Return when the last contract ends."""
+def _ends(starts: np.ndarray, named: np.ndarray | None) -> np.ndarray:
+    """Return when each contract ends: as its name says, or else when the next starts."""
+    distinct = np.unique(starts)
+    following = np.append(distinct[1:], _last_end(distinct))[np.searchsorted(distinct, starts)]
+    return following if named is None else np.where(np.isnat(named), following, named)
+
+
+def _last_end(starts: np.ndarray) -> np.datetime64:
     if len(starts) == 1:
         return starts[0] + np.timedelta64(1, "D")
     months = starts[-2:].astype("datetime64[M]")

@@ -9,11 +9,16 @@ from typing import Any
 
 from torchgal.errors import InputError
 from torchgal.files import limits
+from torchgal.files.body import Body
 from torchgal.files.frame import Block, Frame
 from torchgal.files.names import find, quote
 from torchgal.files.numbers import find_decimal
 from torchgal.files.options import ReadOptions
-from torchgal.files.rows import HEAD_ROWS, Body, Row, find_outline, is_value
+from torchgal.files.outline import HEAD_ROWS, find_outline
+from torchgal.files.rows import Row, is_value
+
+_HEAD_CELLS, _LEAST_HEAD_ROWS = 10_000, 12
+"""The head is looked at cell by cell, so that of a very wide sheet is cut short."""
 
 
 class _Number(str):
@@ -72,9 +77,9 @@ def read_sheets(path: Path, options: ReadOptions, notes: list[str]) -> dict[str,
 
 
 def sheet_frame(rows: list[Row], options: ReadOptions) -> Frame:
-    outline = find_outline(
-        rows[: min(HEAD_ROWS, 12 + 10_000 // max(len(row) for _, row in rows))] if rows else [], options.header, "row"
-    )
+    """Return the table among a sheet's rows."""
+    width = max((len(row) for _, row in rows), default=1)
+    outline = find_outline(rows[: min(HEAD_ROWS, _LEAST_HEAD_ROWS + _HEAD_CELLS // width)], options.header, "row")
     notes = list(outline.notes)
     rows = [row for row in rows if row[0] >= outline.first_line]
     typed = ((f"row {line}", cell) for line, row in rows for cell in row if cell and not isinstance(cell, _Number))

@@ -32,9 +32,12 @@ class Frame:
     separator: str = ""
     decimal: str | None = None
 
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names else ""
+
     def title(self, column: int) -> str:
         """Return how messages call a column."""
-        return f"column {quote(self.names[column])}" if self.names and self.names[column] else f"column {column + 1}"
+        return f"column {quote(self.name(column))}" if self.name(column) else f"column {column + 1}"
 
     def first_block(self) -> Block:
         for block in self.blocks():
@@ -57,6 +60,8 @@ class LabelColumn:
 
 @dataclass(frozen=True)
 class Columns:
+    """A whole frame: each row's line, its columns of labels and of numbers, and the decimal mark of those."""
+
     lines: np.ndarray
     labels: dict[int, LabelColumn]
     numbers: dict[int, NumberColumn]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from torchgal.errors import InputError, check_choice
-from torchgal.files.names import find, quote
+from torchgal.files.names import find, listed, quote
 from torchgal.files.table import Table
 
 
@@ -22,36 +22,38 @@ def as_levels(
     return r, and become an index s with s(0) = 1 on an added date 0 and s(t) / s(t - 1) = 1 + r ("returns"),
     1 + r / 100 ("percent") or exp(r) ("log_returns"). The variables named in ``levels``, such as payments, are
     always taken as written, and are 0 on the added date.
+
+    If the table has variables ``per_period``, only those can be returns, and no date is added.
     """
     check_choice("values", values, ("prices", "returns", "percent", "log_returns"))
-    sources = _sources(table, columns)
-    written = {find("variable in levels", name, sources) for name in _listed("levels", levels or ())}
+    sources = source_columns(table, columns)
+    written = {find("variable in levels", name, sources) for name in listed("levels", levels or ())}
     result = {}
     for name, parts in sources.items():
         total = sum((table.values[part] for part in parts[1:]), start=table.values[parts[0]])
-        if values == "prices":
+        per_period = {part in table.per_period for part in parts}
+        if len(per_period) > 1:
+            raise InputError(f"{quote(name)} adds columns that start on different dates; give them separate names")
+        if values == "prices" or (table.per_period and (name in written or per_period == {False})):
             result[name] = total
         elif name in written:
             result[name] = np.pad(total, ((0, 0), (1, 0)))
         elif values == "percent" and table.percent_signs.intersection(parts):
             raise InputError(f'{quote(name)} has percent signs, so 5% was already read as 0.05; set values = "returns"')
         else:
-            result[name] = _index(table, name, total, values)
+            index = _index(table, name, total, values)  # The 0 that opens a variable per period gives the index 1.
+            result[name] = index if table.per_period else np.pad(index, ((0, 0), (1, 0)), constant_values=1.0)
     return result
 
 
-def _listed(what: str, given: object) -> list[str]:
-    listed = [given] if isinstance(given, str) else given
-    if not isinstance(listed, list | tuple | set | frozenset) or not all(isinstance(name, str) for name in listed):
-        raise InputError(f"{what} must be a name or a list of names, not {given!r}")
-    return list(listed)
-
-
-def _sources(table: Table, columns: Mapping[str, str | Sequence[str]] | Sequence[str] | None) -> dict[str, list[str]]:
+def source_columns(
+    table: Table, columns: Mapping[str, str | Sequence[str]] | Sequence[str] | None
+) -> dict[str, list[str]]:
+    """Return the table's variables that are added up for each name in ``columns``."""
     if not isinstance(columns, Mapping):
-        columns = {name: name for name in (table.values if columns is None else _listed("columns", columns))}
+        columns = {name: name for name in (table.values if columns is None else listed("columns", columns))}
     sources = {
-        name: [find("column", part, table.values) for part in _listed(f"columns.{name}", parts)]
+        name: [find("column", part, table.values) for part in listed(f"columns.{name}", parts)]
         for name, parts in columns.items()
     }
     if not sources or not all(sources.values()):
@@ -74,4 +76,4 @@ def _index(table: Table, name: str, returns: np.ndarray, values: str) -> np.ndar
         raise InputError(f"{first(growth <= 0)}, a return of -100% or less; {fix}")
     if (bad := ~np.isfinite(index) | (index == 0)).any():
         raise InputError(f'{first(bad)}, by when its index is out of range; check values = "{values}"; {fix}')
-    return np.pad(index, ((0, 0), (1, 0)), constant_values=1.0)
+    return index

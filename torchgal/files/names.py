@@ -3,7 +3,8 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -19,6 +20,7 @@ def key(name: object) -> str:
 
 
 def _role(words: str, endings: str) -> frozenset[str]:
+    """Return the usual names of a column: each of ``words``, bare or with one of ``endings``."""
     return frozenset(word + ending for word in words.split() for ending in ["", *endings.split()])
 
 
@@ -32,6 +34,12 @@ TIME_WORDS = DATE | DATE_PART | {"y", "m", "q", "w", "d", "h", "yr"}
 SUMMARY = _role("total sum mean average avg annual", "")
 PROBABILITY = _role("probability probabilities prob probs scenarioprobability scenarioweight", "")
 WEIGHT = _role("weight weights p", "")
+HOUR = _role(
+    "hour hr he hourending hourbeginning time period settlementperiod interval stunde uhrzeit heure hora ora", "s"
+)
+SERIES = _role("variable series name ticker symbol asset indicator factor instrument item key measure", "name id code")
+CASE = _role("case outcome draw member realisation realization world", _COUNTED)
+"""These may label scenarios, but too often mean something else to be taken for that unasked."""
 
 
 def role_key(name: str) -> str:
@@ -75,3 +83,20 @@ def find(what: str, name: str, known: Iterable[str]) -> str:
     near = difflib.get_close_matches(key(name), by_key, n=1)
     hint = f"did you mean {quote(by_key[near[0]])}? The" if near else "the"
     raise InputError(f"unknown {what} {quote(name)}; {hint} choices are: {some(choices, 20) or 'none'}")
+
+
+def listed(what: str, given: object) -> list[str]:
+    """Return an option that is one name or several as a list."""
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list | tuple | set | frozenset) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{what} must be a name or a list of names, not {given!r}")
+    return list(names)
+
+
+@contextmanager
+def within(where: str, hint: str = "") -> Iterator[None]:
+    """Say where an error was found."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}{hint}") from error.__cause__

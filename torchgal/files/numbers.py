@@ -13,7 +13,10 @@ import pyarrow.compute as pc
 from torchgal.errors import InputError
 from torchgal.files.names import quote
 
-_MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "<na>", "missing", "-", "--", ".", "?", "—"}
+_MISSING = {
+    "", "na", "n/a", "n.a.", "n/e", "nd", "n.d.", "nan", "-nan", "nat", "null", "none", "<na>", "missing", "#n/a n/a",
+    "-", "--", "–", "—", ".", "..", "...", ":", "?",
+}  # fmt: skip
 _SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]?|#+")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "$": None, "€": None, "£": None, "¥": None})
 
@@ -87,6 +90,7 @@ class NumberColumn:
     has_markers: bool = False
     percent: bool = False
     bad: tuple[int, str] | None = None
+    """The line and text of the first cell that is neither a number nor a mark for a missing value."""
 
     def add(self, cells: pa.Array, lines: np.ndarray) -> None:
         if is_text(cells):

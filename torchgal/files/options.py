@@ -4,6 +4,7 @@ import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from torchgal.errors import InputError, check_choice
 
@@ -23,6 +24,8 @@ class ReadOptions:
     ``header`` is True, False or the header's line number. A ``*_column`` is a name, a position counted from 1, or
     False for "there is none". ``sheet`` is a name or a list of names. ``variable`` names the single variable of a
     wide file. ``missing = "drop"`` leaves out incomplete scenarios (in a history, incomplete dates).
+    ``missing_codes`` lists the numbers that stand for a missing value, and ``time_zone`` names the zone whose daylight
+    saving the times follow.
     """
 
     layout: str | None = None
@@ -37,6 +40,9 @@ class ReadOptions:
     probability_column: str | int | None = None
     variable: str | None = None
     missing: str = "refuse"
+    missing_codes: Sequence[float] | float | None = None
+    variable_column: str | int | None = None
+    time_zone: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -54,7 +60,7 @@ class ReadOptions:
                 self._require(False, "encoding", 'a text encoding such as "utf-8" or "cp1252"')
         fits = self.header is None or self.header is False or (isinstance(self.header, int) and self.header >= 1)
         self._require(fits, "header", "true, false or a line number")
-        for name in ("scenario_column", "date_column", "probability_column"):
+        for name in ("scenario_column", "date_column", "probability_column", "variable_column"):
             value = getattr(self, name)
             fits = value is None or value is False or isinstance(value, str) or (type(value) is int and value >= 1)
             self._require(fits, name, "a column's name, its position counted from 1, or false")
@@ -64,6 +70,19 @@ class ReadOptions:
             object.__setattr__(self, "sheet", tuple(dict.fromkeys(map(str, sheets))))
         fits = self.variable is None or (isinstance(self.variable, str) and bool(self.variable.strip()))
         self._require(fits, "variable", "a name")
+        if self.missing_codes is not None:
+            self._require(all(type(code) in (int, float) for code in self.codes() or ()), "missing_codes", "numbers")
+        if self.time_zone is not None:
+            try:
+                ZoneInfo(self.time_zone)
+            except (KeyError, OSError, TypeError, ValueError):
+                self._require(False, "time_zone", 'the name of a zone, such as "Europe/Berlin"')
+
+    def codes(self) -> list[Any] | None:
+        """Return ``missing_codes`` as a list, if it was given."""
+        if self.missing_codes is None:
+            return None
+        return list(self.missing_codes) if isinstance(self.missing_codes, list | tuple) else [self.missing_codes]
 
     def _require(self, fits: bool, name: str, expected: str) -> None:
         if not fits:

@@ -13,6 +13,9 @@ from torchgal.files import limits
 from torchgal.files.frame import Block, Frame
 from torchgal.files.names import quote
 
+_BLOCK_CELLS = 2_000_000
+"""About 16 MB of numbers are read at a time."""
+
 
 def plain_cells(cells: pa.Array) -> pa.Array:
     """Return numbers as they are, and all else as text."""
@@ -40,7 +43,7 @@ def parquet_frame(path: Path) -> Frame:
     def blocks() -> Iterator[Block]:
         done = 0
         with pq.ParquetFile(path, pre_buffer=False) as file:
-            for batch in file.iter_batches(batch_size=2_000_000 // max(len(names), 1), use_threads=False):
+            for batch in file.iter_batches(batch_size=_BLOCK_CELLS // max(len(names), 1), use_threads=False):
                 yield Block(done + 1 + np.arange(batch.num_rows), [plain_cells(batch.column(i)) for i in order])
                 done += batch.num_rows
 

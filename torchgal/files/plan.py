@@ -1,17 +1,22 @@
 """Decide a table's layout, and the role of each column."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchgal.errors import InputError
 from torchgal.files import names
-from torchgal.files.dates import is_date
+from torchgal.files.contracts import coded_months
+from torchgal.files.dates import SPREADSHEET_DAYS, is_date, numbers_as_dates, time_of_day
 from torchgal.files.frame import Frame, texts
 from torchgal.files.labels import looks_like_labels, month_numbers, numbered, odd_headings
 from torchgal.files.names import find, quote, role_key, some
 from torchgal.files.numbers import any_number, is_missing
 from torchgal.files.options import ReadOptions
+
+_SAMPLE_ROWS = 50
+"""So many first rows show what a column holds."""
 
 
 @dataclass
@@ -19,7 +24,8 @@ class Plan:
     """Which columns label the rows, and which hold values.
 
     ``dates`` has several columns if year, month and day stand apart. A wide table with ``dates`` is turned on its
-    side: a row for each date, and a column for each scenario.
+    side: a row for each date, and a column for each scenario. ``hour`` may divide the dates. ``series`` names each row's
+    variable; if the user gave none, one of the ``worded`` columns among the ``values`` may turn out to do that.
     """
 
     layout: str
@@ -27,13 +33,20 @@ class Plan:
     dates: list[int]
     probability: int | None
     values: list[int]
+    hour: int | None
+    series: int | None
+    worded: list[int]
+
+    def label_columns(self) -> list[int]:
+        single = [column for column in (self.scenario, self.hour, self.series) if column is not None]
+        return self.dates + single + self.worded
 
 
 class _Columns:
     """The columns that have no role yet, with their names and first cells."""
 
     def __init__(self, frame: Frame) -> None:
-        self.samples = [texts(cells[:50]) for cells in frame.first_block().columns]
+        self.samples = [texts(cells[:_SAMPLE_ROWS]) for cells in frame.first_block().columns]
         self.names = frame.names or [""] * len(self.samples)
         self.keys = [role_key(name) for name in self.names]
         self.free = [i for i, name in enumerate(self.names) if name or any(self.samples[i])]
@@ -67,7 +80,20 @@ class _Columns:
         return self.take(found[0]) if found else None
 
     def holds_dates(self, column: int) -> bool:
-        return 2 * sum(map(is_date, self.samples[column])) > len(self.samples[column])
+        cells = self.samples[column]
+        return 2 * sum(map(is_date, cells)) > len(cells) or coded_months(cells) is not None
+
+    def holds_times(self, column: int) -> bool:
+        return all(time_of_day(cell) is not None for cell in self.samples[column])
+
+    def holds_compact_dates(self, column: int) -> bool:
+        """Tell whether a column holds dates such as 20240131 or 202401, in rising or falling order."""
+        cells = list(dict.fromkeys(self.samples[column]))
+        if len(cells) < 3 or not all(cell.isascii() and cell.isdecimal() for cell in cells):
+            return False
+        numbers = np.array(cells, dtype=float)
+        in_order = len(set(np.sign(np.diff(numbers)))) == 1
+        return in_order and numbers.min() > SPREADSHEET_DAYS[1] and numbers_as_dates(numbers) is not None
 
     def holds_words(self, column: int) -> bool:
         cells = [cell for cell in self.samples[column] if not is_missing(cell)]
@@ -92,19 +118,64 @@ def _heading_kind(headings: list[str]) -> str:
     return "dates" if pattern[0] in names.TIME_WORDS else "scenarios" if pattern[0] in names.SCENARIO else "numbered"
 
 
-def _find_dates(columns: _Columns, frame: Frame) -> list[int]:
-    """Take the column of dates, or those of year, month and day. Other columns that tell the time are left out."""
+def _find_dates(columns: _Columns) -> list[int]:
+    """Take the column of dates, or those of year, month and day."""
     dated = [i for i in columns.free if columns.holds_dates(i)]
-    named, parts = columns.called(names.DATE), columns.called(names.DATE_PART)
+    named = [i for i in columns.called(names.DATE) if not columns.holds_times(i)] or columns.called(names.DATE)
+    parts = columns.called(names.DATE_PART)
     split = [i for part in ("year", "month", "day") for i in columns.called({part})]
     if not dated and not named and [columns.keys[i] for i in split[:2]] == ["year", "month"]:
         return [columns.take(i) for i in split]
     if not dated and not named and len(parts) > 1:
         columns.only("date_column", names.DATE_PART)
-    ranked = list(dict.fromkeys([i for i in named if i in dated] + dated + named + parts))
-    for column in ranked[1:]:
-        frame.notes.append(f"Left out {frame.title(columns.take(column))}: the dates are in {frame.title(ranked[0])}.")
+    compact = [i for i in columns.free[:1] if columns.names[i] and columns.holds_compact_dates(i)]
+    ranked = [i for i in named if i in dated] + dated + named + parts + (compact if len(columns.free) > 1 else [])
     return [columns.take(column) for column in ranked[:1]]
+
+
+def _find_hour(columns: _Columns) -> int | None:
+    """Take the column that may tell the time of day."""
+    found = [i for i in columns.free if columns.holds_times(i)] + columns.called(names.HOUR)
+    return next((columns.take(i) for i in found if not columns.holds_dates(i)), None)
+
+
+def _leave_out_other_dates(columns: _Columns, frame: Frame, chosen: int) -> None:
+    for column in list(columns.free):
+        if columns.keys[column] in names.DATE | names.DATE_PART or columns.holds_dates(column):
+            frame.notes.append(f"Left out {frame.title(columns.take(column))}: the dates are in {frame.title(chosen)}.")
+
+
+def _check_no_unread_dates(columns: _Columns, frame: Frame) -> None:
+    """Refuse to take rows in the file's order beside text that may be their dates, in a spelling that is not known."""
+    for column in columns.free if len(columns.free) > 1 else ():
+        cells = columns.samples[column]
+        if not columns.holds_words(column) or len(set(cells)) == 1:
+            continue
+        figures = [len(re.findall(r"\d+", cell)) for cell in cells]
+        if (column == columns.free[0] and any(figures)) or min(figures) >= 2:
+            unread = next((cell for cell in cells if not is_date(cell)), cells[0])
+            raise InputError(
+                f"{frame.title(column)} may hold dates, but {quote(unread)} cannot be read as one; write dates like "
+                "2024-01-31 and contracts like Q1 27, or set date_column = false if the rows are in order of time"
+            )
+
+
+def _name_first_column(
+    columns: _Columns, frame: Frame, options: ReadOptions, across: bool, scenario: int | None, dates: list[int]
+) -> tuple[int | None, list[int]]:
+    """Return the columns of scenarios and dates, once a first column of text or with no name has been given a role."""
+    if len(columns.free) < 2:
+        return scenario, dates
+    first, layout = columns.free[0], options.layout
+    unnamed = frame.names is not None and not columns.names[first]
+    rows_are_scenarios = layout == "wide" or (layout is None and (across or frame.names is None))
+    if scenario is None and not dates and rows_are_scenarios and options.scenario_column is None:
+        return columns.take(first) if columns.holds_words(first) or unnamed else None, dates
+    if unnamed and not dates and options.date_column is None and not (across or layout == "wide"):
+        return scenario, [columns.take(first)]
+    if unnamed and first == 0:
+        frame.notes.append(f"Left out {frame.title(columns.take(first))}, which has no name.")
+    return scenario, dates
 
 
 def _headerless_layout(columns: _Columns, scenario: int | None, dates: list[int]) -> str:
@@ -178,10 +249,12 @@ def _dates_across(
 
 
 def make_plan(frame: Frame, options: ReadOptions) -> Plan:
+    """Give each column its role: as the options say, else by its name, else by what it holds."""
     columns, layout = _Columns(frame), options.layout
     scenario = columns.claim("scenario_column", options.scenario_column)
     date = columns.claim("date_column", options.date_column)
     probability = columns.claim("probability_column", options.probability_column)
+    series = columns.claim("variable_column", options.variable_column)
     dates = [] if date is None else [date]
     if options.probability_column is None:
         probability = columns.only("probability_column", names.PROBABILITY)
@@ -196,22 +269,19 @@ def make_plan(frame: Frame, options: ReadOptions) -> Plan:
     if across and weights:
         probability = columns.take(weights[0])
     if options.date_column is None and not (scenario is not None and (across or layout == "wide")):
-        dates = _find_dates(columns, frame)
-    first = columns.free[0] if columns.free else None
-    if first is not None and len(columns.free) > 1:
-        unnamed = frame.names is not None and not columns.names[first]
-        worded = columns.holds_words(first)
-        rows_are_scenarios = layout == "wide" or (layout is None and (across or frame.names is None))
-        if scenario is None and not dates and rows_are_scenarios and options.scenario_column is None:
-            scenario = columns.take(first) if worded or unnamed else None
-        elif unnamed and not dates and options.date_column is None and not (across or layout == "wide"):
-            dates = [columns.take(first)]
-        elif unnamed and first == 0:
-            frame.notes.append(f"Left out {frame.title(columns.take(first))}, which has no name.")
+        dates = _find_dates(columns)
+    days_repeat = bool(dates) and len(set(columns.samples[dates[-1]])) < len(columns.samples[dates[-1]])
+    hour = _find_hour(columns) if days_repeat and len(columns.free) > 1 else None
+    if dates and options.date_column is None:
+        _leave_out_other_dates(columns, frame, dates[0])
+    scenario, dates = _name_first_column(columns, frame, options, across, scenario, dates)
     if layout is None:
         layout = (_headerless_layout if frame.names is None else _headed_layout)(columns, scenario, dates)
     if layout == "long" and scenario is None:
         raise InputError(f'layout = "long" needs a column of scenarios; name it with scenario_column = {quote("NAME")}')
     if layout == "wide" and scenario is not None and dates:
         raise InputError('a table with columns of both scenarios and dates has layout = "long", not "wide"')
-    return Plan(layout, scenario, dates, probability, sorted(columns.free + columns.blank))
+    if not dates and layout != "wide" and options.date_column is None:
+        _check_no_unread_dates(columns, frame)
+    worded = [i for i in columns.free if columns.holds_words(i)] if options.variable_column is None else []
+    return Plan(layout, scenario, dates, probability, sorted(columns.free + columns.blank), hour, series, worded)

@@ -15,11 +15,23 @@ import pyarrow.csv
 
 from torchgal.errors import InputError
 from torchgal.files import limits
+from torchgal.files.body import Body
 from torchgal.files.frame import Block, Frame
 from torchgal.files.options import ReadOptions
-from torchgal.files.rows import HEAD_ROWS, Body, Row, find_outline, is_value
+from torchgal.files.outline import HEAD_ROWS, find_outline
+from torchgal.files.rows import Row, is_value
 
 BLOCK_CHARACTERS = 8_000_000
+"""Text is read in blocks of this size. The first is smaller, since it is read several times to plan the table."""
+_FIRST_BLOCK_DIVISOR = 32
+_HEAD_CHARACTERS, _LEAST_HEAD_LINES = 50_000, 12
+"""The head is looked at cell by cell, so that of a very wide file is cut short."""
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 60, 2000
+"""The separator is judged on the starts of the head's last lines, which are past any titles."""
+_LONGEST_QUOTED_LINES = 100
+"""A block is extended by at most this many lines to close a quoted cell."""
+_NO_SEPARATOR = "\x1f"
+"""A single column has no separator, and any mark that does not occur will do."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,7 +61,11 @@ def _head(path: Path, encoding: str) -> list[str]:
     lines: list[str] = []
     size = 0
     with open(path, encoding=encoding) as file:
-        while len(lines) < HEAD_ROWS and (size < 50_000 or len(lines) < 12) and (line := _line(file)):
+        while (
+            len(lines) < HEAD_ROWS
+            and (size < _HEAD_CHARACTERS or len(lines) < _LEAST_HEAD_LINES)
+            and (line := _line(file))
+        ):
             lines.append(line.lstrip("\ufeff"))
             size += len(line)
     if any("\0" in line for line in lines):
@@ -82,7 +98,7 @@ def _find_separator(lines: list[str]) -> str:
     """Return the separator that leaves the most values and the fewest other separators inside cells."""
     if lines and (declared := re.fullmatch(r'"?sep=([^\w"])"?[,;\t]*\n', lines[0], re.IGNORECASE)):
         return declared[1]
-    sample = [line[:2000] for line in lines if re.search(r"\d", line)][-60:]
+    sample = [line[:_SAMPLE_CHARACTERS] for line in lines if re.search(r"\d", line)][-_SAMPLE_LINES:]
     scores: dict[str, int] = {}
     for separator in "\t;|, ":
         rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in sample]
@@ -91,8 +107,7 @@ def _find_separator(lines: list[str]) -> str:
         whole = sum(is_value(line.strip().strip('"')) for line in sample)
         if score > 0 and score >= whole and (separator != " " or max(scores.values(), default=0) < len(split) / 2):
             scores[separator] = score
-    # A single column has no separator, and any mark that does not occur will do.
-    return max(scores, key=scores.__getitem__, default="\x1f")
+    return max(scores, key=scores.__getitem__, default=_NO_SEPARATOR)
 
 
 def _chunks(path: Path, encoding: str, first_line: int) -> Iterator[tuple[int, str]]:
@@ -100,11 +115,11 @@ def _chunks(path: Path, encoding: str, first_line: int) -> Iterator[tuple[int, s
     with open(path, encoding=encoding) as file:
         for _ in islice(file, first_line - 1):
             pass
-        size = BLOCK_CHARACTERS // 32
+        size = BLOCK_CHARACTERS // _FIRST_BLOCK_DIVISOR
         while text := file.read(size).lstrip("\ufeff"):
             text += "" if text.endswith("\n") else _line(file)
             unclosed = '"' in text and text.count('"') % 2
-            for _ in range(100 if unclosed else 0):
+            for _ in range(_LONGEST_QUOTED_LINES if unclosed else 0):
                 text += (line := _line(file))
                 if line.count('"') % 2:
                     break
@@ -133,6 +148,7 @@ def _split_fast(text: str, separator: str) -> list[pa.Array] | None:
 
 
 def text_frame(path: Path, options: ReadOptions, encoding: str) -> Frame:
+    """Return the table in a text file, whose rows are read anew at each pass."""
     lines = _head(path, encoding)
     separator = options.separator or _find_separator(lines)
     outline = find_outline(list(_rows(lines, separator, 1)), options.header, "line")

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
@@ -34,6 +35,9 @@ def _guarded(cells: pa.Array) -> pa.Array:
 
 
 def _cells(name: str, column: Any) -> pa.Array:
+    if np.ma.is_masked(column):  # Masked values are written as missing.
+        cells = _cells(name, column.data)
+        return pc.if_else(pa.array(np.ma.getmaskarray(column)), pa.scalar(None, cells.type), cells)
     array = np.asarray(column)
     if array.ndim != 1:
         raise InputError(f"column {quote(name)} must be one-dimensional, not of shape {array.shape}")

@@ -2,7 +2,7 @@
 
 from torchgal.scenarios.batch import Batch, Seen, State, as_tensor, observe
 from torchgal.scenarios.finite import Finite
-from torchgal.scenarios.fixed import Scenarios, Simulator
+from torchgal.scenarios.fixed import Scenarios
 from torchgal.scenarios.garch import VEqCGARCH
 from torchgal.scenarios.heston import Heston
 from torchgal.scenarios.history import from_history, history_windows
@@ -10,6 +10,7 @@ from torchgal.scenarios.jumps import JumpDiffusion
 from torchgal.scenarios.noise import derive_seed, generator
 from torchgal.scenarios.prices import GBM, MeanReverting
 from torchgal.scenarios.process import Process
+from torchgal.scenarios.simulator import Simulator
 from torchgal.scenarios.streams import Precision, Source, Stream, check_source, enumerated, stream
 
 __all__ = [

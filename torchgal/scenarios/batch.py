@@ -9,23 +9,23 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, unknown
+from torchgal.files.labelled import labelled
 
 State = dict[str, Tensor]
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
-    """Return ``value`` as a float64 tensor of finite numbers."""
-    try:
-        if not isinstance(value, Tensor) and hasattr(value, "__array__"):  # reversed, read-only or labelled arrays too
-            value = np.array(value, dtype=float, order="C")
-        tensor = torch.as_tensor(value, dtype=torch.float64)
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{name} must be a number or a regular array of numbers, not {value!r:.80}") from None
+    """Return ``value`` as a float64 tensor of finite numbers. A mask, or labels that position would lose, are refused."""
+    if isinstance(value, Tensor):
+        tensor = value.double()
+    elif isinstance(value, Mapping | str) or value is None:
+        raise InputError(f"{name} must be a number or a regular array of numbers, not {value!r:.80}")
+    else:
+        tensor = torch.from_numpy(np.array(labelled(name, value).plain(), order="C"))
     if not tensor.isfinite().all():
         place = (~tensor.isfinite()).nonzero()[0].tolist()
-        raise InputError(
-            f"{name} must be finite, but holds {tensor[tuple(place)].item()}" + f" at {place}" * bool(place)
-        )
+        where = f" at {place}" if place else ""
+        raise InputError(f"{name} must be finite, but holds {tensor[tuple(place)].item()}{where}")
     return tensor
 
 

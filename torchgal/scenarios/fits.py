@@ -1,6 +1,7 @@
 """Fitting price models to the logs of a history. Each fit returns its model's parameters."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ STILL = 1e-9
 
 DICKEY_FULLER = -2.86
 """The 5% point of the Dickey–Fuller statistic, with a constant and many dates."""
+
+RANDOM_WALK = (
+    "The history does not tell mean reversion from a random walk (Dickey-Fuller test at 5%), so gains that rest on "
+    "reversion may not be there."
+)
 
 
 def _correlation(errors: np.ndarray) -> np.ndarray:
@@ -41,15 +47,36 @@ def fit_gbm(logs: np.ndarray, rows_per_year: float) -> dict[str, Any]:
     }
 
 
-def fit_mean_reverting(logs: np.ndarray, rows_per_year: float, years: np.ndarray) -> tuple[dict[str, Any], bool]:
-    """Return ``vol``, ``reversion`` and the ``forward`` at ``years`` ahead, and whether a random walk is ruled out.
+@dataclass(frozen=True)
+class Autoregression:
+    """x(t) = ``memory`` · x(t − 1) + an error of size ``spread``. ``reverts`` says that a random walk is ruled out."""
 
-    The log prices (rows,) are regressed on their last values, with Kendall's correction of the slope's bias.
+    memory: float
+    spread: float
+    reverts: bool
+
+
+def autoregress(series: np.ndarray, adjacent: np.ndarray, fitted: int = 0) -> Autoregression:
+    """Regress a series (rows,) on its last value, in the pairs of rows that are ``adjacent``.
+
+    The slope b of n pairs gets Kendall's correction of its bias, (1 + 3b) / n. ``fitted`` counts the parameters that
+    were already taken out of the series.
     """
-    count, level = len(logs) - 1, logs.mean()
-    (_, slope), errors = _regress(np.column_stack([np.ones(count), logs[:-1] - level]), logs[1:] - level)
-    spread = math.sqrt(errors @ errors / (count - 2))
-    memory = slope + (1 + 3 * slope) / count
+    centred = series - series.mean()
+    before, after = centred[:-1][adjacent], centred[1:][adjacent]
+    count = len(before)
+    (_, slope), errors = _regress(np.column_stack([np.ones(count), before]), after)
+    spread = math.sqrt(errors @ errors / max(count - 2 - fitted, 1))
+    reverts = (slope - 1) * before.std() * math.sqrt(count) < DICKEY_FULLER * spread
+    return Autoregression(slope + (1 + 3 * slope) / count, spread, bool(reverts))
+
+
+def fit_mean_reverting(
+    logs: np.ndarray, adjacent: np.ndarray, rows_per_year: float, years: np.ndarray
+) -> tuple[dict[str, Any], bool]:
+    """Return ``vol``, ``reversion`` and the ``forward`` at ``years`` ahead, and whether a random walk is ruled out."""
+    fit, level = autoregress(logs, adjacent), logs.mean()
+    memory, spread = fit.memory, fit.spread
     if spread <= STILL:
         raise InputError('the price has no random moves to which a mean-reverting model could be fitted; use "gbm"')
     if not 0 < memory < 1:
@@ -61,8 +88,7 @@ def fit_mean_reverting(logs: np.ndarray, rows_per_year: float, years: np.ndarray
     reversion = -math.log(memory) * rows_per_year
     variance, fade = spread**2 / (1 - memory**2), np.exp(-reversion * years)
     forward = np.exp(level + (logs[-1] - level) * fade + variance * (1 - fade**2) / 2)
-    clear = (slope - 1) * logs[:-1].std() * math.sqrt(count) / spread < DICKEY_FULLER
-    return {"forward": forward, "vol": math.sqrt(2 * reversion * variance), "reversion": reversion}, bool(clear)
+    return {"forward": forward, "vol": math.sqrt(2 * reversion * variance), "reversion": reversion}, fit.reverts
 
 
 def _relations(changes: np.ndarray, levels: np.ndarray, lags: np.ndarray) -> np.ndarray:
@@ -113,38 +139,43 @@ def _garch(errors: np.ndarray) -> tuple[float, float, np.ndarray]:
     return persistence * share, persistence * (1 - share), level * variances(persistence, share)
 
 
-def _mean_equation(logs: np.ndarray, beta: np.ndarray) -> tuple[dict[str, Any], np.ndarray, float]:
+def _mean_equation(
+    changes: np.ndarray, levels: np.ndarray, lags: np.ndarray, beta: np.ndarray
+) -> tuple[dict[str, Any], np.ndarray, float]:
     """Return the parameters of the mean given the relations, the errors, and the size of the largest root."""
-    changes, assets = np.diff(logs, axis=0), logs.shape[1]
-    inputs = np.column_stack([np.ones(len(changes) - 1), changes[:-1], logs[1:-1] @ beta])
-    fitted = np.stack([_pruned(inputs, column) for column in changes[1:].T])
+    assets = changes.shape[1]
+    inputs = np.column_stack([np.ones(len(changes)), lags, levels @ beta])
+    fitted = np.stack([_pruned(inputs, column) for column in changes.T])
     constant, lag, alpha = fitted[:, 0], fitted[:, 1 : 1 + assets], fitted[:, 1 + assets :]
     rank = beta.shape[1]
     motion = np.block([[lag, alpha], [beta.T @ lag, np.eye(rank) + beta.T @ alpha]])
     # The constant is (I − A) d − α μ, and the steady growth d leaves the relations where they are.
     balance = np.block([[np.eye(assets) - lag, -alpha], [beta.T, np.zeros((rank, rank))]])
     steady = _regress(balance, np.append(constant, np.zeros(rank)))[0]
-    parameters = {"growth": steady[:assets], "autoregression": lag, "last_growth": changes[-1]}
+    parameters = {"growth": steady[:assets], "autoregression": lag}
     if rank:
         parameters |= {"adjustment": alpha, "cointegration": beta, "equilibrium": steady[assets:]}
-    return parameters, changes[1:] - inputs @ fitted.T, float(np.abs(np.linalg.eigvals(motion)).max())
+    return parameters, changes - inputs @ fitted.T, float(np.abs(np.linalg.eigvals(motion)).max())
 
 
 def fit_veqc_garch(logs: np.ndarray) -> dict[str, Any]:
-    """Return the parameters of ``VEqCGARCH`` for log prices (dates, assets), one date to a step.
+    """Return the parameters of ``VEqCGARCH`` for log prices (dates, assets), one date to a step, NaN if absent.
 
     Relations, lags and GARCH terms enter only where Schwarz's criterion supports them, since an optimiser would trade
     on every chance pattern that a fit kept. Relations that make the model unstable are left out.
     """
-    changes = np.diff(logs, axis=0)
-    if changes.std(axis=0).min() <= STILL or np.linalg.eigvalsh(_correlation(changes))[0] < 1e-8:
+    moves = np.diff(logs, axis=0)
+    known = ~np.isnan(moves[:, 0])
+    whole = known[1:] & known[:-1]
+    changes, levels, lags = moves[1:][whole], logs[1:-1][whole], moves[:-1][whole]
+    if moves[known].std(axis=0).min() <= STILL or np.linalg.eigvalsh(_correlation(moves[known]))[0] < 1e-8:
         raise InputError(
             'a price has fixed growth or is tied to the others, so "veqc_garch" cannot be fitted; leave it out, or '
             'use "gbm" or "bootstrap"'
         )
-    beta = _relations(changes[1:], logs[1:-1], changes[:-1])
+    beta = _relations(changes, levels, lags)
     for rank in range(beta.shape[1], -1, -1):
-        parameters, errors, root = _mean_equation(logs, beta[:, :rank])
+        parameters, errors, root = _mean_equation(changes, levels, lags, beta[:, :rank])
         if root < 1 - 1 / len(logs):
             break
     else:
@@ -154,6 +185,7 @@ def fit_veqc_garch(logs: np.ndarray) -> dict[str, Any]:
         )
     arch, garch, variances = (np.array(part) for part in zip(*map(_garch, errors.T), strict=True))
     return parameters | {
+        "last_growth": moves[-1] if known[-1] else parameters["growth"],
         "vol": np.sqrt(np.mean(errors**2, axis=0)),
         "arch": arch,
         "garch": garch,

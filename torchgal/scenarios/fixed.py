@@ -1,17 +1,21 @@
-"""Scenarios that a user brings: tensors, or a simulator."""
+"""Scenarios that a user brings as arrays."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_count, check_number
+from torchgal.files.spacing import find_spacing, pace
+from torchgal.scenarios.arrays import as_paths, by_scenario
 from torchgal.scenarios.batch import Batch, State
 from torchgal.scenarios.finite import as_probabilities
 from torchgal.scenarios.noise import generator
 from torchgal.scenarios.process import as_names
+
+_MARK_SHIFT, _MARK_FACTOR = 29, 6364136223846793005
+"""Stored policies hold marks made with these, so they never change. The factor is Knuth's, for 64 bits."""
 
 
 def check_finite(paths: State, first: int = 0) -> None:
@@ -25,40 +29,15 @@ def check_finite(paths: State, first: int = 0) -> None:
             )
 
 
-def _paths(variables: Any) -> State:
-    """Return a user's variables, each (scenarios, dates, ...), as checked tensors (dates, scenarios, ...)."""
-    if (
-        not isinstance(variables, Mapping)
-        or not variables
-        or not all(name and isinstance(name, str) for name in variables)
-    ):
-        raise InputError('scenarios must map variable names to arrays (scenarios, dates, ...), as in {"price": prices}')
-    if all(name[0] == "_" for name in variables):
-        raise InputError(f'rules do not see variables whose names start with "_", so rename one of {list(variables)}')
-    paths = {}
-    for name, value in variables.items():
-        try:
-            tensor = (
-                value.detach() if isinstance(value, Tensor) else torch.from_numpy(np.require(value, float, ["C", "W"]))
-            )
-        except (TypeError, ValueError):
-            raise InputError(f'variable "{name}" must be a regular array of numbers') from None
-        if tensor.ndim < 2 or tensor.numel() == 0:
-            raise InputError(f'variable "{name}" must be (scenarios, dates, ...), not of shape {tuple(tensor.shape)}')
-        paths[name] = (tensor if tensor.is_floating_point() else tensor.double()).transpose(0, 1)
-    sizes = {name: (value.shape[1], len(value)) for name, value in paths.items()}
-    if len(set(sizes.values())) > 1:
-        raise InputError(f"all variables need the same numbers of scenarios and dates, but they have {sizes}")
-    check_finite(paths)
-    return paths
-
-
 class Scenarios:
     """Fixed scenarios: ``variables`` maps names to arrays (scenarios, dates, ...).
 
     They are taken as a random sample, with optional ``probabilities``, in which each run of ``group`` neighbours may be
     dependent (2 for antithetic pairs). With ``exact`` they are the whole law, and have no sampling error. ``assets``
     names the components of ``price``.
+
+    Labelled arrays, such as pandas frames, are matched by label and sorted by date. By default ``steps_per_year`` is
+    what their calendar dates say, and otherwise 1.
     """
 
     def __init__(
@@ -68,27 +47,36 @@ class Scenarios:
         *,
         exact: bool = False,
         group: int = 1,
-        steps_per_year: float = 1.0,
+        steps_per_year: float | None = None,
         assets: Sequence[str] | None = None,
     ) -> None:
-        self._paths = _paths(variables)
+        paths = as_paths(variables, assets)
+        check_finite(paths.values)
+        self._paths = paths.values
         self.dates, count = next(iter(self._paths.values())).shape[:2]
         self.steps = self.dates - 1
-        self.steps_per_year = check_number("steps_per_year", steps_per_year, above=0)
+        if steps_per_year is not None:
+            steps_per_year = check_number("steps_per_year", steps_per_year, above=0)
+        spacing = None if paths.dates is None else find_spacing(paths.dates.calendar, paths.dates.clock)
+        self.steps_per_year, self.notes = pace(spacing, steps_per_year)
+        if paths.dates is not None and paths.dates.note:
+            self.notes.append(paths.dates.note)
         self.exact = exact
         self.origin_count = count
         self.group = check_count("group", group)
         if count % self.group:
             raise InputError(f"{count} scenarios do not make whole groups of {self.group}; check group")
-        self.labels: dict[str, list[str]] = {}
-        self.notes: list[str] = []
+        self.labels = paths.components
         if assets is not None:
             if "price" not in self._paths:
                 raise InputError(
                     f'assets name the components of the variable "price", but there is only {list(variables)}'
                 )
             self.labels["price"] = as_names(assets, self._paths["price"][0, 0].numel())
-        self._mass = None if probabilities is None else as_probabilities("probabilities", probabilities, (count,))
+        self._mass = None
+        if probabilities is not None:
+            probabilities = by_scenario("probabilities", probabilities, paths.scenarios)
+            self._mass = as_probabilities("probabilities", probabilities, (count,))
         self._select(torch.arange(count))
 
     def _select(self, rows: Tensor) -> None:
@@ -132,47 +120,19 @@ class Scenarios:
             part._select(groups[chosen].flatten())
         return first, second
 
-    def marks(self) -> Tensor:
-        """Return a hash of each scenario's values (as float32), by which a policy knows those that trained it."""
+    def marks(self, variables: Iterable[str] | None = None) -> Tensor:
+        """Return a hash of each scenario's values (as float32), by which a policy knows those that trained it.
+
+        It covers the ``variables``, by default all that rules can see.
+        """
         marks = torch.zeros(len(self), dtype=torch.int64)
-        for name, value in sorted(self._paths.items()):
-            for date in value:
+        for name in sorted((name for name in self._paths if name[0] != "_") if variables is None else variables):
+            for date in self._paths[name]:
                 bits = date[self.rows].float().cpu().view(torch.int32).reshape(len(self), -1).long()
-                for column in bits.T if name[0] != "_" else ():
-                    marks = (marks ^ (marks >> 29)) * 6364136223846793005 + column
+                for column in bits.T:
+                    marks = (marks ^ (marks >> _MARK_SHIFT)) * _MARK_FACTOR + column
         return marks
 
-
-class Simulator:
-    """A simulator of your own: ``draw(count, seed)`` returns ``count`` scenarios as {name: (count, dates, ...)}.
-
-    The scenarios must be independent, and the same for the same ``seed``, a whole number below 2³².
-    """
-
-    def __init__(self, draw: Callable[[int, int], Mapping[str, Any]], *, steps_per_year: float = 1.0) -> None:
-        if not callable(draw):
-            raise InputError(f"a simulator must be a function (count, seed), not a {type(draw).__name__}")
-        self._draw = draw
-        self.steps_per_year = check_number("steps_per_year", steps_per_year, above=0)
-        self.labels: dict[str, list[str]] = {}
-        self.notes: list[str] = []
-        first, again, other = (self.block(64, seed) for seed in (0, 0, 1))
-        if not all(torch.equal(first[name], again[name]) for name in first):
-            raise InputError(
-                "the simulator gave different scenarios for one seed; seed its generator with that argument"
-            )
-        if all(torch.equal(first[name], other[name]) for name in first) and any(
-            (value != value[:, :1]).any() for value in first.values()
-        ):
-            raise InputError(
-                "the simulator gave the same scenarios for two seeds; seed its generator with that argument"
-            )
-        self.dates = len(next(iter(first.values())))
-        self.steps = self.dates - 1
-
-    def block(self, count: int, seed: int) -> State:
-        paths = _paths(self._draw(count, seed))
-        drawn = next(iter(paths.values())).shape[1]
-        if drawn != count:
-            raise InputError(f"the simulator was asked for {count} scenarios and gave {drawn}; scenarios come first")
-        return paths
+    def at_dates(self, name: str, dates: Tensor) -> Tensor:
+        """Return one variable on some dates only, as (dates, scenarios, ...)."""
+        return self._paths[name][dates][:, self.rows]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_number
+from torchgal.scenarios.arrays import asset_names, by_asset
 from torchgal.scenarios.batch import State, as_tensor
 from torchgal.scenarios.prices import PriceProcess, correlation_root, per_asset
 
@@ -46,7 +47,9 @@ class VEqCGARCH(PriceProcess):
         next_vol: Any = None,
         assets: Sequence[str] | None = None,
     ) -> None:
+        assets = asset_names(assets, {"start": start, "growth": growth, "vol": vol, "correlation": correlation})
         given = per_asset(
+            assets,
             start=start,
             growth=growth,
             vol=vol,
@@ -61,19 +64,22 @@ class VEqCGARCH(PriceProcess):
         for name, value in (("vol", self.vol), ("next_vol", deviation), ("arch", self.arch), ("garch", self.garch)):
             check_number(name, value.min(), least=0)
         check_number("arch + garch", (self.arch + self.garch).max(), below=1)
-        lag = as_tensor("autoregression", autoregression)
+        lag = by_asset("autoregression", autoregression, assets, axes=2)
         if lag.shape in ((), (count,)):
             lag = lag.expand(count).diag()
         self.autoregression = _matrix("autoregression", lag, count, count)
         if (adjustment is None) != (cointegration is None):
             raise InputError("give both adjustment and cointegration, or neither")
+        if adjustment is not None:
+            adjustment = by_asset("adjustment", adjustment, assets)
+            cointegration = by_asset("cointegration", cointegration, assets)
         self.adjustment = _matrix("adjustment", [0.0] * count if adjustment is None else adjustment, count)
         relations = self.adjustment.shape[1]
         beta = [0.0] * count if cointegration is None else cointegration
         self.cointegration = _matrix("cointegration", beta, count, relations)
         level = first.log().reshape(-1) @ self.cointegration if equilibrium is None else equilibrium
         self.equilibrium = _matrix("equilibrium", as_tensor("equilibrium", level).reshape(-1), relations, 1)[:, 0]
-        self._root = correlation_root(correlation, count)
+        self._root = correlation_root(by_asset("correlation", correlation, assets, axes=2), count)
         state = {"price": first, "_change": change, "_variance": deviation**2}
         super().__init__(state, self._move, steps, factors=count, steps_per_year=steps_per_year)
         self.name_assets(assets)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgal.errors import check_count
 from torchgal.scenarios.batch import Batch, Seen
-from torchgal.scenarios.fixed import Simulator
+from torchgal.scenarios.simulator import Simulator
 from torchgal.scenarios.streams import Source, check_source, stream
 
 _SIMULATOR_COUNT, _SIMULATOR_SEED = 4096, 16_431_281

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_number
+from torchgal.scenarios.arrays import asset_names, by_asset, forward_curve
 from torchgal.scenarios.batch import State, as_tensor
 from torchgal.scenarios.process import CUT, Process, check_steps
 
@@ -15,9 +16,9 @@ FARTHEST = 50.0
 """However heavy its tails, a log price with jumps or a random variance stays this close to its centre."""
 
 
-def per_asset(**parameters: Any) -> list[Tensor]:
-    """Return the parameters as tensors of one shape: () for one asset, or (assets,)."""
-    tensors = {name: as_tensor(name, value) for name, value in parameters.items()}
+def per_asset(assets: Any, **parameters: Any) -> list[Tensor]:
+    """Return the parameters as tensors of one shape: () for one asset, or (assets,), matched to any names."""
+    tensors = {name: by_asset(name, value, assets) for name, value in parameters.items()}
     shapes = {tensor.shape for tensor in tensors.values()} - {()}
     if len(shapes) > 1 or any(len(shape) > 1 or shape[0] == 0 for shape in shapes):
         found = ", ".join(f"{name} has {tensor.numel()}" for name, tensor in tensors.items() if tensor.ndim)
@@ -87,7 +88,8 @@ class GBM(PriceProcess):
     """Geometric Brownian motion of one ``price`` or several, with E price(t) = start · exp(drift · t), t in years.
 
     ``start``, ``drift`` and ``vol`` are numbers, or lists with one for each asset; ``correlation`` is a number or a
-    matrix. The log price stays within 10 · vol · √horizon of its median path.
+    matrix. Labelled ones, such as pandas Series, are matched by name. The log price stays within
+    10 · vol · √horizon of its median path.
     """
 
     def __init__(
@@ -100,13 +102,14 @@ class GBM(PriceProcess):
         correlation: Any = 0.0,
         assets: Sequence[str] | None = None,
     ) -> None:
-        first, self.drift, self.vol = per_asset(start=start, drift=drift, vol=vol)
+        assets = asset_names(assets, {"start": start, "drift": drift, "vol": vol, "correlation": correlation})
+        first, self.drift, self.vol = per_asset(assets, start=start, drift=drift, vol=vol)
         check_number("start", first.min(), above=0)
         check_number("vol", self.vol.min(), least=0)
         factors = len(first) if first.ndim else None
         super().__init__({"price": first}, self._move, steps, factors=factors, steps_per_year=steps_per_year)
         self.name_assets(assets)
-        root = correlation_root(correlation, first.numel())
+        root = correlation_root(by_asset("correlation", correlation, assets, axes=2), first.numel())
         self._growth = (self.drift - self.vol**2 / 2) / self.steps_per_year
         self._loading = (root.T if first.ndim else root[0, 0]) * self.vol / math.sqrt(self.steps_per_year)
         dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * first.ndim)
@@ -121,18 +124,25 @@ class GBM(PriceProcess):
 class MeanReverting(PriceProcess):
     """One ``price`` = forward · exp(vol · X − vol² · Var X / 2), where dX = −reversion · X dt + dW and X(0) = 0.
 
-    ``forward`` is a number or a curve with a value for each date, and is the price's mean. Steps are exact.
+    ``forward`` is a number or a curve with a value for each date, and is the price's mean. A curve labelled by
+    contracts is laid on the dates as a file's is. Steps are exact.
     """
 
     def __init__(self, forward: Any, vol: float, reversion: float, steps: int, steps_per_year: float = 1.0) -> None:
-        curve, dates = as_tensor("forward", forward), check_steps(steps) + 1
+        dates = check_steps(steps) + 1
+        curve, notes = forward_curve(forward, dates - 1, steps_per_year)
         if curve.shape not in ((), (dates,)):
             raise InputError(f"forward must be one number or {dates}, for dates 0 to {steps}; it has {curve.numel()}")
-        check_number("forward", curve.min(), above=0)
+        if curve.min() <= 0:
+            raise InputError(
+                f"forward must be above 0, not {curve.min():g}, as this price is lognormal; for one that can fall "
+                'below zero, fit the model "additive" to a history'
+            )
         self.forward = curve.expand(dates)
         self.vol = check_number("vol", vol, least=0)
         self.reversion = check_number("reversion", reversion, least=0)
         super().__init__({"price": self.forward[0]}, self._move, steps, steps_per_year=steps_per_year)
+        self.notes += notes
         years = torch.arange(dates, dtype=torch.float64) / self.steps_per_year
         speed = 2 * self.reversion
         variance = self.vol**2 * (-torch.expm1(-speed * years) / speed if speed > 1e-100 else years)

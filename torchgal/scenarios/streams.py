@@ -11,8 +11,9 @@ from torchgal.errors import InputError, check_choice
 from torchgal.scenarios import noise
 from torchgal.scenarios.batch import Batch
 from torchgal.scenarios.finite import Finite
-from torchgal.scenarios.fixed import Scenarios, Simulator, check_finite
+from torchgal.scenarios.fixed import Scenarios, check_finite
 from torchgal.scenarios.process import Process
+from torchgal.scenarios.simulator import Simulator
 
 Source = Process | Scenarios | Simulator
 
@@ -80,11 +81,7 @@ class Stream:
             return Batch({name: cast(value) for name, value in batch.values.items()}, batch.rows.to(device), weight)
         rows = torch.arange(start, stop, device=device)
         if isinstance(source, Simulator):
-            size, first = 4 * noise.BLOCK, start // (4 * noise.BLOCK)
-            seed = noise.derive_seed(self.seed)  # or neighbouring seeds would share blocks
-            blocks = [source.block(size, (seed + at) % 2**32) for at in range(first, (stop - 1) // size + 1)]
-            values = {name: cast(torch.cat([block[name] for block in blocks], dim=1)) for name in blocks[0]}
-            return Batch({name: value[:, start % size :][:, : len(rows)] for name, value in values.items()}, rows)
+            return Batch({name: cast(value) for name, value in source.take(self.seed, start, stop).items()}, rows)
         shocks = self.shocks(source, start, stop)
         values = source.unroll(shocks)
         check_finite(values, start)
