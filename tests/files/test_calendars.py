@@ -96,6 +96,7 @@ def at_hours(days, hours):
         (DAYS[::7], 52, []),
         (np.delete(np.arange("2020-01", "2021-06", dtype="datetime64[M]"), 5), 12, [2]),
         (at_hours(WEEKDAYS[:10], range(9, 16)), 7 * 252, []),
+        (at_hours(WEEKDAYS[:4], range(9, 16)), 7 * 252, []),
         (at_hours(WEEKDAYS[:10], [9, 10, 11, 13, 14]), 5 * 252, []),
         (at_hours(WEEKDAYS[:10], range(24)), 24 * 252, []),
         (np.delete(at_hours(DAYS[:2], range(24)), 30), 8760, [2]),

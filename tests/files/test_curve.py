@@ -62,7 +62,7 @@ def test_contracts_cover_their_delivery_periods(read, contracts, months):
 def test_overlapping_contracts_keep_every_quote(read):
     daily = curve_on_dates(read("contract,price\nCal-27,25\nQ1 27,30\nJan-27,33\n"), 364, 365)
     assert [daily[:days].mean() for days in (31, 90, 365)] == pytest.approx([33, 30, 25])
-    assert len(set(daily)) == 3
+    assert len(set(daily)) == 3 and daily[40].round(2) == 28.42
 
 
 def test_a_hole_between_contracts_and_unknown_names_are_refused(read):
@@ -70,3 +70,7 @@ def test_a_hole_between_contracts_and_unknown_names_are_refused(read):
         curve_on_dates(read("contract,price\nQ1 27,30\nQ3 27,20\n"), 6, 12)
     with pytest.raises(InputError, match="cannot be read"):
         read("contract,price\nM+1,30\nQ+1,20\n")
+
+
+def test_weeks(read):
+    assert read("week,price\n2027-W06,2\nWk05-27,1\n").date_labels == ["2027-02-01", "2027-02-08"]

@@ -99,7 +99,7 @@ def test_series_that_start_on_different_dates(read):
         "2024-01-05 17:30 (CET)|2024-01-04 17:30 (CET)", "Fri Jan 5 16:00:00 JST 2024|Thu Jan 4 16:00:00 JST 2024",
         "Friday, January 5, 2024|Thursday, January 4, 2024", "5 janv. 2024|4 janv. 2024", "05JAN2024|04JAN2024",
         "20240105T160000|20240104T160000", "2024-01-05 16:00 Europe/Paris|2024-01-04 16:00 Europe/Paris",
-        "20240105|20240104|20240103",
+        "2024-01-05 16:00 XYZ|2024-01-04 16:00 XYZ", "20240105|20240104|20240103",
     ],
 )  # fmt: skip
 def test_newest_first_under_any_heading(read, dates):

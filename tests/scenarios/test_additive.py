@@ -13,7 +13,7 @@ pd = pytest.importorskip("pandas")
 
 
 def shape(times):
-    weekend = times.dayofweek >= 5
+    weekend = times.day_of_week >= 5
     return np.asarray(10 + np.where(weekend, 10, 30) * np.sin(times.hour / 24 * 2 * np.pi) - 15 * weekend)
 
 
@@ -39,8 +39,8 @@ def test_shape_and_reversion_are_recovered_in_local_time():
 
 def test_a_weekly_shape_goes_on_over_business_days_and_strides():
     times = pd.bdate_range("2020-01-01", periods=1006)
-    price = history(times[:1000], memory=0.0, spread=0.1) - 20 * (times[:1000].dayofweek == 0)
-    expected = 10 - 20 * (times[1001::2].dayofweek == 0)
+    price = history(times[:1000], memory=0.0, spread=0.1) - 20 * (times[:1000].day_of_week == 0)
+    expected = 10 - 20 * (times[1001::2].day_of_week == 0)
     assert tg.from_history({"price": price}, "additive", 3, stride=2).forward[1:].numpy() == pytest.approx(
         expected, abs=0.05
     )

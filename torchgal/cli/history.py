@@ -15,6 +15,7 @@ from torchgal.files import ReadOptions, Table, as_levels
 from torchgal.files.choose import choose
 from torchgal.files.levels import source_columns
 from torchgal.files.names import counted, key, quote, some, within
+from torchgal.files.options import parse_options
 from torchgal.files.read import read_whole
 from torchgal.files.spacing import pace
 from torchgal.scenarios import stream
@@ -69,7 +70,7 @@ def read_past(job: Job, policy: tg.Policy, file: str, settings: dict[str, Any]) 
     keys = keys_of(_Reading) | keys_of(ReadOptions, without=("missing",))
     given = checked("", settings, keys, where="--set")
     reading = _Reading(**{name: given.pop(name) for name in keys_of(_Reading) if name in given})
-    table = read_whole(file, ReadOptions(**{"layout": "history"} | given))
+    table = read_whole(file, parse_options({"layout": "history"} | given))
     if len(table.scenario_labels) > 1:
         raise InputError(
             f"{file} holds {len(table.scenario_labels):,} scenarios; a history is one, with a row for each date"
@@ -85,8 +86,9 @@ def read_past(job: Job, policy: tg.Policy, file: str, settings: dict[str, Any]) 
     needs = f'. The policy needs {some(list(columns), 20)}; point to a column with --set columns.NAME="COLUMN"'
     with within(file, needs):
         used = [part for parts in source_columns(table, columns).values() for part in parts]
+    # There is no option to drop a date, since that would shift all later ones.
     if faults := [table.faults[name] for name in used if name in table.faults]:
-        raise InputError(faults[0].message)  # To drop a date would shift all later ones.
+        raise InputError(faults[0].message + ("" if faults[0].kind == "damaged" else "; fill it in"))
     table = choose(table, used, "refuse")
     warnings = table.notes + warnings
     with within(file):

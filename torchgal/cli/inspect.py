@@ -12,7 +12,7 @@ from torchgal.cli.config import nested, parse_settings
 from torchgal.cli.terminal import say
 from torchgal.files import Table
 from torchgal.files.choose import advice, choose, notes_on_values
-from torchgal.files.names import counted, listed, printable, quote
+from torchgal.files.names import counted, listed, printable
 from torchgal.files.options import parse_options
 from torchgal.files.read import read_whole
 from torchgal.files.spacing import Spacing
@@ -56,10 +56,10 @@ def _read(path: str | os.PathLike[str], options: dict[str, Any]) -> Table:
     settings = parse_options(options)
     table = read_whole(path, settings)
     only_gaps = {fault.kind for fault in table.faults.values()} == {"missing"}
-    usable = table.layout == "history" and len(table.values) > 1
+    usable = table.layout == "history" and len(table.faults) < len(table.values)
     if not (only_gaps and usable and columns is None and settings.missing == "refuse"):
         return choose(table, None if columns is None else listed("columns", columns), settings.missing)
-    gaps = [f"{quote(name)} is incomplete. In {fault.message}." for name, fault in table.faults.items()]
+    gaps = [f"Incomplete: {fault.message.removeprefix(f'{path}: ')}." for fault in table.faults.values()]
     return replace(
         table, notes=[*table.notes, *notes_on_values(table), *gaps, f"If a value is missing, {advice(table)}."]
     )

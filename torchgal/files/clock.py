@@ -68,7 +68,7 @@ def with_hours(days: np.ndarray, labels: Sequence[str], codes: np.ndarray, zone:
     numbers -= 1 if numbers.min() == 1 or (numbers.min() > 0 and numbers.max() >= 24) else 0
     a_day = next((count for count in _PERIODS_A_DAY if numbers.max() < count * 25 / 24), None)
     if a_day is None:
-        raise LabelError(f"a day has no period {quote(labels[numbers.argmax()])}", int(numbers.argmax()))
+        raise LabelError(f"a day has no period {quote(labels[int(numbers.argmax())])}", int(numbers.argmax()))
     length = DAY // a_day
     zones = _zones(zone)
     if a_day == 48:  # Numbers do not show the hour at which clocks change, but half hours are British.

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from itertools import accumulate
 
 import numpy as np
 
@@ -111,7 +110,10 @@ def _over(cells: Sequence[str], columns: Sequence[int]) -> list[str]:
 
 def _spread(cells: Sequence[str], columns: Sequence[int]) -> list[str]:
     """Return the cells over ``columns``. A merged cell is saved once, and also stands over the blanks after it."""
-    return list(accumulate(_over(cells, columns), lambda before, cell: cell or before))
+    spread = _over(cells, columns)
+    for at in range(1, len(spread)):
+        spread[at] = spread[at] or spread[at - 1]
+    return spread
 
 
 def stacked(above: Sequence[Row], top: int, columns: Sequence[int]) -> tuple[list[str], list[int]]:

@@ -65,8 +65,9 @@ def find_outline(head: Sequence[Row], header: bool | int | None, unit: str) -> O
         raise InputError("there are no rows of numbers under its header")
     body = rows[first : max(end, first + 1)]
     notes: list[str] = []
+    header_rows: list[int] = []
     if top is None:
-        titles, header_rows, width = None, [], Counter(used(cells) for _, cells in body).most_common(1)[0][0]
+        titles, width = None, Counter(used(cells) for _, cells in body).most_common(1)[0][0]
     else:
         titles, header_rows = stacked(rows[:first], top, columns)
         if lacks_first_name(titles, body):

@@ -7,6 +7,7 @@ import numpy as np
 from torchgal.errors import InputError
 
 DAY = 86_400
+SATURDAY = 5
 _USUAL_PER_YEAR = (1, 2, 3, 4, 6, 12, 26, 52, 365)
 _TOLERANCE = 0.09
 """February is 8% shorter than the mean month."""
@@ -62,6 +63,10 @@ def _open_days(days: np.ndarray) -> np.ndarray:
     return ~np.isin(np.arange(7), closed[-2:])
 
 
+def _spans_a_weekend(days: np.ndarray) -> bool:
+    return bool(np.busday_count(days.min(), days.max() + 1, weekmask="Sat Sun"))
+
+
 def _days_apart(days: np.ndarray, open_days: np.ndarray) -> np.ndarray:
     apart = np.busday_count(days[:-1], days[1:], weekmask=open_days.tolist())
     if not open_days.all():
@@ -76,6 +81,8 @@ def _within_days(clock: np.ndarray, gaps: np.ndarray) -> Spacing:
     night, span = 1 - len(times) * usual / DAY, gaps.sum() / DAY
     if open_days.all() and not ((night >= _LEAST_NIGHT and span >= 1) or (night > 0 and span >= 3)):
         return Spacing(365 * DAY / usual, f"every {usual / 60:g} minutes", whole_steps(gaps), usual, open_days)
+    if not _spans_a_weekend(days):  # What closes at night is likely to close at weekends too.
+        open_days = np.arange(7) < SATURDAY
     a_day = int(np.quantile(np.unique(days, return_counts=True)[1], 0.75, method="higher"))  # Some days close early.
     overnight = 1 + (_days_apart(days, open_days) - 1) * a_day
     steps = np.where(days[1:] > days[:-1], overnight, np.maximum(np.diff(slot), 1))
@@ -97,7 +104,9 @@ def find_spacing(calendar: np.ndarray | None, clock: np.ndarray | None = None) -
     open_days = _open_days(days)
     over_a_weekend = len(gaps) == 1 and usual == 3 * DAY and open_days.sum() == 5
     if usual < (1 + _TOLERANCE) * DAY or over_a_weekend:
-        words = f"daily, {open_days.sum()} days a week"
+        words = (
+            f"daily, {open_days.sum()} days a week" if _spans_a_weekend(days) else "daily, with no weekend to judge by"
+        )
         return Spacing(_DAYS_PER_YEAR[open_days.sum()], words, _days_apart(days, open_days), DAY, open_days)
     middle = float(np.median(gaps)) / DAY
     near = [count for count in _USUAL_PER_YEAR if abs(count * middle / 365.25 - 1) < _TOLERANCE]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_number
-from torchgal.files.spacing import DAY, seconds_of_day, weekdays
+from torchgal.files.spacing import DAY, SATURDAY, seconds_of_day, weekdays
 from torchgal.scenarios.batch import State, as_tensor
 from torchgal.scenarios.fits import RANDOM_WALK, STILL, autoregress
 from torchgal.scenarios.process import Process
@@ -21,7 +21,6 @@ _LEAST_MEMORY = 1e-3
 """A price that keeps nothing of its deviation over one row gets this much, so that its reversion is finite."""
 _SWEEPS = 20
 """The daily and weekly shapes are nearly orthogonal, so fitting each in turn to the other's rest settles at once."""
-_SATURDAY = 5
 
 
 class AdditiveMeanReverting(Process):
@@ -66,7 +65,7 @@ class _Shape:
         day = weekdays(clock)
         groups = [day] if self.weekly else []
         if self.daily:
-            groups.append(seconds_of_day(clock) + (DAY * (day >= _SATURDAY) if self.weekly else 0))
+            groups.append(seconds_of_day(clock) + (DAY * (day >= SATURDAY) if self.weekly else 0))
         return groups
 
     def fit(self, price: np.ndarray, clock: np.ndarray) -> tuple[np.ndarray, int]:
