@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,8 @@ import torch
 from compatibility.stored_problems import learned_runs, numpy_run
 
 import torchgal as tg
+from torchgal.cli.runs import rebuild
+from torchgal.store import RunFolder
 
 STORED = Path(__file__).with_name("learned-1")
 DECIDED = json.loads((STORED / "decided.json").read_text())
@@ -45,3 +48,20 @@ def test_a_run_with_numpy_scalars_loads_and_resumes(tmp_path):
     assert loaded.fit.constraints["quota"].limit == 1.0 and loaded.labels == {"price": ["gas", "oil"]}
     folder = shutil.copytree(STORED / "numpy", tmp_path / "run", ignore=shutil.ignore_patterns("policy.pt"))
     assert_decides_as_recorded(tg.train(problem, basis, market, run_dir=folder, resume=True, **options), "numpy")
+
+
+def test_a_run_keeps_its_edition_of_a_ready_made_basis_also_from_python(tmp_path):
+    job = rebuild(RunFolder(STORED / "bermudan"))
+    loaded = tg.load(STORED / "bermudan", job.problem, job.basis)
+    assert job.basis.names == [*loaded.rules.names, "hold to expiry"]
+    assert_decides_as_recorded(loaded, "bermudan")
+    folder = shutil.copytree(STORED / "bermudan", tmp_path / "run", ignore=shutil.ignore_patterns("policy.pt"))
+    assert job.train(run_dir=folder, resume=True).weights == loaded.weights
+
+
+def test_a_run_outlives_the_names_of_classes(request):
+    for each in (tg.Mean, tg.CVaR, tg.Entropic, tg.Exponential, tg.Simplex, tg.Stop, tg.Budget):
+        request.addfinalizer(partial(setattr, each, "__name__", each.__name__))
+        each.__name__ = "Renamed"
+    assert_decides_as_recorded(tg.load(STORED / "portfolio"), "portfolio")
+    assert_decides_as_recorded(tg.load(STORED / "network-stop", RUNS["network-stop"][0]), "network-stop")

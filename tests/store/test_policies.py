@@ -71,3 +71,12 @@ def test_a_policy_is_pickled_with_its_rules_or_says_what_to_do():
     held = tg.train(problem(), tg.Rule(lambda t, seen, state: (0.1 * bool(lock), state)), MARKET, scenarios=64)
     with pytest.raises(tg.InputError, match="run_dir.*torchgal.load"):
         pickle.dumps(held)
+
+
+def test_a_run_loads_with_the_edition_that_trained_it(tmp_path):
+    mine = tg.Rule(lambda t, seen, sold: 0.3, within=problem().allowed, name="mine")
+    policy = tg.train(problem(), basis() + mine, MARKET, scenarios=128, run_dir=tmp_path)
+    improved = tg.Basis(basis(levels=(1.0, 2.0)), earlier=[basis(edited), basis()])
+    assert torch.equal(tg.load(tmp_path, problem(), improved + mine).decisions(FRESH), policy.decisions(FRESH))
+    with pytest.raises(tg.InputError, match="now decides differently"):
+        tg.load(tmp_path, problem(), tg.Basis(basis(levels=(1.0, 2.0)), earlier=[basis(edited)]) + mine)

@@ -1,5 +1,6 @@
 """Strategies, and the basis that they make together."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -38,14 +39,28 @@ class Strategies(ABC):
 
 
 class Basis:
-    """Families and rules in one list, each strategy with a name of its own. ``a + b`` makes one."""
+    """Families and rules in one list, each strategy with a name of its own. ``a + b`` makes one.
 
-    def __init__(self, parts: "Strategies | Basis | Iterable[Strategies | Basis] | None" = None) -> None:
+    When you improve a basis that runs were stored with, list what it used to be in ``earlier``. Those runs then load
+    and resume with the edition that trained them, and new ones take today's.
+    """
+
+    def __init__(
+        self,
+        parts: "Strategies | Basis | Iterable[Strategies | Basis] | None" = None,
+        *,
+        earlier: "Iterable[Strategies | Basis]" = (),
+    ) -> None:
         self.parts: list[Strategies] = []
+        self._forms: list[list[list[Strategies]]] = []
+        """For each piece that the basis was made of, the parts of each of its editions, today's first."""
         for part in parts if isinstance(parts, Iterable) else [] if parts is None else [parts]:
             if not isinstance(part, Strategies | Basis):
                 raise InputError(f"a basis is made of families and rules, not of a {type(part).__name__}; use Rule(f)")
             self.parts += part.parts if isinstance(part, Basis) else [part]
+            self._forms += part._forms if isinstance(part, Basis) else [[[part]]]
+        if older := [Basis(edition).parts for edition in earlier]:
+            self._forms = [[edition.parts for edition in self._combinations()] + older]
         seen: Counter[str] = Counter()
         self.names = []
         for name in (name for part in self.parts for name in part.names):
@@ -60,6 +75,13 @@ class Basis:
 
     def __repr__(self) -> str:
         return f"Basis({len(self)} strategies: {', '.join(self.names[:3])}{', ...' * (len(self) > 3)})"
+
+    def editions(self) -> "list[Basis]":
+        """Return this basis, and then every earlier form of it and of the bases that it is made of."""
+        return [self, *self._combinations()[1:]]
+
+    def _combinations(self) -> "list[Basis]":
+        return [Basis(itertools.chain(*choice)) for choice in itertools.product(*self._forms)]
 
     def select(self, indices: Sequence[int]) -> "Basis":
         """Return the strategies with these numbers, which must be in rising order."""

@@ -21,7 +21,7 @@ def bermudan(
 
     A "put" or "call" is on the mean of the prices, and a "max_call" on the largest. The payoff is discounted at the
     yearly ``rate``. The decision is the share of the option that is exercised. Each strategy exercises when the payoff
-    exceeds a fixed ``level`` times the strike, or else at the last date.
+    exceeds a fixed ``level`` times the strike, or else at the last date. One more holds to expiry, as a European option does.
     """
     assets = sample_prices(source, "a Bermudan option").shape[2]
     tg.check.choice("payoff", payoff, ("put", "call", "max_call"))
@@ -38,6 +38,9 @@ def bermudan(
     def threshold(t: int, seen: Any, stopped: Tensor, level: Tensor) -> Tensor:
         return worth(seen.price) > strike * (level if t < last else 0 * level)
 
+    def hold_to_expiry(t: int, seen: Any, stopped: Tensor) -> Tensor:
+        return (worth(seen.price) > 0) & (t == last)
+
     def features(t: int, seen: Any) -> tuple[Tensor, ...]:
         leaders = with_assets(seen.price).topk(min(assets, 3) if payoff == "max_call" else 0, dim=2).values
         return worth(seen.price), leaders, leaders[..., :1] - leaders[..., 1:2] if assets > 1 else leaders
@@ -51,4 +54,6 @@ def bermudan(
         features=features,
     )
     levels = tg.Search([0.0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 1.0])
-    return problem, tg.Basis(tg.Family(threshold, within=allowed, level=levels))
+    thresholds = tg.Family(threshold, within=allowed, level=levels)
+    european = tg.Rule(hold_to_expiry, within=allowed, name="hold to expiry")
+    return problem, tg.Basis([thresholds, european], earlier=[thresholds])

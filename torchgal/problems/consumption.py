@@ -28,7 +28,7 @@ def consumption(
     tg.check.number("every price", prices.min(), above=0)
     assets = prices.shape[2]
     shift, exponent = tg.check.number("shift", shift, below=0), tg.check.number("exponent", exponent, above=0)
-    if type(risk or tg.Mean()) is not tg.Mean:
+    if risk is not None and risk.aversion_by_date() != 0:
         raise tg.InputError(
             'consumption has its own utility, so its objective is the "mean"; set shift and exponent instead'
         )

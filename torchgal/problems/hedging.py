@@ -9,6 +9,9 @@ from torch import Tensor
 import torchgal as tg
 from torchgal.problems.common import sample_prices
 
+BAND_AVERSION = 300
+"""Over the strike, this sizes the bands under a measure with no aversion of its own. It is 3 at the paper's strike of 100."""
+
 
 def hedging(
     source: tg.Source,
@@ -38,15 +41,10 @@ def hedging(
         raise tg.InputError(
             "a hedge's loss has either sign, so its risk cannot be a power utility; use exponential or cvar"
         )
-    if vol is None:
-        own = (
-            float(source.vol) if isinstance(source, tg.GBM) else float(prices.log().diff(dim=1).std() / math.sqrt(step))
-        )
-        vol = own if isinstance(source, tg.GBM) else float(f"{own:.3g}")
-    vol = tg.check.number("vol", vol, above=0)
+    vol = tg.check.number("vol", _own_vol(source, prices) if vol is None else vol, above=0)
     side = 1.0 if payoff == "call" else -1.0
     allowed = tg.SelfFinancing(cost, low=(side - 1) / 2 - 0.1, high=(side + 1) / 2 + 0.1)
-    aversion = getattr(risk, "risk_aversion", 300 / strike)
+    aversion = risk.aversion_by_date() or BAND_AVERSION / strike
 
     def moneyness(t: int, price: Tensor, vol: Any) -> tuple[Tensor, Any]:
         spread = vol * math.sqrt((last - t) * step)
@@ -87,7 +85,7 @@ def hedging(
         return capital(ends, path) + shortfall(ends, path)
 
     goal: dict[str, Any] = {"minimize": risk.of(price)}
-    if isinstance(risk, tg.Exponential):
+    if risk.is_expected_disutility:
         acceptable = tg.Constraint(risk.of(shortfall), at_most=1.0, name="acceptable")
         goal = {
             "minimize": tg.Mean(capital),
@@ -116,6 +114,13 @@ def hedging(
         + tg.Family(band, within=allowed, vol=vols, width=tg.Search([1.0] * 7, 0.0, 3.0))
         + (holdings if problem.constraints else holdings.select([2, 3]))  # more cash changes no price
     )
+
+
+def _own_vol(source: tg.Source, prices: Tensor) -> float:
+    """Return the scenarios' volatility. An estimate keeps three digits, since it goes into the strategies' names."""
+    if (known := source.known_vol()) is not None:
+        return float(known)
+    return float(f"{float(prices.log().diff(dim=1).std() / math.sqrt(1 / source.steps_per_year)):.3g}")
 
 
 def _normal_cdf(x: Tensor) -> Tensor:

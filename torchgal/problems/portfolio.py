@@ -28,7 +28,7 @@ def portfolio(
     tg.check.number("every price", prices.min(), above=0)
     assets, risk = prices.shape[2], risk or tg.Mean()
     budget = tg.Budget(assets, tg.check.number("wealth", wealth, above=0), cost=cost, low=low, high=high)
-    sign, last = -1.0 if isinstance(risk, tg.Exponential) else 1.0, source.steps
+    sign, last = -1.0 if risk.is_expected_disutility else 1.0, source.steps
 
     def cashflow(t: int, seen: Any, state: Tensor, holdings: Tensor) -> Any:
         return sign * holdings @ (1 - budget.cost.to(holdings)) if t == last else 0.0

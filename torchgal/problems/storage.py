@@ -31,7 +31,8 @@ def storage(
     costs are for each unit moved. The share ``loss`` of the level leaks away between dates. After the last decision the
     level must equal ``final_level``, if one is given. Cash is discounted at the yearly ``rate``.
 
-    The baseline "intrinsic" is the best fixed schedule on the expected prices, so its mean is the intrinsic value.
+    For a cautious owner the basis can also stay idle, and sell what is in store at once. The baseline "intrinsic"
+    is the best fixed schedule on the expected prices, so its mean is the intrinsic value.
     """
     prices, last = sample_prices(source, "storage", single=True), source.steps
     capacity, keep = tg.check.number("capacity", capacity, above=0), 1 - tg.check.number("loss", loss, least=0, below=1)
@@ -57,7 +58,9 @@ def storage(
         return -(volume * (price + costs[0])) + sum(costs) * volume.clamp(max=0)
 
     allowed = tg.Interval(limits, lambda t, seen, level, volume: keep * (level + volume), start_level)
-    forward = _expected_prices(source, prices)
+    forward = source.known_mean()
+    if forward is None:
+        forward = prices.mean(dim=0)
     schedule = _intrinsic(forward, discount, inject, withdraw, costs, keep, start_level, lowest, highest)
     spread = prices.std(dim=0, correction=0).tolist()
 
@@ -76,7 +79,11 @@ def storage(
         baselines={"intrinsic": tg.Rule(intrinsic, within=allowed)},
     )
     margins = tg.Search([0.0, 0.25, 0.5, 1.0, 1.5], 0.0, 3.0)
-    return problem, problem.baselines["intrinsic"] + tg.Family(opportunist, within=allowed, margin=margins)
+    first_edition = problem.baselines["intrinsic"] + tg.Family(opportunist, within=allowed, margin=margins)
+    cautious = [tg.Rule(lambda t, seen, level: 0 * level, within=allowed, name="idle")]
+    if start_level > 0:
+        cautious.append(tg.Rule(lambda t, seen, level: -level, within=allowed, name="empty at once"))
+    return problem, tg.Basis([first_edition, *cautious], earlier=[first_edition])
 
 
 def _rates(name: str, value: Any, dates: int, first_date: int) -> list[float]:
@@ -115,16 +122,6 @@ def _corridor(
         lowest.insert(0, max((lowest[0] - up) / keep, 0.0))
         highest.insert(0, min((highest[0] + down) / keep, capacity))
     return lowest, highest
-
-
-def _expected_prices(source: tg.Source, prices: Tensor) -> Tensor:
-    if isinstance(source, tg.MeanReverting):
-        return source.forward
-    if isinstance(source, tg.GBM):
-        return source.start["price"] / discounts(source, float(source.drift))
-    if isinstance(source, tg.Scenarios):
-        return source.take(0, len(source)).values["price"].double() @ source.log_weights().softmax(dim=0)
-    return prices.mean(dim=0)
 
 
 def _intrinsic(

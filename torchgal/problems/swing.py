@@ -47,7 +47,7 @@ def swing(
     need = (floor - (most.sum() - most.cumsum(dim=0))).tolist()
     lows, highs, discount = least.tolist(), most.tolist(), discounts(source, tg.check.number("rate", rate))
     risk = risk or tg.Mean()
-    sign = -1.0 if isinstance(risk, tg.Exponential) else 1.0
+    sign = -1.0 if risk.is_expected_disutility else 1.0
 
     def limits(t: int, seen: Any, used: Tensor) -> tuple[Any, Any]:
         low = (need[t] - used).clamp_(min=lows[t]) if need[t] > lows[t] else lows[t]

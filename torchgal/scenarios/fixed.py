@@ -11,6 +11,7 @@ from torchgal.files.spacing import find_spacing, pace
 from torchgal.scenarios.arrays import as_paths, by_scenario
 from torchgal.scenarios.batch import Batch, State
 from torchgal.scenarios.finite import as_probabilities
+from torchgal.scenarios.moments import KnownMoments
 from torchgal.scenarios.noise import generator
 from torchgal.scenarios.process import as_names
 
@@ -29,7 +30,7 @@ def check_finite(paths: State, first: int = 0) -> None:
             )
 
 
-class Scenarios:
+class Scenarios(KnownMoments):
     """Fixed scenarios: ``variables`` maps names to arrays (scenarios, dates, ...).
 
     They are taken as a random sample, with optional ``probabilities``, in which each run of ``group`` neighbours may be
@@ -93,6 +94,11 @@ class Scenarios:
     def log_weights(self) -> Tensor:
         """Return the log of each scenario's probability times their number."""
         return torch.zeros(len(self), dtype=torch.float64) if self._log_weight is None else self._log_weight
+
+    def known_mean(self) -> Tensor | None:
+        if "price" not in self._paths:
+            return None
+        return self._paths["price"][:, self.rows].double().movedim(1, -1) @ self.log_weights().softmax(dim=0)
 
     def take(self, start: int, stop: int) -> Batch:
         rows = self.rows[start:stop]

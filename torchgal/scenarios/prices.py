@@ -115,6 +115,13 @@ class GBM(PriceProcess):
         dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * first.ndim)
         self.set_cut(first.log() + dates * self._growth, self.vol * math.sqrt(self.steps / self.steps_per_year))
 
+    def known_mean(self) -> Tensor:
+        dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * self.drift.ndim)
+        return self.start["price"] / torch.exp(-self.drift * dates / self.steps_per_year)
+
+    def known_vol(self) -> Tensor:
+        return self.vol
+
     def _move(self, t: int, state: State, shock: Tensor) -> State:
         loading = self._loading.to(shock)
         change = shock @ loading if loading.ndim else shock * loading
@@ -150,6 +157,9 @@ class MeanReverting(PriceProcess):
         self._median, self._spread = median.tolist(), variance[1].sqrt().item()
         self._memory = math.exp(-self.reversion / self.steps_per_year)
         self.set_cut(median, variance[-1].sqrt())
+
+    def known_mean(self) -> Tensor:
+        return self.forward
 
     def _move(self, t: int, state: State, shock: Tensor) -> State:
         kept = state["price"].log().mul_(self._memory).add_(self._median[t] - self._memory * self._median[t - 1])

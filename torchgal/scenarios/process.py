@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.scenarios.batch import State, as_tensor
+from torchgal.scenarios.moments import KnownMoments
 
 CUT = 10.0
 """Shocks are cut at this many standard deviations, and log prices at this many of their own at the horizon."""
@@ -31,7 +32,7 @@ def as_names(assets: Any, count: int) -> list[str]:
     return names
 
 
-class Process:
+class Process(KnownMoments):
     """A process of your own, over dates 0 to ``steps``.
 
     ``start`` maps variable names to their values at date 0. ``step(t, state, shock)`` returns the variables at date

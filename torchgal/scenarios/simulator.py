@@ -10,6 +10,7 @@ from torchgal.errors import InputError, check_number
 from torchgal.scenarios.arrays import as_paths
 from torchgal.scenarios.batch import State
 from torchgal.scenarios.fixed import check_finite
+from torchgal.scenarios.moments import KnownMoments
 from torchgal.scenarios.noise import derive_seed, generator
 
 BLOCK = 4096
@@ -86,7 +87,7 @@ class _Repeats:
         self._checked.add(seed)
 
 
-class Simulator:
+class Simulator(KnownMoments):
     """A simulator of your own: ``draw(count, seed)`` returns ``count`` scenarios as {name: (count, dates, ...)}.
 
     The scenarios must be independent, and the same for the same ``seed``, a whole number below 2³². A simulator that

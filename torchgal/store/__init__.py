@@ -1,6 +1,6 @@
 """Run folders, and the policies and checkpoints in them."""
 
-from torchgal.store.fingerprint import difference, fingerprint
+from torchgal.store.fingerprint import difference, edition_of, fingerprint
 from torchgal.store.folder import CHECKPOINT, EVENTS, FORMAT, POLICY, REPORT, RESULT, RUN, RunFolder
 from torchgal.store.plain import plain
 from torchgal.store.policies import describe_part, load_policy, restore_part, save_policy
@@ -22,6 +22,7 @@ __all__ = [
     "claim",
     "describe_part",
     "difference",
+    "edition_of",
     "fingerprint",
     "load_policy",
     "plain",

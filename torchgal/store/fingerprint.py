@@ -11,21 +11,32 @@ from torchgal.feasible import Statement
 from torchgal.model import Problem
 from torchgal.scenarios import Batch, Seen
 
+EXACT, ROUGH = 1e-7, 1e-4
+"""The shares by which decisions may differ between machines: in float64, and in float32, in which learned rules run."""
+_NOISE = 1e-13
+"""A row that should be zero may differ by this share of the largest one."""
+_GOLDEN = 0.6180339887498949
+"""Its multiples, modulo one, never repeat, so they give each place in a row another weight."""
+
 
 def _digest(values: Tensor) -> Tensor:
     """Return two numbers for each row: an uneven sum, and the size against which rounding is judged."""
     rows = values.flatten(1).double().cpu()
-    tilt = 1 + (torch.arange(rows.shape[1], dtype=torch.float64) * 0.6180339887498949) % 1
-    return torch.stack([rows @ tilt, rows.abs() @ tilt], dim=1)
+    weights = 1 + (torch.arange(rows.shape[1], dtype=torch.float64) * _GOLDEN) % 1
+    return torch.stack([rows @ weights, rows.abs() @ weights], dim=1)
 
 
-def _first_change(saved: Tensor, now: Tensor, tolerance: Tensor | float = 1e-7) -> int | None:
-    changed = ~((saved - now).abs().amax(dim=1) <= tolerance * saved[:, 1] + 1e-13 * saved[:, 1].max())
+def _first_change(saved: Tensor, now: Tensor, tolerance: Tensor | float = EXACT) -> int | None:
+    changed = ~((saved - now).abs().amax(dim=1) <= tolerance * saved[:, 1] + _NOISE * saved[:, 1].max())
     return int(changed.nonzero()[0]) if changed.any() else None
 
 
 def _stand_in(allowed: Statement, probe: Batch) -> Basis:
-    """Return a strategy that wanders among the allowed decisions, to show the behaviour of a problem with no rules."""
+    """Return a strategy that wanders among the allowed decisions, to show the behaviour of a problem with no rules.
+
+    Its outputs are fixed numbers, and part of the stored format. Only the statement's ``from_output`` reads them. That
+    is how stored networks decide, so it cannot change unless they do, and then the checkpoint must be refused.
+    """
     state = allowed.begin(1, len(probe), probe.like.device)
     shape = max((allowed.output_shape(t, probe.seen(t), state) for t in (0, probe.dates - 1)), key=len)
     phases = torch.arange(len(probe) * math.prod(shape)).reshape(1, len(probe), *shape).to(state)
@@ -57,16 +68,28 @@ def fingerprint(problem: Problem, basis: Basis, probe: Batch) -> dict[str, Any]:
         problem.raw_losses(m, kept, probe).nan_to_num(posinf=0, neginf=0) for m in (problem.reported, *problem.measures)
     ]
     values = [value for part in basis.parts if isinstance(part, Family) for value in part.parameters.values()]
-    # Learned rules run in float32, whose rounding differs between machines.
     rough = [isinstance(part, Learned) or probe.like.dtype != torch.float64 for part in basis.parts for _ in part.names]
     return {
         "names": basis.names,
         "terms": _terms(problem),
-        "tolerance": torch.tensor([1e-4 if each else 1e-7 for each in rough], dtype=torch.float64),
+        "tolerance": torch.tensor([ROUGH if each else EXACT for each in rough], dtype=torch.float64),
         "decisions": _digest(decisions.transpose(0, 1)),
         "money": torch.stack([_digest(losses) for losses in money]),
         "parameters": torch.cat([_digest(value[None]) for value in [probe.rows, *values]]),
     }
+
+
+def edition_of(saved: dict[str, Any], rules: Basis, probe: Batch, count: int) -> Basis:
+    """Return the edition of ``rules`` that decides as the first ``count`` strategies of a fingerprint did.
+
+    If none does, return the nearest, so that ``difference`` can say what has changed.
+    """
+    named = [edition for edition in rules.editions() if edition.names == saved["names"][:count]]
+    for edition in named if len(named) > 1 else ():
+        decisions = _digest(simulate(edition, probe).transpose(0, 1))
+        if _first_change(saved["decisions"][:count], decisions, saved["tolerance"][:count]) is None:
+            return edition
+    return named[0] if named else rules
 
 
 def difference(saved: dict[str, Any], now: dict[str, Any]) -> str | None:

@@ -7,7 +7,7 @@ from torchgal.basis import Basis, Family, Learned, Strategies
 from torchgal.errors import InputError
 from torchgal.model import Fit, Policy, Problem
 from torchgal.scenarios import Batch
-from torchgal.store.fingerprint import difference, fingerprint
+from torchgal.store.fingerprint import difference, edition_of, fingerprint
 from torchgal.store.folder import POLICY, RunFolder
 
 
@@ -50,6 +50,7 @@ def load_policy(folder: RunFolder, problem: Problem, rules: Basis) -> Policy:
     folder.describe()
     data = folder.load(POLICY)
     probe = Batch(data["probe"]["values"], data["probe"]["rows"])
+    rules = edition_of(data["fingerprint"], rules, probe, data["rules"])
     try:
         if data["rules"] != len(rules):
             raise InputError(f"it had {data['rules']} strategies of yours, and the basis now has {len(rules)}")

@@ -10,7 +10,17 @@ from torchgal.errors import InputError
 from torchgal.gradients import with_autograd
 from torchgal.model import Policy, Problem, check_problem
 from torchgal.scenarios import Batch, Scenarios, Source, check_source, derive_seed, enumerated, stream
-from torchgal.store import POLICY, RunFolder, check_free, claim, fingerprint, load_policy, save_policy
+from torchgal.store import (
+    CHECKPOINT,
+    POLICY,
+    RunFolder,
+    check_free,
+    claim,
+    edition_of,
+    fingerprint,
+    load_policy,
+    save_policy,
+)
 from torchgal.training.growth import grow_basis
 from torchgal.training.recording.conclusion import conclude, rehearse
 from torchgal.training.recording.journal import Journal
@@ -65,14 +75,18 @@ def train(
     marks = source.marks() if isinstance(source, Scenarios) else None
     probe = Batch({name: value.clone() for name, value in probe.values.items()}, probe.rows.clone())
     if folder is None:
-        return _run(Fitter(problem, source, settings, Journal(None, {}, False)), rules, probe, marks)
-    identity = _identity(problem, rules, source, settings, probe, marks)
-    with claim(folder, resume, overwrite) as draft, Journal(draft, identity, resume) as journal:
-        if resume and draft.has(POLICY):
-            return load_policy(draft, problem, rules)
-        policy = _run(Fitter(problem, source, settings, journal), rules, probe, marks)
-        journal.save()
-        save_policy(draft, policy)
+        return _run(Fitter(problem, source, settings, Journal(None, {})), rules, probe, marks)
+    with claim(folder, resume, overwrite) as draft:
+        checkpoint = draft.load(CHECKPOINT) if resume and draft.has(CHECKPOINT) else None
+        if checkpoint is not None:
+            saved = checkpoint["identity"]
+            rules = edition_of(saved["problem"], rules, probe, saved["settings"]["strategies"])
+        with Journal(draft, _identity(problem, rules, source, settings, probe, marks), checkpoint) as journal:
+            if resume and draft.has(POLICY):
+                return load_policy(draft, problem, rules)
+            policy = _run(Fitter(problem, source, settings, journal), rules, probe, marks)
+            journal.save()
+            save_policy(draft, policy)
     return policy
 
 
@@ -113,4 +127,4 @@ def _summary(problem: Problem) -> dict[str, str]:
         price = "" if each.penalty is None else f", at the penalty {each.penalty:g}"
         side = "at most" if each.sign > 0 else "at least"
         words[f'constraint "{each.name}"'] = f"{each.risk.describe()} {side} {each.sign * each.limit + 0:g}{price}"
-    return words | {"weights": type(problem.weights).__name__}
+    return words | {"weights": problem.weights.kind}

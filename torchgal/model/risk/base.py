@@ -49,6 +49,8 @@ class Risk(ABC):
     """Whether the value is never below the mean loss, as is so for every risk-averse measure."""
     exact_at_any_threshold: ClassVar[bool] = False
     """Whether the threshold only prevents overflow. If not, a wrong one overstates the risk, and a pilot must fix it."""
+    is_expected_disutility: ClassVar[bool] = False
+    """Whether the figure of a cost is E v(cost), with v(0) = 1. Ready-made problems then take the paper's form."""
 
     def __init_subclass__(cls) -> None:
         own = vars(cls)

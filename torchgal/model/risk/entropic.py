@@ -66,6 +66,7 @@ class Exponential(Entropic):
     """
 
     kind = "Exponential"
+    is_expected_disutility = True
 
     def quote(self, value: Tensor, sign: float) -> Tensor:
         return torch.exp(self.risk_aversion * value)

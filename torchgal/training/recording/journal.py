@@ -23,7 +23,9 @@ SAVE_EVERY = 1.0
 class Journal:
     """``results`` maps finished steps to plain data; ``history`` maps each curve's name to its (step, value) points."""
 
-    def __init__(self, folder: RunFolder | None, identity: dict[str, Any], resume: bool) -> None:
+    def __init__(
+        self, folder: RunFolder | None, identity: dict[str, Any], checkpoint: dict[str, Any] | None = None
+    ) -> None:
         self.folder, self.identity = folder, plain(identity)
         self.results: dict[str, Any] = {}
         self.history: dict[str, list[tuple[int, float]]] = {}
@@ -31,12 +33,11 @@ class Journal:
         self.step = 0
         self._curves: Curves | None = None
         self._saved, self._clock = -SAVE_EVERY, time.perf_counter()
-        if folder is not None and resume and folder.has(CHECKPOINT):
-            self._restore(folder)
+        if folder is not None and checkpoint:
+            self._restore(folder, checkpoint)
         ranks.agree(True)  # every rank has read the folder before the leader writes to it
 
-    def _restore(self, folder: RunFolder) -> None:
-        saved = folder.load(CHECKPOINT)
+    def _restore(self, folder: RunFolder, saved: dict[str, Any]) -> None:
         before, now = saved["identity"], self.identity
         changed = [
             f"{key} was {value}, and is now {now['settings'].get(key)}"
