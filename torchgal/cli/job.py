@@ -2,18 +2,17 @@
 
 import inspect
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torchgal as tg
 from torchgal.cli.config import Config, find_config, override, parse_settings, read_config
-from torchgal.cli.keys import Keys, checked, keys_of
+from torchgal.cli.keys import Keys, checked, keys_of, within
+from torchgal.cli.objective import build_risk, risk_keys
 from torchgal.cli.own import find_problem
 from torchgal.cli.sources import Sources, check_process, process_keys
-from torchgal.cli.terminal import in_users_code
 from torchgal.errors import InputError, check_choice, check_count
 from torchgal.evaluation.evaluator import sampling_wish
 from torchgal.optimum import METHOD_CHOICES, check_method
@@ -21,19 +20,15 @@ from torchgal.scenarios import Precision, check_source
 from torchgal.training.settings import training_settings
 
 SHARED = ("seed", "dtype", "device")
+"""The top-level keys, which go to both training and evaluation."""
 _GROWTH = ("grow", "rounds")
-_RISKS = {
-    "mean": "Mean",
-    "exponential": "Exponential",
-    "entropic": "Entropic",
-    "power": "Power",
-    "cvar": "CVaR",
-    "mean_cvar": "CVaR",
-}
+"""The options of training that a config puts under ``[basis]``."""
 
 
 @dataclass(frozen=True)
 class _Top:
+    """The top level of a config."""
+
     problem: str
     seed: int = 0
     dtype: str = "float64"
@@ -47,7 +42,7 @@ class _Top:
 
 
 @dataclass(frozen=True)
-class OptimumWish:
+class OptimumOptions:
     """The keys of ``[evaluation]`` that ask for a bound on the optimum."""
 
     optimum: str = "none"
@@ -68,7 +63,7 @@ class Job:
     sources: Sources
     training: dict[str, Any]
     evaluation: dict[str, Any]
-    optimum: OptimumWish
+    optimum: OptimumOptions
     home: Path | None
     brings_source: bool
 
@@ -116,48 +111,20 @@ def changed(config: Config, settings: Mapping[str, Any]) -> Config:
 def _carried(section: str, old: Any, new: Any) -> Iterable[str]:
     """Return the keys that mean the same under a section's new kind as under its old one."""
     if section == "objective":
-        return _risk_keys(new)
-    keys, read = process_keys(new), ("file", "history")
-    if (old in read) != (new in read):
+        return risk_keys(new)
+    keys, from_files = process_keys(new), ("file", "history")
+    if (old in from_files) != (new in from_files):
         return [key for key in keys if key in ("steps", "steps_per_year")]
-    return [key for key in keys if key != "vol" or "veqc_garch" not in (old, new)]
-
-
-@contextmanager
-def _within(section: str) -> Iterator[None]:
-    """Name the section whose values were refused."""
-    try:
-        yield
-    except (ValueError, TypeError, OverflowError) as error:
-        if in_users_code(error):
-            raise
-        cause = error if isinstance(error, InputError) else f"a value has the wrong type or shape ({error})"
-        raise InputError(f"in [{section}], {cause}") from error
-
-
-def _risk_keys(kind: Any) -> Keys:
-    check_choice("objective.kind", kind, _RISKS)
-    keys = keys_of(getattr(tg, _RISKS[kind]), without=("money", "weight") if kind == "cvar" else ("money",))
-    if kind == "mean_cvar":
-        keys["weight"] = keys["weight"].replace(default=inspect.Parameter.empty)
+    if "veqc_garch" in (old, new):  # its vol is for a step, and the others' for a year
+        return [key for key in keys if key != "vol"]
     return keys
 
 
-def _risk(section: dict[str, Any]) -> tg.Risk:
-    given = dict(section)
-    if "kind" not in given:
-        raise InputError(f"[objective] lacks kind, which is one of: {', '.join(_RISKS)}")
-    kind = given.pop("kind")
-    given = checked("objective", given, _risk_keys(kind))
-    with _within("objective"):
-        return getattr(tg, _RISKS[kind])(**given)
-
-
-def _evaluation(top: _Top) -> tuple[dict[str, Any], OptimumWish]:
-    given = checked("evaluation", top.evaluation or {}, keys_of(sampling_wish, ["pilot"]) | keys_of(OptimumWish))
-    wish = OptimumWish(**{key: given.pop(key) for key in keys_of(OptimumWish) if key in given})
+def _evaluation(top: _Top) -> tuple[dict[str, Any], OptimumOptions]:
+    given = checked("evaluation", top.evaluation or {}, keys_of(sampling_wish, ["pilot"]) | keys_of(OptimumOptions))
+    wish = OptimumOptions(**{key: given.pop(key) for key in keys_of(OptimumOptions) if key in given})
     options = {key: getattr(top, key) for key in SHARED} | given
-    with _within("evaluation"):
+    with within("evaluation"):
         sampling_wish(**options)
         check_choice("optimum", wish.optimum, ("none", *METHOD_CHOICES))
         check_count("trees", wish.trees, least=2)
@@ -170,30 +137,52 @@ def _training(top: _Top) -> dict[str, Any]:
     return options | checked("training", top.training or {}, keys) | {key: getattr(top, key) for key in SHARED}
 
 
+def _risk_argument(keys: Keys, top: _Top) -> dict[str, Any]:
+    """Return the argument ``risk`` of a problem's function, or nothing where the function's own default applies."""
+    if "risk" not in keys:
+        if top.objective is not None:
+            raise InputError(f'"{top.problem}" takes no argument called risk, so [objective] has no effect; remove it')
+        return {}
+    if top.objective is not None:
+        return {"risk": build_risk(top.objective)}
+    return {"risk": tg.Mean()} if keys["risk"].default is inspect.Parameter.empty else {}
+
+
+def _source_argument(keys: Keys, top: _Top) -> str | None:
+    """Return the name under which a problem's function takes the scenarios: ``source``, or its first free argument."""
+    if "source" in keys:
+        if top.process is None and keys["source"].default is inspect.Parameter.empty:
+            raise InputError(f'"{top.problem}" needs scenarios; add a section [process]')
+        return "source"
+    if top.process is None:
+        return None
+    for name, each in keys.items():
+        if each.kind is not each.KEYWORD_ONLY and name not in ("risk", *(top.terms or {})):
+            return name
+    raise InputError(f'"{top.problem}" takes no source of scenarios, so [process] has no effect; remove it')
+
+
 def _caller(function: Callable[..., Any], top: _Top) -> Callable[[tg.Source | None], Any]:
     """Check what the config gives a problem's function, and return what calls it on a source."""
-    keys, terms, own = keys_of(function), dict(top.terms or {}), ":" in top.problem
-    risk, arguments = keys.pop("risk", None), dict[str, Any]()
-    if top.objective is not None and risk is None:
-        raise InputError(f'"{top.problem}" takes no argument called risk, so [objective] has no effect; remove it')
-    if risk is not None and (top.objective is not None or risk.default is risk.empty):
-        arguments["risk"] = _risk(top.objective if top.objective is not None else {"kind": "mean"})
-    positional = [name for name, each in keys.items() if each.kind is not each.KEYWORD_ONLY and name not in terms]
-    slot = "source" if "source" in keys else positional[0] if positional and top.process is not None else None
-    if slot is None and top.process is not None:
-        raise InputError(f'"{top.problem}" takes no source of scenarios, so [process] has no effect; remove it')
-    if slot is not None and keys.pop(slot).default is inspect.Parameter.empty and top.process is None:
-        raise InputError(f'"{top.problem}" needs scenarios; add a section [process]')
+    keys, terms = keys_of(function), dict(top.terms or {})
+    arguments, source_name = _risk_argument(keys, top), _source_argument(keys, top)
     if any(each.kind is each.VAR_KEYWORD for each in inspect.signature(function).parameters.values()):
-        arguments |= {name: terms.pop(name) for name in list(terms) if name not in (*keys, "risk", slot)}
-    arguments |= checked("terms", terms, keys, own)
-    return lambda source: function(**arguments, **({slot: source} if slot and source is not None else {}))
+        arguments |= {name: terms.pop(name) for name in list(terms) if name not in (*keys, "risk")}
+    term_keys = {name: each for name, each in keys.items() if name not in ("risk", source_name)}
+    arguments |= checked("terms", terms, term_keys, own=":" in top.problem)
+
+    def call(source: tg.Source | None) -> Any:
+        if source is None or source_name is None:
+            return function(**arguments)
+        return function(**arguments, **{source_name: source})
+
+    return call
 
 
 def build_sources(config: Config, priced: bool) -> Sources:
     """Return the scenarios of a config's ``[process]`` alone."""
     make = check_process(config["process"])
-    with _within("process"):
+    with within("process"):
         return make(int(config.get("seed", 0)), priced)
 
 
@@ -202,11 +191,12 @@ def build(config: Config, folders: Sequence[Path] = ()) -> Job:
     top = _Top(**checked("", config, keys_of(_Top)))
     Precision.of(top.dtype, top.device)
     check_count("seed", top.seed, least=0)
-    training, _ = _training(top), _evaluation(top)
+    training = _training(top)
+    _evaluation(top)  # bad keys are refused before any file is read
     function, home = find_problem(top.problem, folders)
     call = _caller(function, top)
     sources = None if top.process is None else build_sources(config, priced=":" not in top.problem)
-    with _within("terms"):
+    with within("terms"):
         made = call(None if sources is None else sources.training)
     if not isinstance(made, tuple | list) or len(made) not in (2, 3) or not isinstance(made[0], tg.Problem):
         raise InputError(f'"{top.problem}" must return (problem, basis) or (problem, basis, source), not {made!r:.80}')
@@ -217,6 +207,6 @@ def build(config: Config, folders: Sequence[Path] = ()) -> Job:
         sources = Sources.of(check_source(made[2]), top.seed)
     if sources is None:
         raise InputError(f'add a section [process], or let "{top.problem}" return (problem, basis, source)')
-    with _within("basis" if training.get("grow") not in (None, True, False, "search", "learn") else "training"):
+    with within("basis" if training.get("grow") not in (None, True, False, "search", "learn") else "training"):
         training_settings(sources.training, **training)
-    return Job(config, made[0], made[1], sources, training, {}, OptimumWish(), home, brings).evaluated_as(config)
+    return Job(config, made[0], made[1], sources, training, {}, OptimumOptions(), home, brings).evaluated_as(config)

@@ -4,9 +4,11 @@ import inspect
 import json
 import types
 import typing
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+from torchgal.cli.terminal import in_users_code
 from torchgal.errors import InputError, unknown
 
 Keys = dict[str, inspect.Parameter]
@@ -72,6 +74,18 @@ def _typed(key: str, value: Any, parameter: inspect.Parameter, own: bool) -> Any
     if int in options and type(value) is float and value.is_integer():
         return int(value)
     raise InputError(f"{key} must be {' or '.join(_WORDS[each] for each in options)}, not {shown(value)}")
+
+
+@contextmanager
+def within(section: str) -> Iterator[None]:
+    """Name the section whose values were refused."""
+    try:
+        yield
+    except (ValueError, TypeError, OverflowError) as error:
+        if in_users_code(error):
+            raise
+        cause = error if isinstance(error, InputError) else f"a value has the wrong type or shape ({error})"
+        raise InputError(f"in [{section}], {cause}") from error
 
 
 def checked(section: str, given: Mapping[str, Any], keys: Keys, own: bool = False, where: str = "") -> dict[str, Any]:

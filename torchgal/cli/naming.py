@@ -2,13 +2,13 @@
 
 import torchgal as tg
 from torchgal.cli.job import Job
+from torchgal.feasible.statement import numbered as parts
 from torchgal.report.paths import decision_names
 
+__all__ = ["decision_parts", "parts", "state_parts"]
+
 _READY_MADE = {"swing": ("volume", "volume so far"), "storage": ("injection", "level")}
-
-
-def parts(name: str, count: int) -> list[str]:
-    return [name] if count == 1 else [f"{name} {number}" for number in range(1, count + 1)]
+"""The trade's words for the decision and the state, where the statement has only general ones."""
 
 
 def decision_parts(job: Job, policy: tg.Policy, count: int) -> list[str]:

@@ -15,15 +15,19 @@ from torchgal.model import Policy
 from torchgal.report import panels
 from torchgal.report.markup import Html, chart, charts, document, table, tag
 from torchgal.report.paths import Paths, Series, quantiles
+from torchgal.report.style import Panel
 from torchgal.report.summary import SAMPLING, mark, meaning, summary
 from torchgal.scenarios import Source
 from torchgal.store import atomic
 
 MOST_CHARTS = 12
 """Of decisions, states and variables, at most this many each are drawn."""
+MOST_NAMES = 30
+"""Of those that are not drawn, at most this many are named."""
 
 
 def _rounded(value: float, error: float) -> str:
+    """Return a value with as many digits as an estimate with this standard error would get."""
     return numbers(Estimate(value, error, value, True))[0]
 
 
@@ -31,7 +35,7 @@ def _strategies(result: Result) -> list[Html]:
     rows = panels.active(result.weights)
 
     def bar(weight: float) -> Html:
-        fill = tag("i", kind="short" * (weight < 0), style=f"width:{abs(weight / rows[0][1]):.1%}")
+        fill = tag("i", kind="short" if weight < 0 else "", style=f"width:{abs(weight / rows[0][1]):.1%}")
         return tag("span", fill, kind="bar")
 
     words = (
@@ -52,17 +56,20 @@ def _finding(gain: Estimate) -> Html:
     return mark("the same", "") if gain.estimate == gain.stderr == 0 else mark("no clear difference", "care")
 
 
+def _starred(figure: Estimate) -> str:
+    value = numbers(figure)[0]
+    return value if figure.reliable else f"{value} *"
+
+
 def _gains(result: Result) -> list[Html]:
     rivals = panels.rivals(result)
-    rows = [
-        (name, numbers(figure)[0] + " *" * (not figure.reliable), *numbers(gain), _finding(gain))
-        for name, figure, gain in rivals
-    ]
+    rows = [(name, _starred(figure), *numbers(gain), _finding(gain)) for name, figure, gain in rivals]
     words = (
         "The policy and its rivals met the same scenarios. A gain above zero means that the policy is better, and it is "
         "shown to be so where the gain's 99% bound is above zero too."
     )
-    words += " Rivals are not held to the constraints." * bool(result.constraints)
+    if result.constraints:
+        words += " Rivals are not held to the constraints."
     parts = [tag("h2", "Gain over each rival"), tag("p", words)]
     parts.append(table(["Rival", "Its figure", "Gain", "Std. error", "99% bound", "Finding"], rows, range(1, 5)))
     if not all(figure.reliable for _, figure, _ in rivals):
@@ -79,9 +86,10 @@ def _constraints(policy: Policy, result: Result) -> list[Html]:
     tone = "care" if policy.problem.quote is None else ""
     for measure in measures:
         each = result.constraints[measure.name]
-        finding = "holds" if each.holds else "not shown to hold" if each.reliable else "not reliable"
+        doubt = "not shown to hold" if each.reliable else "not reliable"
+        finding = mark("holds", "good") if each.holds else mark(doubt, tone)
         limit = f"{'≤' if measure.sign > 0 else '≥'} {each.limit:,.6g}"
-        rows.append((measure.name, limit, *numbers(each), mark(finding, "good" if each.holds else tone)))
+        rows.append((measure.name, limit, *numbers(each), finding))
         notes.append(
             f"The figure of “{measure.name}” is {meaning(measure)}. Training left it at {each.level:,.6g}, where easing the limit "
             f"improves the objective by {each.multiplier:.3g} for each unit."
@@ -100,14 +108,19 @@ def _constraints(policy: Policy, result: Result) -> list[Html]:
     ]
 
 
-def _fan_group(kind: str, series: Series, mass: torch.Tensor) -> tuple[list[panels.Panel], list[Html]]:
+def _listed(names: list[str]) -> str:
+    listed = ", ".join(names[:MOST_NAMES])
+    return f"{listed}, and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else listed
+
+
+def _fan_group(kind: str, series: Series, mass: torch.Tensor) -> tuple[list[Panel], list[Html]]:
     """Return the charts of the largest series of one kind, and notes that name the others."""
     sizes = [float((values.abs() @ mass).max()) for _, values in series]
     ranked = sorted((at for at, size in enumerate(sizes) if size), key=lambda at: -sizes[at])
     zero, notes = [at for at, size in enumerate(sizes) if not size], []
     for words, left in (("are zero throughout", zero), ("are smaller, and not drawn", ranked[MOST_CHARTS:])):
-        names = [series[at][0] for at in left[:30]] + [f"and {len(left) - 30} more"] * (len(left) > 30)
-        notes += [tag("p", f"{kind}s that {words}: {', '.join(names)}.", kind="note")] if left else []
+        if left:
+            notes.append(tag("p", f"{kind}s that {words}: {_listed([series[at][0] for at in left])}.", kind="note"))
     shown = [series[at] for at in sorted(ranked[:MOST_CHARTS])]
     titled = [(kind if name == kind.lower() else f"{kind}: {name}", values) for name, values in shown]
     return panels.fans(titled, mass), notes
@@ -130,7 +143,10 @@ def _fans(paths: Paths) -> list[Html]:
         "The light band runs from the 5% to the 95% quantile, and the dark one from 25% to 75%. The solid line is the "
         "median, and the dashed one the mean."
     )
-    words += " Thin lines are the scenarios." * (count <= panels.FEW) + f" A year has {year:g} steps." * (year != 1)
+    if count <= panels.FEW:
+        words += " Thin lines are the scenarios."
+    if year != 1:
+        words += f" A year has {year:g} steps."
     states = paths.states()
     if allowed is not None:
         shown = allowed.reported_states([name for name, _ in states])
@@ -156,15 +172,14 @@ def _outcomes(paths: Paths) -> list[Html]:
     spreads = [float(((row - row @ mass).square() @ mass).sqrt()) for row in money.values()]
     for row, spread in zip(money.values(), spreads, strict=True):
         values = [float(row @ mass), spread, *quantiles(row, mass, levels).tolist()]
-        digits = max(max(spreads) / 30, 1e-4 * abs(values[0]))
-        columns.append([_rounded(value, digits) for value in values])
+        resolution = max(max(spreads) / 30, 1e-4 * abs(values[0]))  # finer digits are sampling noise
+        columns.append([_rounded(value, resolution) for value in values])
     names = ["Mean", "Standard deviation", *("Median" if level == 0.5 else f"{level:.0%} quantile" for level in levels)]
     words = (
         f"The {'cost' if sense == 'min' else 'outcome'} in each of those scenarios, before any risk measure is applied."
     )
-    words += " A negative cost is money received." * (
-        sense == "min" and any(bool(row.min() < 0) for row in money.values())
-    )
+    if sense == "min" and any(row.min() < 0 for row in money.values()):
+        words += " A negative cost is money received."
     words += " These charts are a description and carry no bound; the rarest outcomes may lie outside them."
     return [
         tag("h2", "Outcomes"),

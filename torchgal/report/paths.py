@@ -1,5 +1,6 @@
 """What the pictures show: a policy's decisions, states and money on some weighted scenarios."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -19,7 +20,9 @@ from torchgal.scenarios.streams import width
 DRAWN = 2**13
 """This many scenarios are drawn from a process or a simulator..."""
 NUMBERS = 2**22
-"""...and fewer, of any source, where they would hold more than this many numbers."""
+"""...and fewer, of any source, where they would hold more than this many numbers..."""
+FEWEST = 2**10
+"""...but never fewer than the 5% quantile needs to be steady."""
 
 Series = list[tuple[str, Tensor]]
 """Named quantities, each (dates, scenarios)."""
@@ -34,15 +37,17 @@ def quantiles(values: Tensor, mass: Tensor, levels: list[float]) -> Tensor:
 
 
 def _sample(source: Source) -> Batch:
-    most = 1 << max(10, (NUMBERS // (source.dates * width(source))).bit_length() - 1)
+    """Return few enough scenarios to draw. A large file is thinned at random, since it may be sorted."""
+    room = max(FEWEST, NUMBERS // (source.dates * width(source)))
+    most = 2 ** int(math.log2(room))  # Sobol points are balanced in powers of two
     scenarios = stream(source, min(DRAWN, most), derive_seed("pictures"), sobol=True)
     if scenarios.count <= most:
         return scenarios.take(0, scenarios.count)
-    # A file may be sorted, so its scenarios are thinned at random, in proportion to their probabilities.
     assert isinstance(source, Scenarios)
+    # Systematic resampling in a random order: a scenario counts as often as its share of ``most`` passes a whole number.
     order = torch.randperm(len(source), generator=generator("pictures"))
-    marks = (source.log_weights().softmax(dim=0)[order].cumsum(dim=0) * most + 0.5).floor()
-    times = torch.empty_like(marks).scatter_(0, order, marks.diff(prepend=marks.new_zeros(1)))
+    passed = (source.log_weights().softmax(dim=0)[order].cumsum(dim=0) * most + 0.5).floor()
+    times = torch.empty_like(passed).scatter_(0, order, passed.diff(prepend=passed.new_zeros(1)))
     parts, start = [], 0
     for batch in scenarios.chunks():
         own, start = times[start : start + len(batch)], start + len(batch)
@@ -58,9 +63,9 @@ def _labels(policy: Policy, source: Source, variable: str, count: int) -> list[s
 def decision_names(policy: Policy, source: Source, count: int) -> list[str]:
     """Return a name for each of the ``count`` numbers in one date's decision."""
     allowed = policy.problem.allowed
-    return (
-        numbered("decision", count) if allowed is None else allowed.decision_names(count, policy.labels | source.labels)
-    )
+    if allowed is None:
+        return numbered("decision", count)
+    return allowed.decision_names(count, policy.labels | source.labels)
 
 
 def _columns(values: Tensor) -> tuple[Tensor, ...]:

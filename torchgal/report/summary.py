@@ -1,6 +1,7 @@
 """The top of the page, in plain words: the verdict, the number, its bound, the gap and the checks."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from torchgal.evaluation import Result
 from torchgal.evaluation.result import numbers
@@ -26,44 +27,78 @@ def mark(text: str, tone: str) -> Html:
     return tag("span", text, kind=f"mark {tone}")
 
 
-def _checks(result: Result, quoted: bool) -> list[tuple[str, str, str, str]]:
-    """Return each check's question, answer, tone and detail."""
+class Check(NamedTuple):
+    """A row of the table of checks. The ``tone`` is "good", "care", "bad", or empty for no judgement."""
 
-    def check(question: str, passed: bool, detail: str, otherwise: str, tone: str) -> tuple[str, str, str, str]:
-        return (question, "Yes", "good", detail) if passed else (question, "No", tone, otherwise)
+    question: str
+    answer: str
+    tone: str
+    detail: str
 
-    sound = (
-        "There is no sampling error." if result.sampling == "exact" else "No sign of missed tails or too few scenarios."
-    )
-    checks = [check("Is the bound reliable?", result.policy.reliable, sound, "See the warnings.", "bad")]
-    question = "Are all decisions allowed?"
-    if result.max_violation is None:
-        checks.append((question, "Unknown", "", "The problem does not state its limits, so nothing was measured."))
-    else:
-        worst = f"The worst breach is {result.max_violation:.1g} of the limits' scale"
-        fine = f"{worst}, which is rounding." if result.max_violation else "No breach in any scenario."
-        checks.append(check(question, result.max_violation <= TOLERANCE, fine, f"{worst}.", "bad"))
+
+def _reliability(result: Result) -> Check:
+    question = "Is the bound reliable?"
+    if not result.policy.reliable:
+        return Check(question, "No", "bad", "See the warnings.")
+    if result.sampling == "exact":
+        return Check(question, "Yes", "good", "There is no sampling error.")
+    return Check(question, "Yes", "good", "No sign of missed tails or too few scenarios.")
+
+
+def _feasibility(result: Result) -> Check:
+    question, breach = "Are all decisions allowed?", result.max_violation
+    if breach is None:
+        return Check(question, "Unknown", "", "The problem does not state its limits, so nothing was measured.")
+    worst = f"The worst breach is {breach:.1g} of the limits' scale"
+    if breach <= TOLERANCE:
+        return Check(
+            question, "Yes", "good", f"{worst}, which is rounding." if breach else "No breach in any scenario."
+        )
+    return Check(question, "No", "bad", f"{worst}.")
+
+
+def _constraints(result: Result, quoted: bool) -> Check:
+    question = "Are the constraints shown to hold?"
+    failed = ", ".join(f"“{name}”" for name, each in result.constraints.items() if not each.holds)
+    if not failed:
+        return Check(question, "Yes", "good", "Each at its own 99% bound.")
+    if quoted:
+        return Check(
+            question, "No", "", f"Not shown for {failed}. The figure above is a quote, which stands in for it."
+        )
+    return Check(question, "No", "care", f"Not shown for {failed}.")
+
+
+def _convergence(result: Result) -> Check:
+    question = "Did training converge?"
+    if result.converged:
+        return Check(question, "Yes", "good", "The weights have settled.")
+    return Check(question, "No", "care", "Better weights may exist. That does not affect the bound.")
+
+
+def _checks(result: Result, quoted: bool) -> list[Check]:
+    checks = [_reliability(result), _feasibility(result)]
     if result.constraints:
-        failed = ", ".join(f"“{name}”" for name, each in result.constraints.items() if not each.holds)
-        detail = f"Not shown for {failed}." + " The figure above is a quote, which stands in for it." * quoted
-        question, tone = "Are the constraints shown to hold?", "" if quoted else "care"
-        checks.append(check(question, not failed, "Each at its own 99% bound.", detail, tone))
-    late = "Better weights may exist. That does not affect the bound."
-    return [*checks, check("Did training converge?", result.converged, "The weights have settled.", late, "care")]
+        checks.append(_constraints(result, quoted))
+    return [*checks, _convergence(result)]
 
 
-def _verdict(result: Result, tones: set[str]) -> Html:
+def _verdict(result: Result, checks: list[Check]) -> Html:
+    tones = {check.tone for check in checks}
     if "bad" in tones:
         tone, words = "bad", "Do not rely on this number: its bound is not reliable."
-    elif result.warnings or "care" in tones:
-        tone, words = (
-            "care",
-            f"The bound is reliable, but read the {'warnings' if result.warnings else 'checks'} first.",
-        )
+    elif result.warnings:
+        tone, words = "care", "The bound is reliable, but read the warnings first."
+    elif "care" in tones:
+        tone, words = "care", "The bound is reliable, but read the checks first."
     else:
         tone, words = "good", "The bound is reliable, and there are no warnings."
     listed = [tag("ul", *(tag("li", text) for text in result.warnings))] if result.warnings else []
     return tag("div", tag("strong", words), *listed, kind=f"verdict {tone}")
+
+
+def _card(title: str, figure: str, note: str) -> Html:
+    return tag("div", tag("small", title), tag("b", figure), tag("small", note))
 
 
 def _gap(result: Result) -> tuple[str, str, str]:
@@ -104,8 +139,8 @@ def summary(result: Result, measure: Measure, quoted: bool) -> list[Html]:
     cards.append(("Gap to the best possible", gap, brief))
     rows = [(question, mark(answer, tone), detail) for question, answer, tone, detail in checks]
     return [
-        _verdict(result, {tone for _, _, tone, _ in checks}),
-        tag("div", *(tag("div", tag("small", a), tag("b", b), tag("small", c)) for a, b, c in cards), kind="cards"),
+        _verdict(result, checks),
+        tag("div", *(_card(*card) for card in cards), kind="cards"),
         tag("p", f"The figure is {meaning(measure)}. {better} is better. {claim}"),
         tag("p", sentence),
         table(["Check", "Answer", ""], rows, range(0)),
