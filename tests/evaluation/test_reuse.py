@@ -57,6 +57,7 @@ A, B, C = np.random.default_rng(0).lognormal(0, 0.3, (3, 600, 5))
         ({"a": A}, {"a": A.astype(np.float16)}),
         ({"a": A}, {"a": torch.tensor(A).bfloat16()}),
         ({"a": A}, {"a": A.round(3)}),
+        ({"a": A}, {"b": A[51:]}),  # A fifth of the first 64.
     ],
 )
 def test_scenarios_are_known_in_another_guise(earlier, later):

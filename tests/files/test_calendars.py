@@ -107,3 +107,9 @@ def test_dates_in_a_year_and_gaps(read, dates, per_year, gaps):
     assert table.spacing().per_year == per_year
     assert [step for step in np.diff(table.positions()) if step > 1] == gaps
     assert any("gap" in note for note in table.notes) == bool(gaps)
+
+
+def test_a_zone_that_is_named_only_around_the_change(read):
+    times = ["01:00", "02:00 (CEST)", "02:00 (CET)", "03:00"]
+    table = read("MTU,x\n" + "".join(f"29/10/2023 {time},{at}.5\n" for at, time in enumerate(times)))
+    assert table.column("x").tolist() == [[0.5, 1.5, 2.5, 3.5]] and table.positions().tolist() == [0, 1, 2, 3]

@@ -99,7 +99,7 @@ def test_series_that_start_on_different_dates(read):
         "2024-01-05 17:30 (CET)|2024-01-04 17:30 (CET)", "Fri Jan 5 16:00:00 JST 2024|Thu Jan 4 16:00:00 JST 2024",
         "Friday, January 5, 2024|Thursday, January 4, 2024", "5 janv. 2024|4 janv. 2024", "05JAN2024|04JAN2024",
         "20240105T160000|20240104T160000", "2024-01-05 16:00 Europe/Paris|2024-01-04 16:00 Europe/Paris",
-        "2024-01-05 16:00 XYZ|2024-01-04 16:00 XYZ", "20240105|20240104|20240103",
+        "2024-01-05 16:00 XYZ|2024-01-04 16:00 XYZ", "20240105|20240104|20240103", "45296|45295|45294",
     ],
 )  # fmt: skip
 def test_newest_first_under_any_heading(read, dates):
@@ -143,3 +143,14 @@ def test_levels_beside_returns_of_one_date_fewer(workbook):
 def test_masked_values_are_written_as_missing(tmp_path):
     write_table(tmp_path / "a.csv", {"t": [0, 1], "x": np.ma.masked_equal([1.5, 7.0], 7.0)})
     assert read_table(tmp_path / "a.csv", missing="drop").column("x").tolist() == [[1.5]]
+
+
+def test_dates_in_any_column_and_labels_that_are_none(read):
+    assert listed(read("x,as at\n3.5,20240105\n2.5,20240104\n1.5,20240103\n")) == {"x": [[1.5, 2.5, 3.5]]}
+    assert listed(read("FY,x\n2024,3.5\n2023,2.5\n2022,1.5\n")) == {"x": [[1.5, 2.5, 3.5]]}
+    assert listed(read("gold,x\n2024,3.5\n2023,2.5\n2022,1.5\n")) == {
+        "gold": [[2024, 2023, 2022]],
+        "x": [[3.5, 2.5, 1.5]],
+    }
+    with pytest.raises(InputError, match='"Spot" cannot be read'):
+        read("Product,Price\nSpot,1\nFront month,2\nWinter,3\n")

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchgal as tg
+from torchgal.files.labelled import by_position
 
 pd = pytest.importorskip("pandas")
 
@@ -142,3 +143,10 @@ def test_a_change_across_absent_dates_is_no_step(model):
         spreads.append(process.unroll(shocks)["price"][1].log().std().item())
     assert spreads[1] == pytest.approx(spreads[0], rel=0.1) and "absent dates (1 of" in process.notes[1]
     assert len(tg.history_windows({"price": gapped}, process)) == 600 - 62 - 2
+
+
+def test_by_position_refuses_only_what_would_be_lost():
+    assert by_position("low", pd.Series([1.0, np.inf])).tolist() == [1, np.inf] and by_position("low", 2) == 2
+    for lossy in (pd.Series({"b": 1.0, "a": 2.0}), np.ma.masked_equal([1, 2], 2)):
+        with pytest.raises(tg.InputError):
+            by_position("low", lossy)

@@ -13,6 +13,9 @@ from torchgal.files.names import find, key, some
 _USUAL = ("price", "payments")
 _MOST_PAIRS, _MOST_DATES, _LEAST_MOVES = 2048, 128, 16
 """Antithetic pairs show in the first pairs and dates, but not in a handful of moves."""
+_MIRRORED, _OPPOSED, _DEVIATIONS = -0.8, -0.2, 4
+"""The mean product of the signs of two partners' moves is near -1 for mirror images, and 0 for independent scenarios.
+Between the two it must also lie this many standard errors below 0."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,8 @@ def _opposed(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> bool:
         signs = np.sign(moves - np.median(moves, axis=(0, 1)))
         agreement = (signs[0] * signs[1]).mean(axis=1)
         mean = agreement.mean()
-        if mean < -0.8 or (mean < -0.2 and agreement.sum() < -4 * np.sqrt(np.square(agreement).sum())):
+        significant = agreement.sum() < -_DEVIATIONS * np.sqrt(np.square(agreement).sum())
+        if mean < _MIRRORED or (mean < _OPPOSED and significant):
             return True
     return False
 

@@ -57,7 +57,7 @@ class LabelError(InputError):
 class Dates:
     """``calendar`` holds days, or seconds if there are times of day.
 
-    Times that state their zone are in UTC, and ``clock`` has them as written. If some labels name quarters, seasons
+    Times that all state their zone are in UTC, and ``clock`` has them as written. If some labels name quarters, seasons
     or the like, ``ends`` tells when each delivery period ends, or is NaT for a plain date.
     """
 
@@ -215,7 +215,7 @@ def parse_dates(texts: Sequence[str], order: str | None) -> Dates:
     if not any(stamp.time for stamp in stamps):
         return Dates(days)
     clock = days + np.array([stamp.time for stamp in stamps], dtype="timedelta64[s]")
-    if all(stamp.offset is None for stamp in stamps):
+    if any(stamp.offset is None for stamp in stamps):  # Some files name the zone only around a change of clocks.
         return Dates(clock)
     return Dates(clock - np.array([stamp.offset or timedelta() for stamp in stamps], dtype="timedelta64[s]"), clock)
 

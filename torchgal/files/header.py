@@ -17,7 +17,6 @@ _ROLES = names.SCENARIO | names.DATE | names.DATE_PART | names.PROBABILITY
 _UNIT = re.compile(r"[(\[].*[)\]]|%|[$€£]|usd|eur|gbp|units?|percent", re.IGNORECASE)
 _FIGURE = re.compile(r"(?<![^\W\d])\d")
 """A digit that does not end a word, as that of CO2 does."""
-_TIME_WORD = re.compile("date|day|time|month|year|period|dat[ua]|tag", re.IGNORECASE)
 _MOST_ROWS = 4
 """A header has at most this many rows: say groups, names, units, and the name of the dates."""
 
@@ -156,7 +155,7 @@ def lacks_first_name(header: Sequence[str], body: Sequence[Row]) -> bool:
         return False
     if not any(is_value(cells[width - 1]) for cells in rows):
         return False
-    if _TIME_WORD.search(header[0]) and not is_date(rows[0][1]):
+    if names.TIME_WORD.search(header[0]) and not is_date(rows[0][1]):
         return False
     if all(re.fullmatch(r"-?\d+,\d+", ",".join(cells[width - 2 : width])) for cells in rows):
         return False  # 18,52 may be one number, split at its decimal comma.

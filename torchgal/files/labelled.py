@@ -225,3 +225,8 @@ def check_all_labelled(arrays: dict[str, Labelled], axis: int, because: str) -> 
     """Refuse arrays without labels beside one that was reordered, since they could be in either order."""
     if bare := [array.name for array in arrays.values() if array.axes[axis].texts is None]:
         raise InputError(f"{because}, but {bare[0]} has no such labels; give all variables the same labels")
+
+
+def by_position(name: str, value: Any) -> Any:
+    """Return ``value`` for use by position, refusing a mask or labels that this would lose. Other values pass as is."""
+    return np.array(labelled(name, value).plain()) if has_labels(value) or _has_mask(value) else value

@@ -107,9 +107,9 @@ def _contract_axis(labels: Sequence[str], starts: np.ndarray, ends: np.ndarray) 
     _, first, position = np.unique(periods, axis=0, return_index=True, return_inverse=True)
     if len(np.unique(starts)) < len(first):
         return Axis([labels[i] for i in first], position.reshape(-1), starts[first], ends=ends[first])
-    axis = calendar_axis(Dates(starts))
-    adjoining = (ends[first][:-1] >= starts[first][1:]).all()
-    return replace(axis, ends=ends[first], note=None if adjoining else axis.note)
+    axis, ends = calendar_axis(Dates(starts)), ends[first]
+    holes = ends[:-1] < starts[first][1:]
+    return replace(axis, ends=ends, note=f"No contract starts on {ends[holes.argmax()]}." if holes.any() else None)
 
 
 def _number_axis(labels: Sequence[str], numbers: np.ndarray) -> Axis:

@@ -31,6 +31,9 @@ DATE = _role(
 ) - {"ts", "tid"}
 DATE_PART = _role("year quarter month week day hour projectionyear projectionmonth jahr", "s")
 TIME_WORDS = DATE | DATE_PART | {"y", "m", "q", "w", "d", "h", "yr"}
+TIME_WORD = re.compile("date|datum|day|time|month|quarter|year|period|^fy$|tag$", re.IGNORECASE)
+"""Finds a word for time within a longer name, such as "Trading day"."""
+CONTRACT = _role("contract product delivery maturity expiry tenor", "name code")
 SUMMARY = _role("total sum mean average avg annual", "")
 PROBABILITY = _role("probability probabilities prob probs scenarioprobability scenarioweight", "")
 WEIGHT = _role("weight weights p", "")

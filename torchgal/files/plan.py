@@ -17,6 +17,8 @@ from torchgal.files.options import ReadOptions
 
 _SAMPLE_ROWS = 50
 """So many first rows show what a column holds."""
+_LEAST_DATES = 3
+"""Any two numbers rise or fall."""
 
 
 @dataclass
@@ -86,14 +88,21 @@ class _Columns:
     def holds_times(self, column: int) -> bool:
         return all(time_of_day(cell) is not None for cell in self.samples[column])
 
-    def holds_compact_dates(self, column: int) -> bool:
-        """Tell whether a column holds dates such as 20240131 or 202401, in rising or falling order."""
+    def passes_for_dates(self, column: int) -> bool:
+        """Tell whether a column with an unusual name holds names of months, or dates as numbers that rise or fall.
+
+        Years and a spreadsheet's day numbers could be prices, so they need a name such as "Trading day".
+        """
         cells = list(dict.fromkeys(self.samples[column]))
-        if len(cells) < 3 or not all(cell.isascii() and cell.isdecimal() for cell in cells):
+        if len(cells) < _LEAST_DATES or not self.names[column]:
             return False
+        if not all(cell.isascii() and cell.isdecimal() for cell in cells):
+            return month_numbers(cells) is not None
         numbers = np.array(cells, dtype=float)
-        in_order = len(set(np.sign(np.diff(numbers)))) == 1
-        return in_order and numbers.min() > SPREADSHEET_DAYS[1] and numbers_as_dates(numbers) is not None
+        if len(set(np.sign(np.diff(numbers)))) > 1 or numbers_as_dates(numbers) is None:
+            return False
+        first_and_compact = column == self.free[0] and numbers.min() > SPREADSHEET_DAYS[1]
+        return len(cells[0]) == len("YYYYMMDD") or first_and_compact or bool(names.TIME_WORD.search(self.names[column]))
 
     def holds_words(self, column: int) -> bool:
         cells = [cell for cell in self.samples[column] if not is_missing(cell)]
@@ -128,8 +137,8 @@ def _find_dates(columns: _Columns) -> list[int]:
         return [columns.take(i) for i in split]
     if not dated and not named and len(parts) > 1:
         columns.only("date_column", names.DATE_PART)
-    compact = [i for i in columns.free[:1] if columns.names[i] and columns.holds_compact_dates(i)]
-    ranked = [i for i in named if i in dated] + dated + named + parts + (compact if len(columns.free) > 1 else [])
+    unusual = [i for i in columns.free if len(columns.free) > 1 and columns.passes_for_dates(i)]
+    ranked = [i for i in named if i in dated] + dated + named + parts + unusual
     return [columns.take(column) for column in ranked[:1]]
 
 
@@ -152,7 +161,8 @@ def _check_no_unread_dates(columns: _Columns, frame: Frame) -> None:
         if not columns.holds_words(column) or len(set(cells)) == 1:
             continue
         figures = [len(re.findall(r"\d+", cell)) for cell in cells]
-        if (column == columns.free[0] and any(figures)) or min(figures) >= 2:
+        named = columns.keys[column] in names.CONTRACT or names.TIME_WORD.search(columns.names[column])
+        if named or (column == columns.free[0] and any(figures)) or min(figures) >= 2:
             unread = next((cell for cell in cells if not is_date(cell)), cells[0])
             raise InputError(
                 f"{frame.title(column)} may hold dates, but {quote(unread)} cannot be read as one; write dates like "

@@ -21,12 +21,13 @@ from torchgal.scenarios.batch import State, as_tensor
 def asset_names(assets: Any, given: Mapping[str, Any]) -> Any:
     """Return ``assets`` or, without them, the names on the first of the parameters ``given`` that has any."""
     if assets is not None:
-        return assets
+        return listed_names(assets) or assets
     arrays = (labelled(name, value) for name, value in given.items() if not isinstance(value, Tensor))
     return next((names for array in arrays if array.axes and (names := array.axes[0].names())), None)
 
 
 def listed_names(assets: Any) -> list[str] | None:
+    """Return ``assets`` as a list of names, or None if it is no list. The process or scenarios then refuse it."""
     if isinstance(assets, str) or not isinstance(assets, Iterable):
         return None
     return [str(name) for name in assets]

@@ -7,6 +7,11 @@ from torchgal.scenarios.batch import State
 from torchgal.scenarios.fits import STILL
 from torchgal.scenarios.process import Process
 
+_MOST_LAGS, _ROWS_A_LAG = 10, 10
+"""The usual choice for Ljung and Box's test: ten lags, or a tenth of a short series."""
+_LEVEL = 0.01
+"""Blocks let rules learn chance patterns, so the evidence for them must be strong."""
+
 
 def default_block(history: State, stride: int) -> int:
     """Return the cube root of the number of changes if the history shows serial dependence, and else one step.
@@ -17,11 +22,11 @@ def default_block(history: State, stride: int) -> int:
     changes = torch.cat([levels.log().diff(dim=0).reshape(len(levels) - 1, -1) for levels in history.values()], dim=1)
     count, changes = len(changes), changes - changes.mean(dim=0)
     series = torch.cat([changes, changes.abs() - changes.abs().mean(dim=0)], dim=1)
-    series, lags = series[:, series.std(dim=0) > STILL], range(1, max(min(10, count // 10), 1) + 1)
+    series, lags = series[:, series.std(dim=0) > STILL], range(1, max(min(_MOST_LAGS, count // _ROWS_A_LAG), 1) + 1)
     energy = torch.stack([(series[lag:] * series[:-lag]).sum(dim=0) ** 2 / (count - lag) for lag in lags]).sum(dim=0)
     statistic = count * (count + 2) * energy / series.square().sum(dim=0) ** 2
     chance = torch.special.gammaincc(torch.tensor(len(lags) / 2), statistic / 2)
-    return max(stride, round(count ** (1 / 3))) if (chance * len(chance) < 0.01).any() else stride
+    return max(stride, round(count ** (1 / 3))) if (chance * len(chance) < _LEVEL).any() else stride
 
 
 class Bootstrap(Process):

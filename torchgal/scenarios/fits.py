@@ -14,6 +14,11 @@ STILL = 1e-9
 DICKEY_FULLER = -2.86
 """The 5% point of the Dickey–Fuller statistic, with a constant and many dates."""
 
+_GARCH_STARTS = ((0.95, 0.1), (0.8, 0.25), (0.4, 0.6))
+"""The likelihood can have several peaks, so it is climbed from these values of arch + garch, and of arch's share."""
+_MOST_PERSISTENCE = 0.995
+"""At arch + garch = 1 the variance would have no mean."""
+
 RANDOM_WALK = (
     "The history does not tell mean reversion from a random walk (Dickey-Fuller test at 5%), so gains that rest on "
     "reversion may not be there."
@@ -133,8 +138,8 @@ def _garch(errors: np.ndarray) -> tuple[float, float, np.ndarray]:
         variance = variances(*point)[:-1]
         return float(np.mean(np.log(variance) + squares / variance))
 
-    starts = ((0.95, 0.1), (0.8, 0.25), (0.4, 0.6))
-    best = min((minimize(misfit, start, bounds=[(0, 0.995), (0, 1)]) for start in starts), key=lambda found: found.fun)
+    bounds = [(0, _MOST_PERSISTENCE), (0, 1)]
+    best = min((minimize(misfit, start, bounds=bounds) for start in _GARCH_STARTS), key=lambda found: found.fun)
     persistence, share = best.x if len(errors) * (1 - best.fun) > 2 * math.log(len(errors)) else (0.0, 0.0)
     return persistence * share, persistence * (1 - share), level * variances(persistence, share)
 

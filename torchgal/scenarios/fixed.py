@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgal.errors import InputError, check_count, check_number
 from torchgal.files.spacing import find_spacing, pace
-from torchgal.scenarios.arrays import as_paths, by_scenario
+from torchgal.scenarios.arrays import as_paths, by_scenario, listed_names
 from torchgal.scenarios.batch import Batch, State
 from torchgal.scenarios.finite import as_probabilities
 from torchgal.scenarios.moments import KnownMoments
@@ -51,6 +51,7 @@ class Scenarios(KnownMoments):
         steps_per_year: float | None = None,
         assets: Sequence[str] | None = None,
     ) -> None:
+        assets = listed_names(assets) or assets
         paths = as_paths(variables, assets)
         check_finite(paths.values)
         self._paths = paths.values

@@ -10,6 +10,7 @@ import torch
 from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.files.spacing import pace
 from torchgal.scenarios.additive import AdditiveMeanReverting, fit_additive
+from torchgal.scenarios.arrays import listed_names
 from torchgal.scenarios.batch import State
 from torchgal.scenarios.bootstrap import Bootstrap, default_block
 from torchgal.scenarios.fits import RANDOM_WALK, fit_gbm, fit_mean_reverting, fit_veqc_garch
@@ -30,7 +31,12 @@ MODELS = {
 
 _LEAST_CHANGES = 20
 """With fewer changes, even a volatility is off by more than a sixth."""
+_LEAST_REVERTING_CHANGES = 30
+"""The correction of an autoregression's bias is of first order, and a log price's forward is sensitive to it."""
+_VEQC_STEPS, _VEQC_STEPS_AN_ASSET = 40, 10
+"""Each asset adds a lag and a relation to every equation."""
 _LEAST_BLOCKS = 5
+"""With fewer, every scenario is much the same stretch of history."""
 _MOST_BOOTSTRAP_ROWS = 2**22
 """float32 must tell the places in the history apart."""
 _MOST_WINDOW_NUMBERS = 2**27
@@ -69,7 +75,7 @@ def _reverting(model: str, record: Record, steps: int, steps_per_year: float, st
     if model == "additive":
         _check_length(rows, _LEAST_CHANGES + 1, "an additive fit")
         return fit_additive(record, steps, steps_per_year, stride)
-    _check_length(rows, 31, "a mean-reverting fit")
+    _check_length(rows, _LEAST_REVERTING_CHANGES + 1, "a mean-reverting fit")
     logs, years = price.log().reshape(-1).numpy(), np.arange(steps + 1) / steps_per_year
     found, reverts = fit_mean_reverting(logs, record.adjacent, steps_per_year * stride, years)
     process = MeanReverting(**found, steps=steps, steps_per_year=steps_per_year)
@@ -89,7 +95,11 @@ def _lognormal(model: str, record: Record, steps: int, steps_per_year: float, st
         at = record.rows_at(np.arange(last % stride, last + 1, stride))
         changes = int(((at[1:] >= 0) & (at[:-1] >= 0)).sum())
         usable = rows if (at >= 0).all() else changes * stride + 1
-        _check_length(usable, (40 + 10 * count) * stride + 1, f"VEqC-GARCH of {count} prices at stride {stride}")
+        _check_length(
+            usable,
+            (_VEQC_STEPS + _VEQC_STEPS_AN_ASSET * count) * stride + 1,
+            f"VEqC-GARCH of {count} prices at stride {stride}",
+        )
         found = fit_veqc_garch(np.where(at[:, None] >= 0, price.log().reshape(len(price), -1).numpy()[at], np.nan))
     if price.ndim == 1:
         found = {key: value[0] if value.ndim == 1 else value for key, value in found.items()}
@@ -138,6 +148,7 @@ def from_history(
     Bounds hold under the model only, and the process's ``notes`` say so in every result.
     """
     check_choice("model of a history", model, MODELS)
+    assets = listed_names(assets) or assets
     record, steps, stride = as_record(variables, assets), check_steps(steps), check_count("stride", stride)
     if steps_per_year is not None:
         steps_per_year = check_number("steps_per_year", steps_per_year, above=0)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
-from torchgal.files.labelled import labelled, on_common_dates
+from torchgal.files.labelled import Labelled, labelled, on_common_dates
 from torchgal.files.spacing import Spacing, find_spacing, whole_steps
 from torchgal.scenarios.arrays import with_components
 from torchgal.scenarios.batch import State, as_tensor
@@ -72,6 +72,16 @@ class Record(Mapping[str, Tensor]):
                 )
 
 
+def _dates_first(name: str, value: Any) -> Labelled:
+    """Return one variable as (dates,) or (dates, assets). It may also map each asset's name to its levels."""
+    array = labelled(name, value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value)
+    if array.values.ndim not in (1, 2) or not array.values.size:
+        raise InputError(f"{name} must be (dates,) or (dates, assets), not {array.values.shape}")
+    if array.values.ndim == 1 or array.axes[0].are_dates():
+        return array
+    return array.moved(1, 0) if array.axes[1].are_dates() or isinstance(value, Mapping) else array
+
+
 def as_record(variables: Any, assets: Sequence[str] | None = None) -> Record:
     """Return a user's history, sorted by its dates and with the price's components in the order of ``assets``."""
     if isinstance(variables, Record):
@@ -82,15 +92,7 @@ def as_record(variables: Any, assets: Sequence[str] | None = None) -> Record:
     for name, value in variables.items():
         if not isinstance(name, str) or name[:1] in "_":
             raise InputError(f'a variable of a history needs a name that does not start with "_", not {name!r}')
-        array = labelled(
-            f'the history of "{name}"', value.detach().cpu().double().numpy() if isinstance(value, Tensor) else value
-        )
-        if array.values.ndim not in (1, 2) or not array.values.size:
-            raise InputError(f"{array.name} must be (dates,) or (dates, assets), not {array.values.shape}")
-        dates_across = array.values.ndim == 2 and array.axes[1].are_dates() and not array.axes[0].are_dates()
-        arrays[name] = (
-            array.moved(1, 0) if dates_across or isinstance(value, Mapping) and array.values.ndim == 2 else array
-        )
+        arrays[name] = _dates_first(f'the history of "{name}"', value)
     arrays, dates = on_common_dates(arrays, axis=0)
     arrays["price"], names = with_components(arrays["price"], 1, assets)
     levels = {name: as_tensor(array.name, array.values) for name, array in arrays.items()}
