@@ -244,8 +244,9 @@ def markdown(found: dict[tuple[str, str], dict[str, Counter]]) -> str:
     lines += [
         "",
         "Each cell gives the percentage of runs that were called reliable and failed / that were flagged.",
-        f"Of {total['runs']:,} bounds, {total['failed'] / total['runs']:.2%} were called reliable and failed (at most "
-        f"{worst:.1%} in a cell), and {total['flagged'] / total['runs']:.1%} were flagged.",
+        f"Of {total['runs']:,} bounds, {total['flagged'] / total['runs']:.1%} were flagged. Of those called reliable, "
+        f"{total['failed'] / max(total['runs'] - total['flagged'], 1):.2%} failed. No cell has more than {worst:.1%} of "
+        "its runs called reliable and failed.",
     ]
     if hedge := found.get(("Black–Scholes hedge", "tails"), {}).get("objective"):
         lines.append(f"The hedge's bound held for {hedge['runs'] - hedge['missed']} of {hedge['runs']} seeds.")

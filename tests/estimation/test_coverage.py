@@ -30,6 +30,18 @@ def test_few_bounds_fail_while_called_reliable():
     assert "| short call | mean | auto |" in coverage.markdown(found)
 
 
+def test_bounds_hold_at_99_and_not_merely_95_percent():
+    """Sobol's bounds are cautious and hard cases get flagged, so these are cells whose bounds are close to nominal.
+
+    Of 600 independent bounds, more than 15 fail with a chance of 0.05% at 99% confidence, and of 99.8% at 95%.
+    """
+    found = coverage.measure([("Bermudan put", "plain"), ("Bermudan put", "paired file")], seeds=300)
+    for what in ("objective", "gain"):
+        total = sum((counts[what] for counts in found.values()), Counter())
+        assert total["runs"] == 600 and not total["flagged"]
+        assert total["failed"] <= 15
+
+
 def test_importance_sampling_finds_a_wide_loss():
     chosen = coverage.case("wide normal loss")
     result = coverage.tg.evaluate(chosen.policy, chosen.source, scenarios=8192)

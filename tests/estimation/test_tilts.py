@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import torchgal as tg
 from torchgal.estimation import Tilted
-from torchgal.estimation.proposal import new_tilt
+from torchgal.estimation.tilt import new_tilt
 from torchgal.scenarios import generator, stream
 
 WALK = tg.Process({"x": 0.0}, lambda t, state, shock: {"x": state["x"] + shock}, steps=4)

@@ -1,4 +1,8 @@
-"""Control variates: sums of each date's shock times something known before it, whose mean is exactly zero."""
+"""Control variates: sums of each date's shock times something known before it, whose mean is exactly zero.
+
+Such a sum is a martingale for any process and policy (Henderson and Glynn 2002). With coefficients b from a regression on
+a pilot, the terms Y become Y − b · C, which has the same mean and less variance (Glasserman 2004, section 4.1).
+"""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -8,8 +12,25 @@ from torch import Tensor
 
 from torchgal.scenarios import Batch
 
-MOST = 96
-"""At most this many controls are fitted."""
+MOST_CONTROLS = 96
+"""More coefficients than this would fit the noise of the smallest pilot."""
+MOST_FACTORS = MOST_CONTROLS // 4
+"""Only the first factors get controls, so that each has a few."""
+KINDS_FOR_ONE_FACTOR, KINDS = 9, 11
+"""The number of increments that ``_increments`` yields for one factor, and at most."""
+MOST_HATS = 6
+"""A coefficient is piecewise linear in time, with at most this many knots: sensitivities change slowly with the date."""
+CLIP = 4
+"""What is known is clipped at this many standard deviations, so that a control has no heavy tail of its own."""
+CONSTANT = 1e-5
+"""A quantity whose spread is below this share of its mean is a constant with float32's rounding, and is residuals out."""
+
+RIDGE, RIDGE_FLOOR = 1e-6, 1e-12
+"""Controls may be collinear or zero, so each variance is raised by these shares of itself and of the largest."""
+WORTHWHILE = 0.9
+"""Controls are used if they leave less than this share of the variance; a smaller saving may be the pilot's noise."""
+MOST_RATIO = 1e6
+"""Ratios of variances are averaged within this factor of 1, so that one series that is fitted exactly cannot decide."""
 
 
 def _known(batch: Batch, decisions: Tensor, factors: int) -> Tensor:
@@ -30,7 +51,7 @@ def _known(batch: Batch, decisions: Tensor, factors: int) -> Tensor:
     return torch.stack([level, decision, decision.cumsum(dim=0), *leads]).float()
 
 
-def _loads(known: Tensor, shocks: Tensor) -> Iterator[Tensor]:
+def _increments(known: Tensor, shocks: Tensor) -> Iterator[Tensor]:
     """Yield martingale increments (steps, n, factors), the most useful first."""
     x, now, so_far = known[:3, ..., None]
     yield shocks
@@ -51,10 +72,10 @@ class Martingales:
     """Controls for a process's scenarios. They take their scale from the first batch they meet, which must be a pilot."""
 
     def __init__(self, steps: int, factors: int) -> None:
-        self.factors = min(factors, MOST // 4)
-        self.kinds = min(9 if factors == 1 else 11, MOST // (2 * self.factors))
+        self.factors = min(factors, MOST_FACTORS)
+        self.kinds = min(KINDS_FOR_ONE_FACTOR if factors == 1 else KINDS, MOST_CONTROLS // (2 * self.factors))
         # Each kind of increment is summed over the dates under a few overlapping hats.
-        hats = max(1, min(steps, 6, MOST // (self.kinds * self.factors)))
+        hats = max(1, min(steps, MOST_HATS, MOST_CONTROLS // (self.kinds * self.factors)))
         self.hats = (1 - (torch.linspace(0, hats - 1, steps) - torch.arange(hats)[:, None]).abs()).clamp(min=0)
         self.scale: tuple[Tensor, Tensor] | None = None
 
@@ -64,17 +85,18 @@ class Martingales:
         known = _known(batch, decisions, self.factors)
         if self.scale is None:
             centre, spread = known.mean(dim=2, keepdim=True), known.std(dim=2, keepdim=True)
-            self.scale = centre, (1 / spread).where(spread > 1e-5 * centre.abs(), 0.0).nan_to_num(posinf=0.0)
-        known = known.sub_(self.scale[0]).mul_(self.scale[1]).clamp_(-4, 4)
+            self.scale = centre, (1 / spread).where(spread > CONSTANT * centre.abs(), 0.0).nan_to_num(posinf=0.0)
+        known = known.sub_(self.scale[0]).mul_(self.scale[1]).clamp_(-CLIP, CLIP)
         shocks, hats = batch.shocks[-known.shape[1] :, :, : self.factors].float(), self.hats.to(known)
-        sums = torch.cat([hats @ load.flatten(1) for load in islice(_loads(known, shocks), self.kinds)])
+        sums = torch.cat([hats @ each.flatten(1) for each in islice(_increments(known, shocks), self.kinds)])
         return sums.unflatten(1, (len(batch), -1)).transpose(0, 1).flatten(1).double()
 
 
 def _regress(controls: Tensor, terms: Tensor) -> Tensor:
+    """Return the coefficients (series, controls) of a ridge regression of the terms on the controls."""
     controls = controls - controls.mean(dim=0)
     gram = controls.T @ controls
-    ridge = 1e-6 * gram.diagonal() + 1e-12 * gram.diagonal().max() + 1e-300
+    ridge = RIDGE * gram.diagonal() + RIDGE_FLOOR * gram.diagonal().max() + 1e-300
     return torch.linalg.solve(gram + ridge.diag(), controls.T @ (terms - terms.mean(dim=1, keepdim=True)).T).T
 
 
@@ -87,9 +109,11 @@ def fit_controls(controls: Tensor, terms: Tensor, unit: int, compared: list[int]
     half = terms.shape[1] // unit // 2 * unit
     halves = slice(0, half), slice(half, None)
     fits = [_regress(controls[part], terms[:, part]) for part in reversed(halves)]
-    left = torch.cat([terms[:, part] - fit @ controls[part].T for part, fit in zip(halves, fits, strict=True)], dim=1)
-    before, after = (series.unflatten(1, (-1, unit)).mean(dim=2).var(dim=1) for series in (terms, left))
+    residuals = torch.cat(
+        [terms[:, part] - fit @ controls[part].T for part, fit in zip(halves, fits, strict=True)], dim=1
+    )
+    before, after = (series.unflatten(1, (-1, unit)).mean(dim=2).var(dim=1) for series in (terms, residuals))
     ratio = (after / before).where(before > 0, 1.0)
-    ratio[compared] = ratio[compared].clamp(1e-6, 1e6).log().mean().exp()
-    helps = (ratio < 0.9)[:, None]
-    return (fits[0] + fits[1]) / 2 * helps, left.where(helps, terms)
+    ratio[compared] = ratio[compared].clamp(1 / MOST_RATIO, MOST_RATIO).log().mean().exp()
+    helps = (ratio < WORTHWHILE)[:, None]
+    return (fits[0] + fits[1]) / 2 * helps, residuals.where(helps, terms)

@@ -3,22 +3,54 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
-from torchgal.estimation.panel import stacked
-from torchgal.estimation.sweep import Contest, Sweep
+from torchgal.estimation.differences import PairedDifference
+from torchgal.estimation.losses import stacked
+from torchgal.estimation.sweep import Sweep
 from torchgal.scenarios import Batch, Process
 
 FEWEST, FEWEST_IN_TAIL = 100, 20
-"""A bound needs this many independent scenarios, and this many beyond a CVaR threshold."""
+"""The normal approximation needs this many independent scenarios, and this many in the tail that a measure rests on."""
+
+MOST_AT_CUT = 0.01
+"""If more of the risk than this touches a process's truncation, the figure depends on where the cut was put."""
+MOST_HIDDEN = 0.25
+"""Risk beyond the sample, in plain standard errors. This much unseen would double a 99% bound's rate of failure."""
+OUTLIER = 6
+"""A difference of this many standard deviations of the policy's own term is an outlier among the losses themselves."""
+
+STRETCHED = 4096
+"""If all scenarios give one term, at most this many are stretched apart, which costs no more than a pilot."""
+STRETCHED_ROUNDING = 100
+"""Stretched variables are larger, and so is their rounding; a term must move by this many times the usual."""
+HUGE = 1e290
+"""Stands for a stressed term that overflowed: beyond any limit, and still finite in a sum."""
 
 MISSED = "the sample misses tails"
 
-_LEANS = {"plain": (0.15, 0.07, 0.3), "widened": (0.3, 0.15, 0.45), "importance": (0.5, 0.5, 1.0)}
-"""For each kind of bound: the most skewness of the mean, and the most that goes with a tail index above the third."""
+
+class SkewnessLimits(NamedTuple):
+    """The most skewness of the mean, and the most with a tail index above ``heavy_index``."""
+
+    most: float
+    most_if_heavy: float
+    heavy_index: float
+
+
+SKEWNESS_LIMITS = {
+    "plain": SkewnessLimits(0.15, 0.07, 0.3),
+    "widened": SkewnessLimits(0.3, 0.15, 0.45),
+    "importance": SkewnessLimits(0.5, 0.5, 1.0),
+}
+"""By Edgeworth's expansion a skewness of 0.15 takes a plain bound's failures from 1% to about 2%, and near a tail index
+of 1/3 the skewness ceases to exist. A widened bound corrects for skewness, so it bears twice as much, and an index up to
+nearly 1/2, where the variance ceases. Importance sampling has visited the tails, so it is flagged only if about four
+scenarios carry the risk. ``experiments/coverage.py`` measures the rates of failure that result."""
 
 
 @dataclass(frozen=True)
@@ -34,24 +66,24 @@ class Diagnosis:
     """Reads a finished sweep for signs that a bound may fail."""
 
     def __init__(self, sweep: Sweep) -> None:
-        self.sweep, self.tally, self.stream = sweep, sweep.tally, sweep.plan.stream
+        self.sweep, self.moments, self.stream = sweep, sweep.moments, sweep.plan.stream
         rounding = [each.rounding(self.stream.precision.dtype) for each in sweep.series]
-        self.rounding = (sweep.blend.abs() @ sweep.blend.new_tensor(rounding)).tolist()
+        self.rounding = (sweep.contrasts.abs() @ sweep.contrasts.new_tensor(rounding)).tolist()
 
     @cached_property
     def hidden(self) -> Tensor:
-        """The part of each tallied series' mean that lies beyond its largest draw, as stressed scenarios show it."""
+        """The part of each accumulated series' mean that lies beyond its largest draw, as stressed scenarios show it."""
         if (probe := self.sweep.plan.stressed) is None:
-            return torch.zeros_like(self.tally.mean)
-        terms = self.sweep.blend @ stacked(self.sweep.series, probe).nan_to_num(nan=1e290, posinf=1e290)
-        largest = (self.tally.mean + self.tally.top[:, 0])[:, None] * probe.log_weight.exp()
+            return torch.zeros_like(self.moments.mean)
+        terms = self.sweep.contrasts @ stacked(self.sweep.series, probe).nan_to_num(nan=HUGE, posinf=HUGE)
+        largest = (self.moments.mean + self.moments.top[:, 0])[:, None] * probe.log_weight.exp()
         return (terms - largest).clamp(min=0).mean(dim=1)
 
     def figure(self, row: int, widened: bool) -> Doubt | None:
-        """Return the doubt about the bound of one of the panel's rows."""
+        """Return the doubt about the bound of one of the table's rows."""
         if self.stream.origin == "exact":
             return None
-        spread = float(self.tally.spread[row])
+        spread = float(self.moments.spread[row])
         return (
             self._few(row)
             or self._at_cut(row)
@@ -59,7 +91,7 @@ class Diagnosis:
             or self._beyond(row, spread)
         )
 
-    def gain(self, contest: Contest) -> Doubt | None:
+    def gain(self, pair: PairedDifference) -> Doubt | None:
         """Return the doubt about a gain's bound, given that the policy's own bound is sound.
 
         A bad tail that only the rival has missed understates the gain, which is safe. Two policies often differ in few
@@ -67,26 +99,27 @@ class Diagnosis:
         """
         if self.stream.origin == "exact":
             return None
-        at, spread = contest.rungs[0][1], self.tally.spread
-        usual = float(spread[contest.ours] * self.sweep.blend[at, contest.ours])
-        outlying = float(self.tally.top[at, 0]) > 6 * usual + self.rounding[at]
+        at, spread = pair.contrasts[0], self.moments.spread
+        usual = float(spread[pair.ours] * self.sweep.contrasts[at, pair.ours])
+        outlying = float(self.moments.top[at, 0]) > OUTLIER * usual + self.rounding[at]
         return self._beyond(at, max(usual, float(spread[at]))) or (self._skewed(at, True) if outlying else None)
 
     def _few(self, row: int) -> Doubt | None:
-        count = self.tally.effective if self.stream.origin == "file" else self.tally.draws
+        count = self.moments.effective if self.stream.origin == "file" else self.moments.draws
         if count < FEWEST - 1e-6:
-            weighted = count < self.tally.draws - 0.5
+            weighted = count < self.moments.draws - 0.5
             what = "the probabilities leave an effective sample size of" if weighted else "the independent ones number"
             return Doubt("there are too few scenarios", f"{what} {count:.0f}, and {FEWEST} are needed", "use more")
-        beyond = count * self.sweep.panel.tails.get(row, 1.0)
+        risk = self.sweep.table.measures[row].risk
+        beyond = count * risk.tail_share
         if beyond < FEWEST_IN_TAIL - 1e-6 and self.stream.origin != "importance":
             detail = f"about {beyond:.2g}, and {FEWEST_IN_TAIL} are needed"
-            return Doubt("too few scenarios lie in the CVaR's tail", detail, "use more, or a wider tail")
+            return Doubt(f"too few scenarios lie in the {risk.kind}'s tail", detail, "use more, or a wider tail")
         return None
 
     def _at_cut(self, row: int) -> Doubt | None:
-        touching, whole = self.sweep.cut[:, row].tolist()
-        if touching <= 0.01 * whole:
+        touching, whole = self.sweep.at_cut[:, row].tolist()
+        if touching <= MOST_AT_CUT * whole:
             return None
         return Doubt(
             "risk piles up against the process's truncation, and may be infinite without it",
@@ -99,28 +132,31 @@ class Diagnosis:
         if probe is not None and probe.fault is not None:
             advice = "make the rules, the money and the process finite for extreme shocks"
             return Doubt("the tails could not be checked on stressed scenarios", probe.fault, advice)
-        if hidden > 0.25 * spread / math.sqrt(self.tally.draws) + self.rounding[at]:
+        if hidden > MOST_HIDDEN * spread / math.sqrt(self.moments.draws) + self.rounding[at]:
             return Doubt(MISSED, "stressed scenarios show risk far beyond its worst")
         return None
 
     def _skewed(self, at: int, widened: bool) -> Doubt | None:
         kind = "importance" if self.stream.origin == "importance" else "widened" if widened else "plain"
-        most, most_if_heavy, heavy = _LEANS[kind]
-        lean = float(self.tally.lean[at])
-        if lean <= most_if_heavy or ((index := self.tally.tail_index(at)) <= heavy and lean <= most):
+        limits, skewness = SKEWNESS_LIMITS[kind], float(self.moments.skewness_of_mean[at])
+        if skewness <= limits.most_if_heavy:
             return None
-        detail = f"tail index {index:.2f}; the effective sample size in the tail is about {1 / lean**2:.0f}"
+        index = self.moments.tail_index(at)
+        if index <= limits.heavy_index and skewness <= limits.most:
+            return None
+        detail = f"tail index {index:.2f}; the effective sample size in the tail is about {1 / skewness**2:.0f}"
         return Doubt(MISSED, detail)
 
     def _constant(self, row: int) -> Doubt | None:
         """Tell a riskless figure from one whose rare loss no scenario has met, by stretching the scenarios apart."""
         if self.sweep.plan.stressed is not None or self.stream.origin == "importance":
             return None
-        batch = self.stream.take(0, min(self.stream.count, 4096))
+        batch = self.stream.take(0, min(self.stream.count, STRETCHED))
         if any((value != value[:, :1]).any() for value in batch.values.values()):
             try:
-                outcome = self.sweep.panel.observe(replace(_stretched(batch), log_weight=None))
-                if self.sweep.series[row].terms(outcome).max() <= self.tally.mean[row] + 100 * self.rounding[row]:
+                outcome = self.sweep.table.observe(replace(_stretched(batch), log_weight=None))
+                ceiling = self.moments.mean[row] + STRETCHED_ROUNDING * self.rounding[row]
+                if self.sweep.series[row].terms(outcome).max() <= ceiling:
                     return None
             except InputError:
                 pass
@@ -136,7 +172,7 @@ class Diagnosis:
             names, found = zip(*((name, doubt) for name, doubt in doubts if doubt.reason == reason), strict=True)
             *others, last = dict.fromkeys(names)
             subject = f"bounds for {', '.join(others)} and {last} are" if others else f"bound for {last} is"
-            whose = f"for {names[0]}, " * (len({doubt.detail for doubt in found}) > 1)
+            whose = f"for {names[0]}, " if len({doubt.detail for doubt in found}) > 1 else ""
             detail = f" ({whose}{found[0].detail})" if found[0].detail else ""
             sentences.append(f"The {subject} not reliable: {reason}{detail}; {found[0].advice or self._advice()}.")
         return sentences

@@ -24,6 +24,22 @@ from torchgal.store import FORMAT
 
 View = Callable[[Batch], State]
 
+TRIAL = 2**13
+"""A trial of this many scenarios, which has no part in the answer, finds the count that a precision takes..."""
+TRIAL_MARGIN = 1.5
+"""...and the count is raised by this factor, since the trial's own standard error is noisy."""
+LIMIT_SLACK = 1e-7
+"""A bound beyond a constraint's limit by less than this share is rounding."""
+
+DEFAULT_STEP_DIVISOR = 100
+"""The default step is 1% of the parameter, where a central difference's bias is of the order of 0.01%."""
+LEAST_STEP_UNITS = 1000
+"""A step spans at least this many units in the parameter's last place, so that rounding moves it by 0.1% at most."""
+MOST_BIAS_ERRORS, MOST_BIAS_SHARE, FIGURE_ROUNDING = 2, 0.05, 1e-9
+"""The step's bias is flagged if it stands out from the noise, from the derivative and from the figure's rounding."""
+FEWEST_CROSSINGS = 10
+"""About scenarios × relative step cross a rule's threshold. Fewer than this may leave no trace in the standard error."""
+
 _PAIRINGS = {
     "shocks": "Paired by common shocks",
     "seeds": "Paired by common seeds",
@@ -74,7 +90,7 @@ class _Answer:
 
     def _footer(self) -> list[str]:
         breach = "not measured" if self.max_violation is None else f"{self.max_violation:.1g}"
-        count = f", on {self.scenarios:,} scenarios" * self.paired
+        count = f", on {self.scenarios:,} scenarios" if self.paired else ""
         return [
             f"{'Lower' if self.sense == 'min' else 'Higher'} is better. {_PAIRINGS[self.pairing]}{count}. "
             f"Worst violation under the change: {breach}.",
@@ -180,17 +196,17 @@ def _pair(sources: list[Any]) -> tuple[str, Source, list[View]] | None:
     return None
 
 
-def _together(targets: list[Target], source: Source, wish: Sampling) -> tuple[Findings, Difference]:
+def _together(targets: list[Target], source: Source, sampling: Sampling) -> tuple[Findings, Difference]:
     """Return all figures on common scenarios, and the second less the first."""
-    if wish.precision is not None and not isinstance(source, Scenarios):
-        trial = replace(wish, precision=None, scenarios=2**13, seed=derive_seed(wish.seed, "trial"))
+    if sampling.precision is not None and not isinstance(source, Scenarios):
+        trial = replace(sampling, precision=None, scenarios=TRIAL, seed=derive_seed(sampling.seed, "trial"))
         found, rough = _together(targets[:2], source, trial)
-        needed = max(1.5 * found.scenarios * (rough.stderr / wish.precision) ** 2, 2**13)
+        needed = max(TRIAL_MARGIN * found.scenarios * (rough.stderr / sampling.precision) ** 2, TRIAL)
         if needed * source.dates > MOST_WORK:
             raise InputError(f"this precision would take about {needed:.1e} scenarios; ask for a coarser one")
-        wish = replace(wish, precision=None, scenarios=1 << math.ceil(math.log2(needed)))
-    found = estimate(targets, [(0, 1), (1, 0)], source, replace(wish, pilot=None))
-    # A gain favours its rival's CVaR threshold so that its one bound is safe. Each direction gives one end of the
+        sampling = replace(sampling, precision=None, scenarios=1 << math.ceil(math.log2(needed)))
+    found = estimate(targets, [(0, 1), (1, 0)], source, replace(sampling, pilot=None))
+    # A gain favours its rival's threshold so that its one bound is safe. Each direction gives one end of the
     # interval, and the estimate comes from the two figures, whose thresholds are both from the pilot.
     (ahead, behind), sign = found.gains, targets[0].measures[0].sign
     loss = sign * (found.figures[1][0].estimate - found.figures[0][0].estimate)
@@ -198,16 +214,19 @@ def _together(targets: list[Target], source: Source, wish: Sampling) -> tuple[Fi
     return found, Difference(loss, error, min(ahead.bound, loss), max(-behind.bound, loss), reliable).times(sign)
 
 
-def _apart(targets: list[Target], sources: list[Source], wish: Sampling) -> tuple[Findings, Difference]:
+def _apart(targets: list[Target], sources: list[Source], sampling: Sampling) -> tuple[Findings, Difference]:
     """Return the figures on scenarios of their own, and the second less the first."""
-    wish = replace(wish, precision=wish.precision and wish.precision / math.sqrt(2))
-    wishes = [wish, *(replace(wish, pilot=None, seed=derive_seed(wish.seed, "changed", k)) for k in range(3))]
-    parts = [estimate([target], [], *each) for target, *each in zip(targets, sources, wishes, strict=False)]  # type: ignore[arg-type]
+    sampling = replace(sampling, precision=sampling.precision and sampling.precision / math.sqrt(2))
+    samplings = [
+        sampling,
+        *(replace(sampling, pilot=None, seed=derive_seed(sampling.seed, "changed", k)) for k in range(3)),
+    ]
+    parts = [estimate([target], [], *each) for target, *each in zip(targets, sources, samplings, strict=False)]  # type: ignore[arg-type]
     first, second = (part.figures[0][0] for part in parts[:2])
     # Two files may share scenarios in any way, and only the sum of their errors is safe for all of those.
     add = (lambda a, b: a + b) if all(isinstance(each, Scenarios) for each in sources) else math.hypot
     change = second.estimate - first.estimate
-    reach = add(abs(first.bound - first.estimate), abs(second.bound - second.estimate))
+    margin = add(abs(first.bound - first.estimate), abs(second.bound - second.estimate))
     found = replace(
         parts[1],
         figures=[part.figures[0] for part in parts],
@@ -215,11 +234,11 @@ def _apart(targets: list[Target], sources: list[Source], wish: Sampling) -> tupl
         warnings=[text for part in parts for text in part.warnings],
     )
     error, reliable = add(first.stderr, second.stderr), first.reliable and second.reliable
-    return found, Difference(change, error, change - reach, change + reach, reliable)
+    return found, Difference(change, error, change - margin, change + margin, reliable)
 
 
 def _contrast(
-    policy: Policy, sources: list[Source], targets: list[_Moved], wish: Sampling
+    policy: Policy, sources: list[Source], targets: list[_Moved], sampling: Sampling
 ) -> tuple[list[list[Estimate]], Difference, dict[str, Any]]:
     """Return each target's figures on its source, the second less the first, and the fields of an ``_Answer``."""
     if any(isinstance(part, Decisions) for part in targets[0].basis.parts):
@@ -228,10 +247,10 @@ def _contrast(
     if common := _pair(sources):
         pairing, driver, views = common
         moved = [replace(target, view=view) for target, view in zip(targets[1:], views, strict=True)]
-        found, difference = _together([targets[0], *moved], driver, wish)
+        found, difference = _together([targets[0], *moved], driver, sampling)
     else:
         pairing = "exact" if all(isinstance(each, Scenarios) and each.exact for each in sources) else "none"
-        found, difference = _apart(list(targets), sources, wish)
+        found, difference = _apart(list(targets), sources, sampling)
     warnings = [*(note for each in sources for note in each.notes), *found.warnings]
     if sources[0].steps_per_year != sources[1].steps_per_year:
         warnings.append("The sources differ in steps_per_year, but the rules and discounting keep the policy's own.")
@@ -253,7 +272,8 @@ def _target(policy: Policy, name: str, audit: bool, limits: bool = False) -> _Mo
     if not isinstance(policy, Policy):
         raise InputError(f"the first argument must be a trained policy, not a {type(policy).__name__}")
     problem = policy.problem
-    return _Moved(name, problem, *policy.active(), [problem.reported, *problem.measures[1:] * limits], audit)
+    constraints = problem.measures[1:] if limits else []
+    return _Moved(name, problem, *policy.active(), [problem.reported, *constraints], audit)
 
 
 @with_autograd
@@ -264,14 +284,14 @@ def what_if(policy: Policy, original: Source, changed: Source, **options: Any) -
     scenarios of one size and the same probabilities are paired row by row; if ``original`` is a part of a split and
     ``changed`` has the size of the whole, the same part is taken of it. Other sources are estimated apart.
 
-    CVaR thresholds are refitted on a pilot of each source. The options are those of ``evaluate``, but ``precision`` is
+    Thresholds, such as CVaR's, are refitted on a pilot of each source. The options are those of ``evaluate``, but ``precision`` is
     the standard error of the difference, and ``pilot`` serves only an ``original`` that is not paired.
     """
     targets = [_target(policy, "the original case", False), _target(policy, "the changed case", True, limits=True)]
     (before, after), difference, shared = _contrast(policy, [original, changed], targets, sampling_wish(**options))
     limits = policy.problem.measures[1:]
     for measure, figure in zip(limits, after[1:], strict=True):
-        slack = 1e-7 * max(abs(measure.limit), abs(after[0].estimate))
+        slack = LIMIT_SLACK * max(abs(measure.limit), abs(after[0].estimate))
         if policy.problem.quote is None and measure.sign * figure.bound > measure.limit + slack:
             shared["warnings"].append(
                 f'Under the change, "{measure.name}" is not shown to meet its limit of {measure.sign * measure.limit:.6g}.'
@@ -302,9 +322,9 @@ def sensitivity(
         raise InputError("make_source must be a function from the parameter's value to a source of scenarios")
     if (at := check_number("at", at)) == 0 and step is None:
         raise InputError("the default step is 1% of the parameter, which is zero here; give a step")
-    step = check_number("step", abs(at) / 100 if step is None else step, above=0)
-    wish = sampling_wish(**options)
-    if step < (least := 1000 * torch.finfo(wish.numbers.dtype).eps * abs(at)):
+    step = check_number("step", abs(at) / DEFAULT_STEP_DIVISOR if step is None else step, above=0)
+    sampling = sampling_wish(**options)
+    if step < (least := LEAST_STEP_UNITS * torch.finfo(sampling.numbers.dtype).eps * abs(at)):
         raise InputError(f"a step of {step:g} would be lost in rounding; use at least {2 * least:.1g}")
     values, sources = [at + multiple * step for multiple in (-1, 1, -2, 2)], []
     for value in values:
@@ -313,20 +333,22 @@ def sensitivity(
         except InputError as error:
             raise InputError(f"at {value:g}, within two steps of {at:g}: {error}; a smaller step may help") from error
     targets = [_target(policy, f"the case {value:.10g}", number < 2) for number, value in enumerate(values)]
-    wish = replace(wish, precision=wish.precision and wish.precision * 2 * step)
-    figures, difference, shared = _contrast(policy, sources, targets, wish)
+    sampling = replace(sampling, precision=sampling.precision and sampling.precision * 2 * step)
+    figures, difference, shared = _contrast(policy, sources, targets, sampling)
     slope = difference.times(1 / (2 * step))
     bias = ((figures[3][0].estimate - figures[2][0].estimate) / (4 * step) - slope.estimate) / 3
-    noise, doubt = 1e-9 * abs(figures[0][0].estimate) / step, ""
-    if abs(bias) > max(2 * slope.stderr, 0.05 * abs(slope.estimate), noise):
+    noise, doubt = FIGURE_ROUNDING * abs(figures[0][0].estimate) / step, ""
+    if abs(bias) > max(MOST_BIAS_ERRORS * slope.stderr, MOST_BIAS_SHARE * abs(slope.estimate), noise):
         doubt = (
             f"twice the step gives {slope.estimate + 3 * bias:.4g}. Try a smaller step; if that is no better, the figure "
             "jumps here, as when a rule's threshold lies at the starting value"
         )
-    elif shared["pairing"] != "exact" and (shared["scenarios"] * step < 10 * abs(at) or not difference.estimate):
-        # A threshold that no scenario crosses leaves no trace in the standard error.
+    elif shared["pairing"] != "exact" and (
+        shared["scenarios"] * step < FEWEST_CROSSINGS * abs(at) or not difference.estimate
+    ):
         doubt = "too few scenarios may cross a rule's threshold within this step; use a larger step, or more scenarios"
-    shared["warnings"] += [f"The derivative is not reliable: {doubt}."] * bool(doubt)
+    if doubt:
+        shared["warnings"].append(f"The derivative is not reliable: {doubt}.")
     low, high = slope.low - abs(bias), slope.high + abs(bias)
     slope = replace(slope, low=low, high=high, reliable=slope.reliable and not doubt)
     return Sensitivity(**shared, at=at, step=step, derivative=slope, bias=bias)

@@ -9,16 +9,19 @@ from torch import Tensor
 from torchgal import ranks
 from torchgal.basis import worst_breach
 from torchgal.estimation.targets import Target
-from torchgal.model import CVaR, Measure
+from torchgal.model import Measure
 from torchgal.scenarios import Batch, Process, Stream
 
 Controls = Callable[[Batch, Tensor], Tensor | None]
 """From scenarios and the first target's decisions on them, control variates (n, controls) whose mean is zero."""
 
+ROUNDING_UNITS = 32
+"""A loss adds up many cash flows, so it may be off by this many units in its last place."""
+
 
 @dataclass
 class Outcome:
-    """What is kept of some scenarios: the ``losses`` (rows of the panel, n), and each scenario's log weight."""
+    """What is kept of some scenarios: the ``losses`` (rows of the table, n), and each scenario's log weight."""
 
     losses: Tensor
     log_weight: Tensor
@@ -49,7 +52,7 @@ def pooled(outcomes: list[Outcome], device: torch.device) -> Outcome:
 
 @dataclass(frozen=True)
 class Series:
-    """The terms of one ``row`` of a panel at a fixed ``threshold``. Their mean gives the measure's figure."""
+    """The terms of one ``row`` of a table at a fixed ``threshold``. Their mean gives the measure's figure."""
 
     row: int
     measure: Measure
@@ -58,7 +61,7 @@ class Series:
     def terms(self, outcome: Outcome) -> Tensor:
         return self.measure.risk.term(outcome.losses[self.row], self.threshold, outcome.log_weight)
 
-    def line(self, mean: Tensor) -> tuple[float, float]:
+    def linearised(self, mean: Tensor) -> tuple[float, float]:
         """Return the figure, as a loss, at a mean term, and its derivative in that mean."""
         risk, mean = self.measure.risk, mean.detach().clone().requires_grad_()
         with torch.enable_grad():
@@ -68,9 +71,9 @@ class Series:
 
     def rounding(self, dtype: torch.dtype) -> float:
         """Return how far rounding in ``dtype`` may move a term."""
-        step = 32 * torch.finfo(dtype).eps * self.threshold.abs()
+        step = ROUNDING_UNITS * torch.finfo(dtype).eps * self.threshold.abs()
         terms = self.measure.risk.term(self.threshold + torch.cat([0 * step, step]), self.threshold, 0 * step)
-        return float(terms[1] - terms[0])
+        return abs(float(terms[1] - terms[0]))
 
 
 def stacked(series: list[Series], outcome: Outcome) -> Tensor:
@@ -78,8 +81,12 @@ def stacked(series: list[Series], outcome: Outcome) -> Tensor:
     return torch.stack([each.terms(outcome) for each in series])
 
 
-class Panel:
-    """Targets side by side. It has a row for each measure of each target; ``first[i]`` is target i's first row."""
+class LossTable:
+    """Targets on common scenarios, with a row for each measure of each target; ``first[i]`` is target i's first row.
+
+    The rows ``piloted`` have a measure whose threshold matters, as CVaR's does. Fitted on the sample itself it would
+    flatter the figure, so a pilot fixes it.
+    """
 
     def __init__(self, targets: list[Target]) -> None:
         self.targets = targets
@@ -90,7 +97,7 @@ class Panel:
             for target in targets
             for number, measure in enumerate(target.measures)
         ]
-        self.tails = {row: each.risk.tail for row, each in enumerate(self.measures) if isinstance(each.risk, CVaR)}
+        self.piloted = {row for row, each in enumerate(self.measures) if not each.risk.exact_at_any_threshold}
         self.audited = [target.audit and target.problem.allowed is not None for target in targets]
 
     def rows(self, target: int) -> slice:
@@ -113,7 +120,7 @@ class Panel:
             table = table.where(log_weight > -torch.inf, table.amin(dim=1, keepdim=True))
         return Outcome(table, log_weight, variates, breach=breach)
 
-    def sweep(self, stream: Stream, rows: range, controls: Controls | None) -> Iterator[Outcome]:
+    def outcomes(self, stream: Stream, rows: range, controls: Controls | None) -> Iterator[Outcome]:
         """Yield the audited outcomes of a stream's ``rows``, chunk by chunk."""
         for batch in stream.chunks(rows):
             outcome = self.observe(batch, controls, audit=True)

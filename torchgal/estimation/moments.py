@@ -12,13 +12,26 @@ from torchgal.scenarios import Stream
 CONFIDENCE = 0.99
 NORMAL = float(special.ndtri(CONFIDENCE))
 EDGEWORTH = (2 * NORMAL**2 + 1) / 6
-"""A studentised mean's 99% quantile moves by this many times its skewness."""
+"""A studentised mean's quantile z moves by (2z² + 1) / 6 times the mean's skewness (Hall 1992)."""
+LEAST_SKEWNESS = 1.0
+"""A few scrambles, or tilts that missed a tail, understate their skewness, so they are taken to have at least this."""
+REPEATS_PER_SKEWNESS = 8
+"""If k equal terms carry the risk, the mean's skewness is 1 / √k, so this allows for 8 / √k more of the largest term."""
 
-GRAIN = 1.5
+MISCOUNTED = 1.5
 """Scrambles may all agree and still be off by a few scenarios, so this many of the largest term add to their error."""
 
+TAIL_ROOTS, TAIL_DIVISOR, LONGEST_TAIL = 3, 10, 4096
+"""The tail of n draws is the largest 3√n (Vehtari and others 2024), but at most a tenth, and few enough to sort fast."""
+SHORTEST_TAIL = 20
+"""Fewer draws than this say nothing of a tail's shape."""
+PLOTTING_OFFSET = 0.35
+"""Hosking and Wallis (1987) put the j-th smallest of n draws at the probability (j − 0.35) / n."""
+CANCELLATION = 1e-10
+"""A variance below this share of the mean square is rounding."""
 
-class Tally:
+
+class RunningMoments:
     """Moments of several series of terms, in flat memory. ``centre`` is near their means, to keep the sums accurate.
 
     Variances are taken between independent *units*: scrambles of Sobol, a file's groups, or single scenarios. Tails
@@ -30,7 +43,7 @@ class Tally:
         self.stream, self.centre, self.next, series = stream, centre, first, len(centre)
         self.sobol, self.units = stream.origin == "sobol", stream.count // stream.unit
         self.draws = stream.count if self.sobol else self.units
-        self.keep = max(2, min(self.draws // 10, 3 * math.isqrt(self.draws), 4096))
+        self.keep = max(2, min(self.draws // TAIL_DIVISOR, TAIL_ROOTS * math.isqrt(self.draws), LONGEST_TAIL))
         self.top, self.peak = centre.new_empty(series, 0), centre.new_full((series,), -math.inf)
         self.sums = {
             "scrambles": centre.new_zeros(series, self.units if self.sobol else 0),
@@ -68,9 +81,11 @@ class Tally:
     def finish(self) -> None:
         """Pool the ranks, and work out the statistics.
 
-        They are the ``mean`` and its ``covariance``; the ``spread`` of a draw; ``lean``, the skewness of the mean of
-        independent draws; ``top``, the largest draws, and ``peak``, the largest term, each less the mean; and the
-        ``effective`` number of draws.
+        - ``mean``, and its ``covariance``;
+        - ``unit_skewness``, the skewness of a unit;
+        - ``spread``, the standard deviation of a draw, and ``skewness_of_mean``, a draw's skewness over √draws;
+        - ``top``, the largest draws, and ``peak``, the largest term, each less the mean;
+        - ``effective``, the effective sample size (Σ w)² / Σ w² of the weights (Kish 1965).
         """
         self.sums = {name: ranks.total(value) for name, value in self.sums.items()}
         self._keep_top([top.to(self.top) for top in ranks.collect(self.top.cpu())])
@@ -80,43 +95,50 @@ class Tally:
         self.mean, self.top = self.centre + shift, self.top - shift[:, None]
         self.peak = (torch.stack(ranks.collect(self.peak.cpu())).amax(dim=0).to(shift) - shift).clamp(min=0)
         self.covariance = (self.sums["cross"] / self.units - torch.outer(shift, shift)) / max(self.units - 1, 1)
-        self.skew = _shape(self.sums["units"], self.units)[1]
+        self.unit_skewness = _shape(self.sums["units"], self.units)[1]
         self.spread, skew = _shape(self.sums["draws" if self.sobol else "units"], self.draws)
-        self.lean = skew / math.sqrt(self.draws)
+        self.skewness_of_mean = skew / math.sqrt(self.draws)
         self.effective = float(self.sums["weights"][0] ** 2 / self.sums["weights"][1])
 
-    def error(self, series: int, blend: Tensor | None = None) -> float:
-        """Return the standard error of a series' mean, or of the ``blend`` of the means for which that series stands."""
+    def error(self, series: int, contrast: Tensor | None = None) -> float:
+        """Return the standard error of a series' mean, or of the ``contrast`` of means for which that series stands."""
         if self.stream.origin == "exact":
             return 0.0
-        variance = self.covariance[series, series] if blend is None else blend @ self.covariance @ blend
-        grain = GRAIN * float(self.peak[series]) / self.stream.count if self.sobol else 0.0
-        return math.hypot(math.sqrt(max(float(variance), 0.0)), grain)
+        variance = self.covariance[series, series] if contrast is None else contrast @ self.covariance @ contrast
+        miscount = MISCOUNTED * float(self.peak[series]) / self.stream.count if self.sobol else 0.0
+        return math.hypot(math.sqrt(max(float(variance), 0.0)), miscount)
 
-    def reach(self, series: int, error: float, widened: bool) -> float:
+    def margin(self, series: int, error: float, widened: bool) -> float:
         """Return the distance from a series' mean to a one-sided 99% bound on its high side.
 
-        It is Student's quantile times the standard ``error``. A sample that missed a tail understates its mean and its
-        error at once, so a ``widened`` bound adds the first Edgeworth term for skewness, and allows for more of the
-        largest term than were met. Skewness is understated too, so scrambles and tilts are taken to have at least 1.
+        It is Student's quantile t times the standard ``error`` s. A sample that missed a tail understates its mean and
+        its error at once. So a ``widened`` bound adds the first term of the Edgeworth expansion, and allows for meeting
+        the largest term more often::
+
+            t · s  +  EDGEWORTH · skewness / √units · s  +  repeats · largest term / draws
         """
         origin = self.stream.origin
         if origin == "exact":
             return 0.0
         freedom = (self.effective if origin == "file" else self.units) - 1
-        reach = float(special.stdtrit(max(freedom, 1), CONFIDENCE)) * error
+        margin = float(special.stdtrit(max(freedom, 1), CONFIDENCE)) * error
         if widened:
-            skew = max(float(self.skew[series]), 1.0 if origin in ("sobol", "importance") else 0.0)
-            repeats = 1 + 8 * max(float(self.lean[series]), 0.0)
-            reach += EDGEWORTH * skew / math.sqrt(self.units) * error + repeats * float(self.peak[series]) / self.draws
-        return reach
+            least = LEAST_SKEWNESS if origin in ("sobol", "importance") else 0.0
+            skew = max(float(self.unit_skewness[series]), least)
+            repeats = 1 + REPEATS_PER_SKEWNESS * max(float(self.skewness_of_mean[series]), 0.0)
+            margin += EDGEWORTH * skew / math.sqrt(self.units) * error + repeats * float(self.peak[series]) / self.draws
+        return margin
 
     def tail_index(self, series: int) -> float:
-        """Return the generalised Pareto shape of the largest draws, by probability-weighted moments; it is below 1."""
+        """Return the generalised Pareto shape of the largest draws, or 0 if they are few or mostly tied.
+
+        By probability-weighted moments it is 2 − a₀ / (a₀ − 2a₁), where aₖ = E X (1 − F(X))ᵏ for the excesses X (Hosking
+        and Wallis 1987). It is below 1, and from 1/2 on the variance is infinite.
+        """
         excess = self.top[series, :-1] - self.top[series, -1]
-        if len(excess) < 20 or len(excess.unique()) < len(excess) / 2:
+        if len(excess) < SHORTEST_TAIL or len(excess.unique()) < len(excess) / 2:
             return 0.0
-        beyond = (torch.arange(len(excess), device=excess.device) + 0.35) / len(excess)
+        beyond = (torch.arange(len(excess), device=excess.device) + PLOTTING_OFFSET) / len(excess)
         first, second = excess.mean(), (excess * beyond).mean()
         return float(2 - first / (first - 2 * second))
 
@@ -130,6 +152,6 @@ def _shape(powers: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Return the standard deviation and the skewness, from sums of the first three powers."""
     first, second, third = powers / count
     variance = second - first**2
-    variance = variance.where(variance > 1e-10 * second, 0.0)
+    variance = variance.where(variance > CANCELLATION * second, 0.0)
     skew = (third - 3 * first * second + 2 * first**3) / variance**1.5
     return variance.sqrt(), skew.where(variance > 0, 0.0).nan_to_num(nan=0.0)
