@@ -69,3 +69,11 @@ def test_training_on_the_tails_finds_the_weights_that_plain_scenarios_miss():
     problem = tg.Problem(minimize=tg.Entropic(loss, risk_aversion=1.0))
     assert tg.train(problem, basis, WALK, scenarios=4096, sampling="sobol").vector[0] == pytest.approx(1)
     assert tg.train(problem, basis, WALK, scenarios=4096).vector[0] == pytest.approx(best, abs=0.01)
+
+
+def test_a_tilt_from_a_stored_checkpoint_gives_the_scenarios_that_it_gave():
+    shapes = {"centre": (4, 1), "spread": (1,), "first": (14, 32), "second": (32, 32), "last": (32, 9)}
+    shapes |= {"first_bias": (32,), "second_bias": (32,), "last_bias": (9,)}
+    tilt = {name: 0.4 * torch.arange(1.0, 1 + math.prod(shape)).sin().reshape(shape) for name, shape in shapes.items()}
+    weights = Tilted.like(stream(WALK, 4, 0), [tilt], 4, 3).take(0, 4).log_weight
+    assert weights.tolist() == pytest.approx([0.872582, -11.268581, -4.491148, 0.645849], abs=1e-4)  # by version 0.1.0
