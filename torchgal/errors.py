@@ -38,6 +38,8 @@ def check_number(
 ) -> float:
     """Return ``value`` as a float, if it is finite and within the given limits."""
     if getattr(value, "ndim", None) == 0:
+        if getattr(value, "mask", False):  # NumPy would give the number under the mask.
+            raise InputError(f"{name} is masked; give it a value")
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")

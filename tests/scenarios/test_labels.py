@@ -150,3 +150,39 @@ def test_by_position_refuses_only_what_would_be_lost():
     for lossy in (pd.Series({"b": 1.0, "a": 2.0}), np.ma.masked_equal([1, 2], 2)):
         with pytest.raises(tg.InputError):
             by_position("low", lossy)
+
+
+@pytest.mark.parametrize("lossy", [pd.Series({"b": 0.2, "a": 0.1}), np.ma.masked_equal([0.1, 0.2], 0.2)])
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda array: tg.Budget(2, wealth=array),
+        lambda array: tg.Budget(2, 1.0, cost=array),
+        lambda array: tg.Band(array, 1.0),
+        lambda array: tg.Interval(lambda t, seen, state: (0.0, 1.0), start=array),
+        lambda array: tg.Decisions([[array]]),
+        lambda array: tg.Finite({"price": array}, 2),
+        lambda array: tg.simulate(tg.Rule(lambda t, seen, state: (array, state)), tg.GBM(1, 0, 0.1, 1), scenarios=4),
+        lambda array: tg.simulate(tg.Rule(lambda t, seen, state: (1.0, state), state=array), tg.GBM(1, 0, 0.1, 1)),
+    ],
+)
+def test_what_goes_by_position_refuses_names_and_masks(use, lossy):
+    with pytest.raises(tg.InputError, match="masked|taken by position"):
+        use(lossy)
+
+
+def test_a_masked_number_is_not_zero():
+    with pytest.raises(tg.InputError, match="vol is masked"):
+        tg.MeanReverting(1.0, np.ma.masked, 1.0, 2)
+
+
+def test_todays_prices_and_holdings_are_matched_by_name():
+    market = tg.GBM([1, 2], [0.02, 0.05], [0.05, 0.2], 2, assets=["bond", "stock"])
+    policy = tg.train(*tg.problems.portfolio(market, mixes=3, cost=0.01), market, scenarios=128)
+    plain, named = policy.live(), policy.live()
+    for bond, stock in ((1, 2), (1.1, 1.5)):
+        expected = plain.step({"price": [bond, stock]}, actual=[0.3, 0.6]).decision
+        today, held = pd.Series({"stock": stock, "bond": bond}), pd.Series({"stock": 0.6, "bond": 0.3})
+        assert torch.equal(named.step({"price": today}, actual=held).decision, expected)
+    with pytest.raises(tg.InputError, match="must give just bond, stock"):
+        named.step({"price": today}, actual={"bond": 0.3, "stock": 0.6, "cash": 0.1})

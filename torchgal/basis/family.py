@@ -12,6 +12,7 @@ from torch import Tensor
 from torchgal.basis.strategies import Strategies
 from torchgal.errors import InputError
 from torchgal.feasible import Statement, as_decision
+from torchgal.files.labelled import by_position
 from torchgal.scenarios import Seen, as_tensor
 
 
@@ -59,6 +60,7 @@ def _spread(state: Any, strategies: int, rows: Tensor) -> Any:
         return tuple(_spread(part, strategies, rows) for part in state)
     if state is None:
         return None
+    state = by_position("a rule's state", state)
     value = torch.as_tensor(state, dtype=None if isinstance(state, bool) else torch.float64, device=rows.device)
     return value.expand(strategies, len(rows), *value.shape).clone()
 
@@ -188,7 +190,7 @@ class Decisions(Strategies):
     """
 
     def __init__(self, decisions: Any, names: Sequence[str] | None = None) -> None:
-        self.decisions = torch.as_tensor(decisions)
+        self.decisions = torch.as_tensor(by_position("decisions", decisions))
         if self.decisions.ndim < 3:
             raise InputError(
                 f"decisions must be (scenarios, strategies, dates, ...), not {tuple(self.decisions.shape)}"

@@ -9,6 +9,7 @@ from torch.nn import functional
 from torchgal.errors import check_number
 from torchgal.feasible.interval import Interval
 from torchgal.feasible.statement import Labels, numbered
+from torchgal.files.labelled import by_position
 
 NARROWING = 3.0
 """An untrained network's band reaches softplus(−3), or 5% of the range, to either side of its centre."""
@@ -23,8 +24,9 @@ class Band(Interval):
     limits_bind = False
 
     def __init__(self, low: Any, high: Any, start: Any = 0.0) -> None:
+        given = {"low": low, "high": high, "start": start}
         self.low, self.high, first = torch.broadcast_tensors(
-            *(torch.as_tensor(value, dtype=torch.float64) for value in (low, high, start))
+            *(torch.as_tensor(by_position(name, value), dtype=torch.float64) for name, value in given.items())
         )
         check_number("high - low", (self.high - self.low).min(), least=0)
         super().__init__(lambda t, seen, held: (self.low, self.high), lambda t, seen, held, position: position, first)

@@ -11,12 +11,14 @@ from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError, check_count, check_number
 from torchgal.feasible.budget_form import budget_polyhedron
 from torchgal.feasible.statement import Labels, Statement, as_decision, numbered, ramp
+from torchgal.files.labelled import by_position
 
 OVERSHOOT = 0.02
 """A network's proportions are stretched by this much and cut at zero, so that it can leave an asset out altogether."""
 
 
 def _numbers(name: str, value: Any) -> Tensor:
+    value = by_position(name, value)
     try:
         return torch.as_tensor(value, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError):

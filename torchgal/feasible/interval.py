@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgal.errors import InputError
 from torchgal.feasible.statement import TOLERANCE, Statement, as_decision, own_shape, ramp
+from torchgal.files.labelled import by_position
 
 
 class Interval(Statement):
@@ -29,7 +30,7 @@ class Interval(Statement):
         if not callable(limits):
             raise InputError("limits must be a function (t, seen, state) that returns (low, high)")
         self._limits, self._advance = limits, advance
-        self.start = torch.as_tensor(start, dtype=torch.float64)
+        self.start = torch.as_tensor(by_position("start", start), dtype=torch.float64)
 
     def limits(self, t: int, seen: Any, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return the limits on the wish, broadcastable to (strategies, scenarios, ...)."""

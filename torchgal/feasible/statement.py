@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError
+from torchgal.files.labelled import by_position
 
 if TYPE_CHECKING:
     from torchgal.feasible.interval import Interval
@@ -27,7 +28,7 @@ def as_decision(value: Any, like: Tensor) -> Tensor:
     if isinstance(value, tuple | list):
         parts = [as_decision(part, like) for part in value]
         return torch.stack(torch.broadcast_tensors(*parts), dim=-1)
-    return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    return torch.as_tensor(by_position("a decision, wish or limit", value), dtype=like.dtype, device=like.device)
 
 
 def numbered(name: str, count: int) -> list[str]:

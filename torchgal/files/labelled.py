@@ -171,7 +171,9 @@ def _table(name: str, columns: dict[str, Any], rows: Labels, across: Labels) -> 
 
 
 def has_labels(value: Any) -> bool:
-    """Tell whether ``value`` is of a kind that can carry labels."""
+    """Tell whether ``value`` is of a kind that can carry labels, or is a list that holds such."""
+    if isinstance(value, list | tuple):
+        return any(has_labels(part) for part in value if not isinstance(part, int | float))
     return any(hasattr(value, mark) for mark in ("axes", "coords", "columns"))
 
 
@@ -199,7 +201,7 @@ def labelled(name: str, value: Any) -> Labelled:
         )
     if isinstance(value, Mapping) and value:
         return _stacked(name, [labelled(name, part) for part in value.values()], _labels(name, "", list(value)))
-    if isinstance(value, list | tuple) and any(map(has_labels, value)):
+    if isinstance(value, list | tuple) and has_labels(value):
         return _stacked(name, [labelled(name, part) for part in value], Labels())
     values = _numbers(name, value)
     return Labelled(name, values, [Labels()] * values.ndim)

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchgal.basis import Basis, Walk, simulate_mix
 from torchgal.errors import InputError
 from torchgal.model.problem import Problem
-from torchgal.scenarios import Batch, Scenarios, Source, as_tensor, observe
+from torchgal.scenarios import Batch, Scenarios, Source, observe
+from torchgal.scenarios.arrays import by_asset
 
 _NOT_PICKLED = (pickle.PicklingError, AttributeError, TypeError)
 """What pickle raises for an object that it cannot store."""
@@ -189,14 +190,20 @@ class Live:
         t, allowed = self._walk.t, self._policy.problem.allowed
         if t >= self._policy.probe.dates:
             raise InputError(f"the policy ends at date {t - 1}; there is no decision for date {t}")
-        today = {name: as_tensor(f'variable "{name}" at date {t}', value)[None] for name, value in seen.items()}
+        labels = self._policy.labels
+        today = {
+            name: by_asset(f'variable "{name}" at date {t}', value, labels.get(name))[None]
+            for name, value in seen.items()
+        }
         self._policy._check_variables({name: value.shape[1:] for name, value in today.items()})
         today = {name: today[name] for name in self._policy.probe.path}
         if allowed is None and actual is not None:
             raise InputError("the problem does not state what is allowed, so a decision cannot follow an actual state")
         view = observe(today)
-        true = None if allowed is None or actual is None else allowed.actual_state(t, view, as_tensor("actual", actual))
-        if allowed is not None and true is not None:
+        true = None
+        if allowed is not None and actual is not None:
+            names = allowed.state_names(allowed.start.numel(), labels)
+            true = allowed.actual_state(t, view, by_asset("actual", actual, names, others=False))
             allowed.check_state(t, view, true)
         planned = self._walk.mix(today, self._weights)[None]
         if not planned.isfinite().all():

@@ -33,12 +33,17 @@ def listed_names(assets: Any) -> list[str] | None:
     return [str(name) for name in assets]
 
 
-def by_asset(name: str, value: Any, assets: Any, axes: int = 1) -> Tensor:
-    """Return a parameter whose first ``axes`` run over the assets, in the order of their names if it has labels."""
+def by_asset(name: str, value: Any, assets: Any, axes: int = 1, others: bool = True) -> Tensor:
+    """Return a parameter whose first ``axes`` run over the assets, in the order of their names if it has labels.
+
+    With ``others``, it may also have entries for further assets, which are left out.
+    """
     names = listed_names(assets)
     if isinstance(value, Tensor) or names is None:
         return as_tensor(name, value)
     array = labelled(name, value)
+    if not others and array.axes and len(array.axes[0].texts or ()) > len(names):
+        raise InputError(f"{name} must give just {some(names)}, not {some(array.axes[0].texts or [])}")
     for axis in range(min(axes, array.values.ndim)):
         array = array.matched(axis, names, "asset")
     return as_tensor(name, replace(array, axes=array.axes[axes:]).plain())
