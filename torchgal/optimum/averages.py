@@ -68,14 +68,15 @@ def average(
     else:
         raise InputError("the bound on the optimum overflows; lower risk_aversion, or use the entropic measure")
     optimum = Optimum(figures[0], abs(figures[1] - figures[0]), figures[2], True, method)
+    if doubt := upside.doubt(middle, abs(worse - middle)):
+        return optimum.doubted(doubt)
     if len(values) < FEWEST_OPTIMA:
         return optimum.doubted(f"it rests on {len(values)} samples, and {FEWEST_OPTIMA} are needed")
     if skew >= MOST_SKEW:
         return optimum.doubted("a few of its samples carry it; use more trees, branches or scenarios")
     if noise is not None and float(values.std()) <= noise:
         return optimum.doubted("all its samples gave the same value, which says nothing of rarer events")
-    doubt = upside.doubt(middle, abs(worse - middle))
-    return optimum if doubt is None else optimum.doubted(doubt)
+    return optimum
 
 
 def _student(risk: Risk, values: Tensor, share: Tensor) -> tuple[list[float], float]:

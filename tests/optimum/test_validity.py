@@ -1,0 +1,87 @@
+"""Over every statement, risk measure and method: policy ≤ optimum ≤ bound, with the optimum found independently."""
+
+import math
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from optimum.small import RISKS, STATEMENTS, draw_problem
+
+import torchgal as tg
+from torchgal.optimum import dual, relaxation
+
+ROUNDING = 1e-5
+
+
+@pytest.fixture(autouse=True, scope="module")
+def coarse_dual():
+    """A bound must hold however coarse the work, and this keeps the test quick."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dual, "LEVELS", 17)
+        patch.setattr(dual, "MOST_PATHS", 256)
+        patch.setattr(relaxation, "BRANCHES", 8)
+        yield
+
+
+def policy_figure(problem, law):
+    """Return the exact figure of the best mix of a few rules, if it meets the constraints."""
+    allowed = problem.allowed
+
+    def rule(t, seen, state, slope, lean):
+        output = (slope * (seen.price - 1) + lean * (t - 1)).expand(state.shape[:2])
+        shape = allowed.output_shape(t, seen, state)
+        output = output.reshape(*output.shape, *[1] * len(shape)).expand(*output.shape, *shape)
+        return allowed.from_output(t, seen, state, output)
+
+    rules = tg.Family(rule, within=allowed, **tg.grid(slope=[-20.0, 0.0, 20.0], lean=[-4.0, 0.0, 4.0]))
+    free = tg.Problem(maximize=problem.maximize, allowed=allowed, cashflow=problem.cashflow)
+    return tg.evaluate(tg.train(free, rules, law.exact(), method="full"), law.exact()).policy.estimate
+
+
+def bounds(problem, law, seed):
+    """Yield the bound of each method that does not refuse the problem, and whether it should be the optimum itself."""
+    calls = [
+        (law.finite(), "auto", {}, True),
+        (law.exact(), "trees", {}, True),
+        (law.exact(), "dual", {}, False),
+        (law.finite(), "dual", {}, False),
+        (law.process(), "dual", {}, False),
+        (law.process(), "trees", {"branching": 4, "trees": 30}, False),
+    ]
+    for source, method, options, exact in calls:
+        try:
+            yield tg.bound_optimum(problem, source, method, seed=seed, **options), exact
+        except tg.InputError as error:
+            assert "unbounded" in str(error) or "the dual bound needs" in str(error)
+
+
+def check(statement, risk, seed, floor):
+    problem, law, optimum = draw_problem(statement, risk, seed, floor)
+    slack = ROUNDING * (abs(optimum) + 1e-3) if math.isfinite(optimum) else 0.0
+    found = list(bounds(problem, law, seed))
+    for bound, exact in found:
+        if bound.reliable:  # a sampled bound may fail once in a hundred, but not by two more standard errors
+            assert optimum - slack <= bound.bound + 2 * bound.stderr, bound
+        if exact and math.isfinite(optimum):
+            assert bound.reliable and bound.bound == pytest.approx(optimum, abs=10 * slack)
+    assert sum(exact for _, exact in found) == 2 or not math.isfinite(optimum)
+    if not floor:
+        assert policy_figure(problem, law) <= optimum + slack
+
+
+@pytest.mark.parametrize("risk", RISKS)
+@pytest.mark.parametrize("statement", STATEMENTS)
+def test_every_statement_risk_and_method(statement, risk):
+    check(statement, risk, seed=list(STATEMENTS).index(statement) * len(RISKS) + list(RISKS).index(risk), floor=False)
+
+
+@given(st.sampled_from(list(STATEMENTS)), st.sampled_from(list(RISKS)), st.integers(100, 10**6))
+@settings(max_examples=4)
+def test_under_an_expectation_constraint(statement, risk, seed):
+    check(statement, risk, seed, floor=True)
+
+
+def test_the_drawn_problems_leave_room_for_a_false_bound():
+    """If the first rule that comes to mind were optimal, a bound that only covered it would pass."""
+    problem, law, optimum = draw_problem("self_financing", "entropic", seed=16)
+    assert policy_figure(problem, law) < optimum - 1e-3
