@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 
 import torchgal as tg
-from torchgal.evaluation.evaluator import sampling_wish
+from torchgal.evaluation.evaluator import sampling_options
 from torchgal.training.settings import training_settings
 
 PROMISED = json.loads(Path(__file__).with_name("public_api.json").read_text())
@@ -32,7 +32,7 @@ def parameters(function):
 
 
 def surface():
-    found = {"options of train": parameters(training_settings)[1:], "options of evaluate": parameters(sampling_wish)}
+    found = {"options of train": parameters(training_settings)[1:], "options of evaluate": parameters(sampling_options)}
     for name in tg.__all__:
         value = getattr(tg, name)
         if inspect.ismodule(value):

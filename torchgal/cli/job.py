@@ -14,7 +14,7 @@ from torchgal.cli.objective import build_risk, risk_keys
 from torchgal.cli.own import find_problem
 from torchgal.cli.sources import Sources, check_process, process_keys
 from torchgal.errors import InputError, check_choice, check_count
-from torchgal.evaluation.evaluator import sampling_wish
+from torchgal.evaluation.evaluator import sampling_options
 from torchgal.optimum import METHOD_CHOICES, check_method
 from torchgal.scenarios import Precision, check_source
 from torchgal.training.settings import training_settings
@@ -72,12 +72,15 @@ class Job:
 
     def evaluate(self, policy: tg.Policy) -> tg.Result:
         """Evaluate a policy, and bound the optimum if the config asks for that."""
-        source, wish = self.sources.evaluation, self.optimum
+        source, asked = self.sources.evaluation, self.optimum
         result = tg.evaluate(policy, source, **self.evaluation)
-        if wish.optimum == "none":
+        if asked.optimum == "none":
             return result
-        options = {"branching": wish.branching, "trees": wish.trees, "seed": self.evaluation["seed"]}
-        return result.with_optimum(tg.bound_optimum(self.problem, source, wish.optimum, **options))
+        options = {"branching": asked.branching, "trees": asked.trees, "seed": self.evaluation["seed"]}
+        precision = self.evaluation.get("precision")
+        return result.with_optimum(
+            tg.bound_optimum(self.problem, source, asked.optimum, precision=precision, **options)
+        )
 
     def evaluated_as(self, config: Config) -> "Job":
         """Return the job with the section ``[evaluation]`` of another config."""
@@ -121,14 +124,14 @@ def _carried(section: str, old: Any, new: Any) -> Iterable[str]:
 
 
 def _evaluation(top: _Top) -> tuple[dict[str, Any], OptimumOptions]:
-    given = checked("evaluation", top.evaluation or {}, keys_of(sampling_wish, ["pilot"]) | keys_of(OptimumOptions))
-    wish = OptimumOptions(**{key: given.pop(key) for key in keys_of(OptimumOptions) if key in given})
+    given = checked("evaluation", top.evaluation or {}, keys_of(sampling_options, ["pilot"]) | keys_of(OptimumOptions))
+    asked = OptimumOptions(**{key: given.pop(key) for key in keys_of(OptimumOptions) if key in given})
     options = {key: getattr(top, key) for key in SHARED} | given
     with within("evaluation"):
-        sampling_wish(**options)
-        check_choice("optimum", wish.optimum, ("none", *METHOD_CHOICES))
-        check_count("trees", wish.trees, least=2)
-    return options, wish
+        sampling_options(**options)
+        check_choice("optimum", asked.optimum, ("none", *METHOD_CHOICES))
+        check_count("trees", asked.trees, least=2)
+    return options, asked
 
 
 def _training(top: _Top) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from torchgal.basis import Decisions
 from torchgal.errors import InputError, check_number
 from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate
 from torchgal.estimation.plan import MOST_WORK
-from torchgal.evaluation.evaluator import sampling_wish, unseen
+from torchgal.evaluation.evaluator import sampling_options, unseen
 from torchgal.evaluation.result import numbers, table
 from torchgal.feasible import TOLERANCE
 from torchgal.gradients import with_autograd
@@ -288,7 +288,7 @@ def what_if(policy: Policy, original: Source, changed: Source, **options: Any) -
     the standard error of the difference, and ``pilot`` serves only an ``original`` that is not paired.
     """
     targets = [_target(policy, "the original case", False), _target(policy, "the changed case", True, limits=True)]
-    (before, after), difference, shared = _contrast(policy, [original, changed], targets, sampling_wish(**options))
+    (before, after), difference, shared = _contrast(policy, [original, changed], targets, sampling_options(**options))
     limits = policy.problem.measures[1:]
     for measure, figure in zip(limits, after[1:], strict=True):
         slack = LIMIT_SLACK * max(abs(measure.limit), abs(after[0].estimate))
@@ -323,7 +323,7 @@ def sensitivity(
     if (at := check_number("at", at)) == 0 and step is None:
         raise InputError("the default step is 1% of the parameter, which is zero here; give a step")
     step = check_number("step", abs(at) / DEFAULT_STEP_DIVISOR if step is None else step, above=0)
-    sampling = sampling_wish(**options)
+    sampling = sampling_options(**options)
     if step < (least := LEAST_STEP_UNITS * torch.finfo(sampling.numbers.dtype).eps * abs(at)):
         raise InputError(f"a step of {step:g} would be lost in rounding; use at least {2 * least:.1g}")
     values, sources = [at + multiple * step for multiple in (-1, 1, -2, 2)], []

@@ -22,7 +22,7 @@ from torchgal.scenarios import Batch, Precision, Process, Scenarios, Source, che
 ONE = torch.ones(1, dtype=torch.float64)
 
 
-def sampling_wish(
+def sampling_options(
     *,
     scenarios: int | None = None,
     precision: float | None = None,
@@ -85,14 +85,14 @@ def _shared(marks: torch.Tensor, source: Source, sample: Batch) -> str | None:
 def _prepare(policies: list[Policy], source: Source, options: dict[str, Any]) -> tuple[Source, Sampling]:
     """Return the checked source and options."""
     for name in options:
-        check_choice("option of evaluation", name, inspect.signature(sampling_wish).parameters)
-    wish, source = sampling_wish(**options), unseen(policies, source)
-    if wish.pilot is not None:
+        check_choice("option of evaluation", name, inspect.signature(sampling_options).parameters)
+    settings, source = sampling_options(**options), unseen(policies, source)
+    if settings.pilot is not None:
         for policy in policies:
-            _check_fit(policy, wish.pilot)
-        if shared := _shared(wish.pilot.marks(), source, wish.pilot.take(0, 64)):
+            _check_fit(policy, settings.pilot)
+        if shared := _shared(settings.pilot.marks(), source, settings.pilot.take(0, 64)):
             raise InputError(f"{shared} are also in the pilot; give other scenarios as the pilot, or leave it out")
-    return source, wish
+    return source, settings
 
 
 def mix_target(policy: Policy, name: str = "the policy") -> Target:
@@ -144,7 +144,7 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
     - ``seed``, ``dtype`` and ``device``. No seed gives the scenarios of training.
     """
     started, given = time.perf_counter(), source
-    source, wish = _prepare([policy], source, options)
+    source, settings = _prepare([policy], source, options)
     problem, reported = policy.problem, [policy.problem.reported]
     targets = [Target("the policy", problem, *policy.active(), reported + problem.measures[1:], audit=True)]
     alone = policy.vector[policy.best] == 1 and policy.vector.count_nonzero() == 1
@@ -154,7 +154,7 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
     targets += [
         Target(f'baseline "{name}"', problem, Basis(rule), ONE, reported) for name, rule in problem.baselines.items()
     ]
-    found = _attainable(estimate(targets, [(0, rival) for rival in range(best, len(targets))], source, wish))
+    found = _attainable(estimate(targets, [(0, rival) for rival in range(best, len(targets))], source, settings))
     constraints, unmet = _constraints(policy, found)
     rivals = zip(problem.baselines, found.figures[best + 1 :], found.gains[1:], strict=True)
     return Result(
@@ -182,11 +182,11 @@ def compare(policy: Policy, rival: Policy, source: Source, **options: Any) -> Es
     Positive is better. Both are judged by the problem of ``policy``. The options are those of ``evaluate``, but
     ``precision`` is the standard error of the advantage. Doubts are raised as Python warnings.
     """
-    source, wish = _prepare([policy, rival], source, options)
+    source, settings = _prepare([policy, rival], source, options)
     other = Target("the rival", policy.problem, *rival.active(), [policy.problem.reported])
     targets = [replace(mix_target(policy), audit=True), other]
-    found = _attainable(estimate(targets, [(0, 1)], source, replace(wish, paired=True)))
+    found = _attainable(estimate(targets, [(0, 1)], source, replace(settings, paired=True)))
     gain = found.gains[0]
-    if not gain.reliable or gain.stderr > (wish.precision or gain.stderr):
+    if not gain.reliable or gain.stderr > (settings.precision or gain.stderr):
         warn(" ".join(found.warnings), stacklevel=2)
     return gain

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from torchgal.errors import InputError, check_choice, check_count
+from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.evaluation import Optimum
 from torchgal.evaluation.subject import subject
 from torchgal.gradients import with_autograd
@@ -74,15 +74,19 @@ def bound_optimum(
     branching: Sequence[int] | None = None,
     trees: int = 1000,
     seed: int = 0,
+    precision: float | None = None,
 ) -> Optimum:
     """Return a one-sided 99% bound on the best figure that any policy can reach, on the optimistic side.
 
     "dual" fits a martingale penalty, and scales to many dates. "trees" solves that many random ``trees`` with the given
     ``branching`` at each date, and suits few dates; an exact law gives its one tree. "auto" takes the tightest method
     that suits the problem. Sampled scenarios and simulators have no conditional law, so they get the weaker
-    perfect-foresight bound. ``result.with_optimum(...)`` turns the bound into a gap.
+    perfect-foresight bound. ``precision`` is a standard error for the dual to aim at.
+
+    ``result.with_optimum(...)`` turns the bound into a gap.
     """
     started = time.perf_counter()
-    request = Request(problem, source, branching, trees, check_count("seed", seed, least=0))
+    precision = None if precision is None else check_number("precision", precision, above=0)
+    request = Request(problem, source, branching, trees, check_count("seed", seed, least=0), precision)
     optimum = _choose(method, request).bound(request)
     return replace(optimum, seconds=time.perf_counter() - started, _subject=subject(problem, source))

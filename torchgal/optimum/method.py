@@ -19,6 +19,7 @@ class Request:
     branching: int | Sequence[int] | None = None
     trees: int = 1000
     seed: int = 0
+    precision: float | None = None
 
 
 class Tightness(IntEnum):

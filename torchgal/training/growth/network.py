@@ -90,7 +90,8 @@ class _Lagrangian:
         for measure, loss in zip(self.measures, losses, strict=True):
             slopes.append(measure.risk.slope(loss, measure.risk.threshold(loss, log_prob), log_prob))
             values.append(measure.risk.value(loss, log_prob))
-        spreads = (losses.std(dim=1, correction=0) + 1e-3 * losses.abs().mean(dim=1)).clamp(min=1e-100)
+        spreads = losses.std(dim=1, correction=0) + 1e-3 * losses.abs().mean(dim=1)
+        spreads = spreads.where(spreads > 0, 1.0)  # an untrained rule may do nothing at all
         worths = self._worths(torch.stack(values), spreads) / spreads[0]
         return torch.stack(slopes).nan_to_num(nan=1.0, posinf=1.0).clamp(max=1) * worths[:, None]
 
