@@ -5,6 +5,7 @@ from torchgal.feasible.budget import Budget
 from torchgal.feasible.interval import Interval
 from torchgal.feasible.self_financing import SelfFinancing
 from torchgal.feasible.statement import TOLERANCE, Statement, as_decision
+from torchgal.feasible.steering import Steering
 from torchgal.feasible.stop import Stop
 from torchgal.feasible.walk import Step, replay, walk
 
@@ -15,6 +16,7 @@ __all__ = [
     "Interval",
     "SelfFinancing",
     "Statement",
+    "Steering",
     "Step",
     "Stop",
     "as_decision",

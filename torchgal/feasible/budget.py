@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError, check_count, check_number
 from torchgal.feasible.budget_form import budget_polyhedron
+from torchgal.feasible.budget_steering import BudgetSteering
 from torchgal.feasible.statement import Labels, Statement, as_decision, numbered, ramp
 from torchgal.files.labelled import by_position
 
@@ -253,6 +254,9 @@ class Budget(Statement):
         wide = (1 + OVERSHOOT) * output[..., : self.assets].softmax(dim=-1) - OVERSHOOT / max(self.assets, 2)
         mix = wide + (wide.clamp(min=0) - wide).detach()
         return torch.cat([mix, ramp(output[..., self.assets :])], dim=-1)
+
+    def steering(self) -> BudgetSteering:
+        return BudgetSteering(self)
 
     def polyhedron(self, t: int, seen: Any, narrow: bool = False) -> Polyhedron:
         return budget_polyhedron(self, t, seen, narrow)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError
+from torchgal.feasible.steering import Steering
 from torchgal.files.labelled import by_position
 
 if TYPE_CHECKING:
@@ -120,6 +121,10 @@ class Statement(ABC):
         have a gradient.
         """
         return output
+
+    def steering(self) -> Steering | None:
+        """Return a better way for a network to decide than the three methods above, if the statement knows one."""
+        return None
 
     # Convex programs, in the level and the action
 
