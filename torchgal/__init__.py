@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "errors": "InputError",
-    "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting Process Scenarios Simulator Source VEqCGARCH "
+    "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting MultiFactor Process Scenarios Simulator Source VEqCGARCH "
     "from_history history_windows",
     "feasible": "Band Budget Interval SelfFinancing Statement Stop",
     "basis": "Basis Decisions Family Rule Search grid",
@@ -76,6 +76,7 @@ if TYPE_CHECKING:
         Heston,
         JumpDiffusion,
         MeanReverting,
+        MultiFactor,
         Process,
         Scenarios,
         Simulator,

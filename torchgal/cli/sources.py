@@ -22,6 +22,7 @@ from torchgal.scenarios.record import Record
 _PROCESSES = {
     "gbm": "GBM",
     "mean_reverting": "MeanReverting",
+    "multi_factor": "MultiFactor",
     "veqc_garch": "VEqCGARCH",
     "heston": "Heston",
     "jump_diffusion": "JumpDiffusion",
@@ -197,7 +198,7 @@ def check_process(section: dict[str, Any]) -> Callable[[int, bool], Sources]:
     if "kind" not in given:
         raise InputError(f"[process] lacks kind, which is one of: {', '.join(KINDS)}")
     kind, curve = given.pop("kind"), None
-    if kind == "mean_reverting" and isinstance(forward := given.get("forward"), str | dict):
+    if kind in ("mean_reverting", "multi_factor") and isinstance(forward := given.get("forward"), str | dict):
         keys = keys_of(_curve, without=("steps", "steps_per_year")) | keys_of(ReadOptions)
         curve = checked("process.forward", forward if isinstance(forward, dict) else {"file": forward}, keys)
         given["forward"] = 1.0

@@ -7,6 +7,7 @@ from torchgal.scenarios.garch import VEqCGARCH
 from torchgal.scenarios.heston import Heston
 from torchgal.scenarios.history import from_history, history_windows
 from torchgal.scenarios.jumps import JumpDiffusion
+from torchgal.scenarios.multi_factor import MultiFactor
 from torchgal.scenarios.noise import derive_seed, generator
 from torchgal.scenarios.prices import GBM, MeanReverting
 from torchgal.scenarios.process import Process
@@ -20,6 +21,7 @@ __all__ = [
     "Heston",
     "JumpDiffusion",
     "MeanReverting",
+    "MultiFactor",
     "Precision",
     "Process",
     "Scenarios",

@@ -13,9 +13,26 @@ from torchgal.scenarios.process import CUT
 
 ACCURACY = 1e-6
 """The table of quantiles is right to about this many standard deviations of the shock, in the tails too."""
+MOST_JUMPS = 100
+"""With more jumps than this in a step on average, their sum is as good as normal."""
 
 
-def _quantiles(log_share: Tensor, mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+def jump_counts(rate: float) -> tuple[Tensor, Tensor]:
+    """Return the Poisson counts that matter within the cut, and the logs of their probabilities."""
+    counts = torch.arange(int(rate + 13 * math.sqrt(rate)) + 40, dtype=torch.float64)
+    log_share = torch.xlogy(counts, rate) - rate - torch.lgamma(counts + 1)
+    return counts[log_share > -75], log_share[log_share > -75]
+
+
+def normal_to_mixture(scores: Tensor, values: Tensor, shock: Tensor) -> Tensor:
+    """Return the values that a table of ``quantiles`` gives to normal shocks."""
+    scores, values = scores.to(shock.device), values.to(shock.device)
+    right = torch.searchsorted(scores, shock.contiguous()).clamp_(1, len(scores) - 1)
+    low, high = scores[right - 1], scores[right]
+    return torch.lerp(values[right - 1], values[right], (shock - low) / (high - low).clamp(min=1e-300))
+
+
+def quantiles(log_share: Tensor, mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
     """Return rising normal scores that span the cut, and the quantiles at them of a mixture of normal laws."""
 
     def score(value: Tensor) -> Tensor:
@@ -69,13 +86,11 @@ class JumpDiffusion(PriceProcess):
         self.jump_vol = check_number("jump_vol", jump_vol, least=0, below=3)
         super().__init__({"price": start}, self._move, steps, steps_per_year=steps_per_year)
         years, rate = 1 / self.steps_per_year, self.intensity / self.steps_per_year
-        if rate > 100:
+        if rate > MOST_JUMPS:
             raise InputError(f"a step would hold {rate:g} jumps on average; above 100, take shorter steps or use GBM")
-        counts = torch.arange(int(rate + 13 * math.sqrt(rate)) + 40, dtype=torch.float64)
-        log_share = torch.xlogy(counts, rate) - rate - torch.lgamma(counts + 1)
-        counts, log_share = counts[log_share > -75], log_share[log_share > -75]
+        counts, log_share = jump_counts(rate)
         spread = (self.vol**2 * years + counts * self.jump_vol**2).sqrt().clamp(min=1e-12)
-        self._scores, self._returns = _quantiles(log_share, counts * self.jump_mean, spread)
+        self._scores, self._returns = quantiles(log_share, counts * self.jump_mean, spread)
         log_mean, exact = self._log_mean(), self.vol**2 * years / 2 + rate * self._jump_growth(1.0).item()
         if not abs(log_mean - exact) < 1e-4:
             raise InputError(
@@ -96,10 +111,7 @@ class JumpDiffusion(PriceProcess):
         return yearly * self.steps / self.steps_per_year
 
     def _log_return(self, shock: Tensor) -> Tensor:
-        scores, returns = self._scores.to(shock.device), self._returns.to(shock.device)
-        right = torch.searchsorted(scores, shock.contiguous()).clamp_(1, len(scores) - 1)
-        low, high = scores[right - 1], scores[right]
-        return torch.lerp(returns[right - 1], returns[right], (shock - low) / (high - low).clamp(min=1e-300))
+        return normal_to_mixture(self._scores, self._returns, shock)
 
     def _log_mean(self) -> float:
         """Return log E exp(log return) of the table itself, by Gauss's rule on each of its spans."""

@@ -26,7 +26,7 @@ def per_asset(assets: Any, **parameters: Any) -> list[Tensor]:
     return list(torch.broadcast_tensors(*tensors.values()))
 
 
-def correlation_root(correlation: Any, assets: int) -> Tensor:
+def correlation_root(correlation: Any, assets: int, what: str = "assets") -> Tensor:
     """Return R with R Rᵀ = ``correlation`` (one number or a matrix), which may be singular."""
     matrix = as_tensor("correlation", correlation)
     identity = torch.eye(assets, dtype=torch.float64)
@@ -41,12 +41,24 @@ def correlation_root(correlation: Any, assets: int) -> Tensor:
         return identity
     values, vectors = torch.linalg.eigh(matrix)
     if values[0] < -1e-8:
-        raise InputError(f"no assets can have this correlation: its least eigenvalue is {values[0]:.3g}, below zero")
+        raise InputError(f"no {what} can have this correlation: its least eigenvalue is {values[0]:.3g}, below zero")
     # The symmetric root is unique, so equal eigenvalues cannot make scenarios depend on the linear algebra library.
     root = (vectors * values.clamp(min=0).sqrt()) @ vectors.T
     # A reflection turns the first factor toward the sum of the assets, where Sobol points are at their best.
     mirror = identity[0] + assets**-0.5
     return -root @ (identity - 2 * torch.outer(mirror, mirror) / mirror.square().sum())
+
+
+def checked_forward(curve: Tensor, dates: int, lognormal: bool) -> Tensor:
+    """Return one number, or one for each date, as (dates,)."""
+    if curve.shape not in ((), (dates,)):
+        raise InputError(f"forward must be one number or {dates}, for dates 0 to {dates - 1}; it has {curve.numel()}")
+    if lognormal and curve.min() <= 0:
+        raise InputError(
+            f"forward must be above 0, not {curve.min():g}, as this price is lognormal; for one that can fall below "
+            'zero, take a multi-factor price with additive = true, or fit the model "additive" to a history'
+        )
+    return curve.expand(dates)
 
 
 class PriceProcess(Process):
@@ -138,14 +150,7 @@ class MeanReverting(PriceProcess):
     def __init__(self, forward: Any, vol: float, reversion: float, steps: int, steps_per_year: float = 1.0) -> None:
         dates = check_steps(steps) + 1
         curve, notes = forward_curve(forward, dates - 1, steps_per_year)
-        if curve.shape not in ((), (dates,)):
-            raise InputError(f"forward must be one number or {dates}, for dates 0 to {steps}; it has {curve.numel()}")
-        if curve.min() <= 0:
-            raise InputError(
-                f"forward must be above 0, not {curve.min():g}, as this price is lognormal; for one that can fall "
-                'below zero, fit the model "additive" to a history'
-            )
-        self.forward = curve.expand(dates)
+        self.forward = checked_forward(curve, dates, lognormal=True)
         self.vol = check_number("vol", vol, least=0)
         self.reversion = check_number("reversion", reversion, least=0)
         super().__init__({"price": self.forward[0]}, self._move, steps, steps_per_year=steps_per_year)

@@ -1,0 +1,140 @@
+"""A commodity price that several mean-reverting factors move around its forward curve."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.errors import InputError, check_number
+from torchgal.scenarios.arrays import forward_curve
+from torchgal.scenarios.batch import State, as_tensor
+from torchgal.scenarios.prices import PriceProcess, checked_forward, correlation_root
+from torchgal.scenarios.process import check_steps
+from torchgal.scenarios.spikes import Spikes
+
+SEASON = 365.25 / 365
+"""Seasons repeat after this many of the model's years, which have 365 days."""
+LARGEST_SPIKE = 5.0
+"""A typical spike that multiplies the price by more than e to this power was surely given in the price's units."""
+
+
+class MultiFactor(PriceProcess):
+    """One ``price`` around a ``forward`` curve, which is its mean, moved by correlated mean-reverting factors.
+
+    With dXᵢ = −reversionᵢ · Xᵢ dt + dWᵢ, Xᵢ(0) = 0, and the Wᵢ of the given ``correlation`` (a number or a matrix)::
+
+        Y(t) = Σᵢ loadingᵢ(t) · Xᵢ(t) + spike(t),   loadingᵢ(t) = volᵢ + seasonal_volᵢ · cos(2π (t − peak) / 365.25 days)
+        price = forward · exp(Y) / E exp(Y),   or if ``additive``:   price = forward + Y − E Y
+
+    An additive price may be negative, and its vols and spikes are in the price's units. ``spikes`` is a dict: jumps come
+    at the yearly ``intensity``, are normal with ``mean`` and ``vol``, and fade at the yearly rate ``reversion``.
+    Steps are exact. Rules see ``price``, the Xᵢ as ``factors`` unless the price alone tells them, and any ``spike``.
+
+    >>> gas = MultiFactor(20.0, vol=[0.36, 1.11], reversion=[0.21, 5.4], steps=30, steps_per_year=365)
+    >>> list(gas.start)
+    ['price', 'factors']
+    """
+
+    def __init__(
+        self,
+        forward: Any,
+        vol: Any,
+        reversion: Any,
+        steps: int,
+        steps_per_year: float = 1.0,
+        *,
+        correlation: Any = 0.0,
+        seasonal_vol: Any = 0.0,
+        peak: float = 0.0,
+        spikes: Mapping[str, float] | None = None,
+        additive: bool = False,
+    ) -> None:
+        steps, steps_per_year = check_steps(steps), check_number("steps_per_year", steps_per_year, above=0)
+        curve, notes = forward_curve(forward, steps, steps_per_year)
+        self.forward, self.additive = checked_forward(curve, steps + 1, lognormal=not additive), additive
+        self.vol, self.reversion, seasonal = _per_factor(vol=vol, reversion=reversion, seasonal_vol=seasonal_vol)
+        self.spikes = None if spikes is None else Spikes(spikes, steps_per_year)
+        count = len(self.vol)
+        start: dict[str, Any] = {"price": self.forward[0]}
+        if count > 1 or seasonal.any() or self.spikes is not None or not self.vol.all():
+            start["factors"] = torch.zeros(count)
+        if self.spikes is not None:
+            start["spike"] = 0.0
+        shocks = count if self.spikes is None else count + 1
+        super().__init__(start, self._move, steps, factors=shocks, steps_per_year=steps_per_year)
+        self.notes += notes
+        years = torch.arange(self.dates, dtype=torch.float64) / steps_per_year
+        phase = 2 * math.pi * (years - check_number("peak", peak) / steps_per_year) / SEASON
+        self.loadings = self.vol + seasonal * phase.cos()[:, None]
+        """The weight of each factor in each date's price, (dates, factors)."""
+        root = correlation_root(correlation, count, "factors")
+        self._covariance = _covariance(root @ root.T, self.reversion, years)
+        self._memory = torch.exp(-self.reversion / steps_per_year)
+        spread = self._covariance[1].diagonal().sqrt()
+        self._mixing = correlation_root(self._covariance[1] / spread / spread[:, None], count).T * spread
+        self._set_centre()
+
+    def _set_centre(self) -> None:
+        """Find the price, or its log, at which Y is zero, and cut the tails."""
+        variance = torch.einsum("ti,tij,tj->t", self.loadings, self._covariance, self.loadings).clamp(min=0)
+        spikes = self.spikes
+        if self.additive:
+            self._centre = self.forward if spikes is None else self.forward - spikes.means(self.steps)
+            self.cap = torch.full_like(self.forward, math.inf)
+            self.floor = -self.cap
+            return
+        self._centre = self.forward.log() - variance / 2
+        if spikes is None:
+            self.set_cut(self._centre, variance.max().sqrt())
+            return
+        if spikes.mean + spikes.vol > LARGEST_SPIKE:
+            raise InputError(
+                f"spikes of mean {spikes.mean:g} and vol {spikes.vol:g} are too large: they add to the log of the price "
+                "(0.7 doubles it), unless additive is true"
+            )
+        self._centre = self._centre - spikes.log_means(self.steps)
+        self.set_tail_cut(
+            self._centre, lambda u: u**2 * variance.max() / 2 + spikes.cumulant(u, self.steps).clamp(min=0)
+        )
+
+    def known_mean(self) -> Tensor:
+        return self.forward
+
+    def price_at(self, t: int, factors: Tensor, spike: Tensor | float = 0.0) -> Tensor:
+        """Return the price at date ``t``, given the ``factors`` (..., factors) and the ``spike``."""
+        level = factors @ self.loadings[t].to(factors) + spike + float(self._centre[t])
+        return level if self.additive else self.cut(t, level.exp())
+
+    def _factors(self, t: int, state: State) -> Tensor:
+        if "factors" in state:
+            return state["factors"]
+        level = state["price"] if self.additive else state["price"].log()
+        return ((level - float(self._centre[t])) / float(self.vol))[..., None]
+
+    def _move(self, t: int, state: State, shock: Tensor) -> State:
+        before, count = self._factors(t - 1, state), len(self.vol)
+        after = {"factors": torch.addmm(before * self._memory.to(shock), shock[:, :count], self._mixing.to(shock))}
+        if self.spikes is not None:
+            after["spike"] = self.spikes.step(state["spike"], shock[:, count])
+        after["price"] = self.price_at(t, after["factors"], after.get("spike", 0.0))
+        return {name: after[name] for name in state}
+
+
+def _per_factor(**parameters: Any) -> list[Tensor]:
+    """Return the parameters as tensors (factors,)."""
+    tensors = {name: as_tensor(name, value) for name, value in parameters.items()}
+    shapes = {tensor.shape for tensor in tensors.values()} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 or shape[0] == 0 for shape in shapes):
+        found = ", ".join(f"{name} has {tensor.numel()}" for name, tensor in tensors.items() if tensor.ndim)
+        raise InputError(f"give one number, or a list with one for each factor: {found}")
+    for name in ("vol", "reversion"):
+        check_number(name, tensors[name].min(), least=0)
+    return [tensor.reshape(-1) for tensor in torch.broadcast_tensors(*tensors.values())]
+
+
+def _covariance(correlation: Tensor, reversion: Tensor, years: Tensor) -> Tensor:
+    """Return Cov(Xᵢ, Xⱼ) = ρᵢⱼ (1 − exp(−(aᵢ + aⱼ) t)) / (aᵢ + aⱼ) at the times ``years``, (times, factors, factors)."""
+    speed, time = (reversion + reversion[:, None]).clamp(min=1e-100), years[:, None, None]
+    return correlation * -torch.expm1(-speed * time) / speed
