@@ -32,8 +32,7 @@ def nearest_in_bands(held: Tensor, lower: Tensor, upper: Tensor, low: Tensor, hi
     also gives ν its derivative. Assets lie on the last axis.
     """
     with torch.no_grad():
-        shift = _shift(*(part.movedim(-1, 0).float().contiguous() for part in (held, lower, upper)), low, high)
-        shift = shift.to(held)[..., None]
+        shift = _shift(held, lower, upper, low, high)
         buying, selling = held < lower + shift, held > upper + shift
     free = torch.where(buying, lower + shift, torch.where(selling, upper + shift, held))
     mix = free.clamp(low, high)
@@ -42,15 +41,14 @@ def nearest_in_bands(held: Tensor, lower: Tensor, upper: Tensor, low: Tensor, hi
 
 
 def _shift(held: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Return ν by bisection between −2 and 2. Assets lie on the first axis here, where sums are much faster."""
-    low, high = (
-        limit.to(held).reshape(-1, *[1] * (held.ndim - 1)).expand_as(held).contiguous() for limit in (low, high)
-    )
+    """Return ν (..., 1) by bisection between −2 and 2, with the assets moved to the first axis, where sums are fast."""
+    like, parts = held, torch.broadcast_tensors(held, lower, upper, low, high)
+    held, lower, upper, low, high = (part.movedim(-1, 0).float().contiguous() for part in parts)
     shift = torch.zeros_like(held[0])
     for halvings in range(BISECTIONS):
         total = (held - shift).clamp_(lower, upper).add_(shift).clamp_(low, high).sum(dim=0)
         shift.sub_(total.sub_(1).sign_(), alpha=0.5**halvings)
-    return shift
+    return shift.to(like)[..., None]
 
 
 class BudgetSteering(Steering):
