@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchgal.gradients import ignore_unused_branches
+
 
 class Perceptron(nn.Module):
     """Two hidden layers with the SiLU activation, in float32, from ``inputs`` (rows, inputs) to (rows, outputs).
@@ -51,9 +53,20 @@ class Adam(torch.optim.Adam):
         super().__init__(self._weights, betas=self.MEMORY, fused=True)
 
     def gradient(self, loss: Tensor) -> Tensor:
-        """Return the gradient of ``loss`` as one vector. Entries that are not finite count as zero."""
-        parts = torch.autograd.grad(loss, self._weights, materialize_grads=True)
-        return torch.cat([part.flatten() for part in parts]).nan_to_num_(nan=0.0, posinf=0.0, neginf=0.0)
+        """Return the gradient of ``loss`` as one vector, with no NaN from a branch that is not taken.
+
+        An entry that is still not finite counts as zero, so its weight stays. A network is only ever a candidate or a
+        proposal, and whether it is any good is judged by other means.
+        """
+        gradient = self._flat_gradient(loss)
+        if not gradient.sum().isfinite():
+            ignore_unused_branches(loss)
+            gradient = self._flat_gradient(loss)
+        return gradient.nan_to_num_(nan=0.0, posinf=0.0, neginf=0.0)
+
+    def _flat_gradient(self, loss: Tensor) -> Tensor:
+        parts = torch.autograd.grad(loss, self._weights, retain_graph=True, materialize_grads=True)
+        return torch.cat([part.flatten() for part in parts])
 
     def descend(self, gradient: Tensor, rate: float) -> None:
         """Take a step at the learning ``rate``."""

@@ -33,6 +33,14 @@ def swing(risk):
     return problem, basis.select(range(0, 108, 11))
 
 
+def limited():
+    """Return a problem whose money is curved, under a binding constraint."""
+    revenue = tg.Entropic(lambda take, path: (take * (path.price - 1) - 0.1 * take**2).sum(dim=1), risk_aversion=3)
+    quota = tg.Constraint(tg.Mean(lambda take, path: take.sum(dim=1)), at_most=1.5)
+    rules = tg.Family(lambda t, seen, state, level: ((seen.price > level).double(), None), level=[0.9, 1.1, 1.3, 1.5])
+    return tg.Problem(maximize=revenue, constraints=[quota]), rules
+
+
 def answers():
     averse, tail = swing(tg.Entropic(risk_aversion=3)), swing(tg.CVaR(tail=0.2, weight=0.5))
     paths = tg.Scenarios({"price": stream(MARKET, 3002, 0).take(0, 3002).path.price}, group=2).split()
@@ -44,6 +52,8 @@ def answers():
             scenarios=3001,
             sampling="plain",
         ),
+        "certified": figures(tg.train(*limited(), MARKET, scenarios=1001, method="sgd"), MARKET, scenarios=4096),
+        "fresh": figures(tg.train(*limited(), MARKET, scenarios=1001, fresh=3000), MARKET, scenarios=4096),
         "file": figures(tg.train(*tail, paths[0]), paths[1]),
         "growth": figures(tg.train(*averse, MARKET, scenarios=1024, grow=True, rounds=2), MARKET, scenarios=4096),
         "dual": [tg.bound_optimum(tg.problems.bermudan(MARKET, strike=1.1)[0], MARKET).bound],

@@ -6,6 +6,7 @@ from training import seller
 from training.desk import RISKS, Desk
 
 import torchgal as tg
+from torchgal.networks import Adam
 
 MARKET = tg.GBM(1.05, 0.1, 0.3, 4, 4)
 BASIS = tg.Family(lambda t, seen, state, level: ((seen.price > level).double(), None), level=[0.5, 0.9, 1.0, 1.1, 5.0])
@@ -33,7 +34,7 @@ def fit(earned, method, seen=lambda take: take):
         return (earned(seen(take), path.price - 1) - 0.3 * seen(take) ** 2).sum(dim=1)
 
     problem = tg.Problem(maximize=tg.Mean(money))
-    return tg.train(problem, BASIS, MARKET, scenarios=256, sampling="sobol", method=method).fit
+    return tg.train(problem, BASIS, MARKET, scenarios=256, sampling="sobol", method=method, max_steps=256).fit
 
 
 @pytest.mark.parametrize("method", ["full", "mirror"])
@@ -94,3 +95,16 @@ def test_entry_points_give_the_same_in_any_mode(mode, inside, tmp_path):
         inputs = make()
         found = use(*inputs, tmp_path) if inside else None
     assert (found or use(*inputs, tmp_path)) == pytest.approx(use(*make()), rel=1e-9)
+
+
+@pytest.mark.parametrize("method", ["full", "mirror"])
+def test_money_that_hides_a_part_from_autograd_never_converges(method):
+    found = fit(lambda take, gain: branches(take.detach(), gain), method)
+    assert not found.converged and found.gap is None and "autograd cannot see all" in found.warnings[0]
+
+
+def test_a_network_learns_through_a_branch_not_taken():
+    weight = torch.nn.Linear(1, 1, bias=False)
+    torch.nn.init.ones_(weight.weight)
+    output = weight(torch.tensor([[4.0], [-1.0]]))
+    assert Adam(weight).gradient(torch.where(output > 0, output.sqrt(), 3 * output).sum()).tolist() == [1.0 - 3.0]

@@ -9,6 +9,7 @@ import torch
 from training.desk import RISKS, SETS, Desk
 
 import torchgal as tg
+from torchgal.training.solving import bundle
 
 
 def paper(name, unit=1.0):
@@ -20,6 +21,9 @@ def paper(name, unit=1.0):
     if name == "hedging":
         market = tg.GBM(100 * unit, 0, 0.2, 50, 100)
         return *tg.problems.hedging(market, aversion, strike=100 * unit, cost=0.0025), market
+    if name == "pension":  # not the paper's, but under a binding limit on CVaR
+        market = tg.GBM([1.0] * 3, [0.02, 0.035, 0.07], [0.01, 0.06, 0.17], 14, 0.5, correlation=0.1)
+        return *tg.problems.pension(market, wealth=100 * unit, payments=8.5 * unit, max_shortfall=10 * unit), market
     if name == "portfolio":
         market = tg.GBM([unit] * 10, torch.linspace(0.03, 0.12, 10), torch.linspace(0.04, 0.35, 10), 4, correlation=0.3)
         return *tg.problems.portfolio(market, aversion, wealth=unit), market
@@ -38,18 +42,29 @@ def test_the_default_reaches_the_sample_optimum_in_any_units(name, power):
         assert fit.constraints["acceptable"]["multiplier"] == pytest.approx(1000 / 3, rel=1e-4)
 
 
-@pytest.mark.parametrize("method", ["mirror", "sgd"])
-@pytest.mark.parametrize(("name", "unit"), [("swing", 1.0), ("portfolio", 1000.0)])
-def test_mini_batches_alone_reach_1e_4(name, unit, method):
-    options = {"scenarios": 4096, "sampling": "sobol"}
+@pytest.mark.parametrize(("method", "unit"), [("mirror", 1.0), ("sgd", 1000.0)])
+@pytest.mark.parametrize("name", ["swing", "portfolio", "consumption", "hedging", "pension"])
+def test_mini_batches_alone_reach_1e_4(name, unit, method, monkeypatch):
+    options = {"scenarios": 2048, "sampling": "sobol"}
+    exact = tg.train(*paper(name, unit), method="full", **options).fit
+    monkeypatch.delattr(bundle, "solve")
     fit = tg.train(*paper(name, unit), method=method, **options).fit
-    assert fit.converged and "step_size/full_sample" not in fit.history
-    assert fit.objective == pytest.approx(tg.train(*paper(name), method="full", **options).fit.objective, rel=1e-4)
+    assert fit.converged and not fit.warnings and fit.objective == pytest.approx(exact.objective, rel=1e-4)
+    assert abs(fit.objective - exact.objective) <= fit.gap + 1e-8 * abs(exact.objective)
+    assert fit.history["certificate/gap"][-1][1] == fit.gap <= 1e-4 * abs(exact.objective)
+    for constraint, row in exact.constraints.items():
+        assert fit.constraints[constraint].multiplier == pytest.approx(row.multiplier, rel=0.05)
+
+
+@pytest.mark.parametrize(("name", "warms_up"), [("consumption", True), ("portfolio", False)])
+def test_the_default_starts_with_mini_batches_only_where_the_money_is_curved(name, warms_up):
+    fit = tg.train(*paper(name), scenarios=4096, sampling="sobol").fit
+    assert fit.converged and ("step_size/mini_batch" in fit.history) == warms_up
 
 
 @pytest.mark.parametrize("method", ["mirror", "sgd"])
-def test_mini_batches_stay_finite_on_hedging_and_admit_that_they_fall_short(method):
-    fit = tg.train(*paper("hedging"), method=method, scenarios=1024, sampling="sobol", max_steps=128).fit
+def test_mini_batches_that_run_out_admit_that_they_fall_short(method):
+    fit = tg.train(*paper("hedging"), method=method, scenarios=1024, sampling="sobol", max_steps=16).fit
     assert math.isfinite(fit.objective) and not fit.converged
     assert any("raise max_steps" in warning for warning in fit.warnings)
 
@@ -66,7 +81,7 @@ def test_mini_batches_find_the_saddle_point(method, kind, name, penalty):
     exact, fit = desk.train(problem).fit, desk.train(problem, method=method, batch_size=64, max_steps=768).fit
     excesses = [max(floor.at_least - each.constraints["safe"]["level"], 0) for each in (fit, exact)]
     price = penalty or 2 * exact.constraints["safe"]["multiplier"]
-    assert fit.objective - price * excesses[0] == pytest.approx(exact.objective - price * excesses[1], rel=2e-2)
+    assert fit.objective - price * excesses[0] == pytest.approx(exact.objective - price * excesses[1], rel=1e-4)
     assert fit.constraints["safe"]["multiplier"] == pytest.approx(exact.constraints["safe"]["multiplier"], rel=0.15)
 
 

@@ -11,7 +11,7 @@ from training.desk import RISKS, SETS, Desk, best
 
 import torchgal as tg
 from torchgal.training.solving import bundle
-from torchgal.training.solving.planes import Planes
+from torchgal.training.solving.model import CuttingModel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -198,7 +198,7 @@ def test_a_solver_that_fails_or_runs_out_does_not_claim_convergence(monkeypatch)
     assert not fit.converged and "did not converge" in fit.warnings[0]
     monkeypatch.undo()
     for answer in (lambda region: None, lambda region: (np.zeros(len(region.chosen)), np.array([1e3]))):
-        monkeypatch.setattr(Planes, "minimise", lambda *arguments, answer=answer: answer(arguments[-1]))
+        monkeypatch.setattr(CuttingModel, "minimise", lambda *arguments, answer=answer: answer(arguments[-1]))
         assert not desk.train(problem).fit.converged
 
 

@@ -55,6 +55,8 @@ class Fit:
     seconds: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     history: dict[str, list[tuple[int, float]]] = field(default_factory=dict, repr=False)
+    gap: float | None = None
+    """After "mirror" or "sgd": no weights beat ``objective`` on the training scenarios by more than this."""
 
     def __post_init__(self) -> None:
         rows = {

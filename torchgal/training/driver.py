@@ -26,6 +26,7 @@ from torchgal.training.recording.conclusion import conclude, rehearse
 from torchgal.training.recording.journal import Journal
 from torchgal.training.settings import Settings, read_options
 from torchgal.training.solving.fitting import Fitter
+from torchgal.training.solving.fresh import refine
 
 
 @with_autograd
@@ -48,6 +49,7 @@ def train(
     - ``sampling``: "sobol", "plain" (independent), or "auto", which is Sobol, weighted toward any heavy tails.
     - ``method``: "mirror" or "sgd" take only mini-batch steps, of ``batch_size`` scenarios, ``max_steps`` at most.
       "full" takes only full-sample steps. "auto" starts with the first kind and finishes with the second.
+    - ``fresh``: go on training with this many more scenarios, in batches that are simulated, used once and dropped.
     - ``grow``: add strategies until they stop helping, for at most ``rounds``. "search" only searches the ranges of
       your families, and "learn" only trains rules. With it, ``basis`` may be None.
     - ``seed``, ``dtype`` and ``device``.
@@ -95,6 +97,7 @@ def _run(fitter: Fitter, rules: Basis, probe: Batch, marks: torch.Tensor | None)
     mix = fitter.cover_tails("rules", fitter.fit("rules", rules, [])) if len(rules) else None
     mix, notes = grow_basis(fitter, rules, mix, probe) if fitter.settings.grow else (mix, [])
     assert mix is not None
+    mix = refine(fitter, mix)
     if fitter.journal.folder is not None and not fitter.validates:
         fitter.journal.once("rehearsal", lambda: rehearse(fitter, mix))
     best, fit = conclude(fitter, mix, notes)

@@ -22,6 +22,7 @@ class Settings:
 
     seed: int
     scenarios: int
+    fresh: int
     sampling: str
     method: str
     batch_size: int
@@ -42,6 +43,7 @@ def training_settings(
     max_steps: int = 2**16,
     grow: bool | str = False,
     rounds: int = 8,
+    fresh: int = 0,
     dtype: torch.dtype | str = torch.float64,
     device: torch.device | str = "cpu",
 ) -> Settings:
@@ -50,13 +52,19 @@ def training_settings(
     check_choice("training method", method, ("auto", "mirror", "sgd", "full"))
     if not isinstance(grow, bool) and grow not in ("search", "learn"):
         raise InputError(f'grow must be true, false, "search" or "learn", not {grow!r}')
+    fresh = check_count("fresh, the number of fresh scenarios,", fresh, least=0)
     if isinstance(source, Scenarios):
-        scenarios = len(source)
+        if fresh and not source.exact:
+            raise InputError(
+                "fixed scenarios cannot give fresh ones; leave fresh out, or train on a process or a Simulator"
+            )
+        scenarios, fresh = len(source), 0  # an exact law is the expectation already
     elif scenarios is None:
         scenarios = GROWTH_SCENARIOS if grow and source.dates <= LONG_HORIZON else SCENARIOS
     return Settings(
         check_count("seed", seed, least=0),
         check_count("the number of training scenarios", scenarios),
+        fresh,
         sampling,
         method,
         check_count("batch_size", batch_size),

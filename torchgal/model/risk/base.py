@@ -90,11 +90,20 @@ class Risk(ABC):
         return self.link(self.term(loss, threshold, log_prob).sum(dim=-1), threshold[..., 0])
 
     def slope(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor:
-        """Return the value's derivative in each scenario's loss. By default autograd finds it, with the threshold held."""
+        """Return the value's derivative in each scenario's loss. By default autograd finds it, with the threshold held.
+
+        A term may have a kink at the threshold, as CVaR's does. So derivatives are taken just below and just above it,
+        and blended so that the one in the threshold is zero. Only that blend is a subgradient of the value.
+        """
+        nudge = 1e-10 * (threshold.abs() + loss.abs().mean(dim=-1, keepdim=True)) + 1e-300
+        (below, falling), (above, rising) = (self._derivatives(loss, threshold + s * nudge, log_prob) for s in (-1, 1))
+        return below.lerp(above, (falling / (falling - rising)).nan_to_num(nan=0.5).clamp(0, 1))
+
+    def _derivatives(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> tuple[Tensor, ...]:
         with torch.enable_grad():
-            loss = loss.detach().requires_grad_()
+            loss, threshold = loss.detach().requires_grad_(), threshold.detach().requires_grad_()
             value = self.link(self.term(loss, threshold, log_prob).sum(dim=-1), threshold[..., 0])
-            return torch.autograd.grad(value.sum(), loss)[0]
+            return torch.autograd.grad(value.sum(), (loss, threshold), materialize_grads=True)
 
     def curvature(self, loss: Tensor, threshold: Tensor, log_prob: Tensor) -> Tensor | None:
         """Return the value's second derivative in each scenario's loss, or None. It only speeds the solvers up."""

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchgal.basis import Basis, Family, Strategies
 from torchgal.dynamic import suited
 from torchgal.errors import InputError
-from torchgal.model import check_problem
+from torchgal.model import Risk, check_problem
 from torchgal.scenarios import Batch, derive_seed
 from torchgal.store import describe_part, restore_part
 from torchgal.training.growth.network import train_network
@@ -24,6 +26,10 @@ WORTHWHILE = 1e-4
 Proposer = Callable[[Mix | None, str, int], Strategies | None]
 
 
+def _search(fitter: Fitter, family: Family, mix: Mix | None, name: str, seed: int) -> Family | None:
+    return None if mix is None else search_family(fitter, mix, family, seed)
+
+
 def _proposers(fitter: Fitter, rules: Basis) -> dict[str, Proposer]:
     problem, how, source = fitter.problem, fitter.settings.grow, fitter.sources["training"]
     proposers: dict[str, Proposer] = {}
@@ -31,9 +37,7 @@ def _proposers(fitter: Fitter, rules: Basis) -> dict[str, Proposer]:
         proposers["value to go"] = lambda mix, name, seed: value_to_go(problem, source, seed).rule(name)
     for number, part in enumerate(rules.parts):
         if how != "learn" and isinstance(part, Family) and part.ranges:
-            proposers[f"search {number}"] = lambda mix, name, seed, part=part: (
-                mix and search_family(fitter, mix, part, seed)
-            )  # type: ignore[misc]
+            proposers[f"search {number}"] = partial(_search, fitter, part)
     if how != "search" and problem.allowed is not None:
         proposers["network"] = lambda mix, name, seed: train_network(fitter, mix, name, seed)
     if not proposers:
@@ -44,6 +48,15 @@ def _proposers(fitter: Fitter, rules: Basis) -> dict[str, Proposer]:
     return proposers
 
 
+def _influence(risk: Risk, loss: Tensor, log_prob: Tensor) -> Tensor:
+    """Return each scenario's part in the sampling error of a measure's value, to first order (the delta method)."""
+    threshold = risk.threshold(loss, log_prob)
+    terms = risk.term(loss, threshold, log_prob)
+    mean = terms.sum()
+    slope = (risk.link(mean + 1e-6, threshold) - risk.link(mean, threshold)) / 1e-6
+    return slope * (terms - mean * log_prob.exp())
+
+
 def _improvement(fitter: Fitter, old: Mix, new: Mix) -> tuple[float, float, float]:
     """Return by how much ``new`` beats ``old`` on validation scenarios, the standard error of that, and its own size."""
     sample, criterion = fitter.sample("validation", new.basis, new.tilts), Criterion(fitter.problem)
@@ -51,21 +64,16 @@ def _improvement(fitter: Fitter, old: Mix, new: Mix) -> tuple[float, float, floa
     losses = [sample.losses(weights) for weights in (padded(old.weights, len(new.basis)), new.weights)]
     values = [sample.values(loss) for loss in losses]
     if fitter.problem.quote is not None:
-        scores, worths = [float(value[-1]) for value in values], torch.eye(len(values[0])).to(values[0])[-1]
+        scores, rates = [float(value[-1]) for value in values], torch.eye(len(values[0])).to(values[0])[-1]
     else:
-        scores, worths = (
-            [criterion.merit(value, multipliers / 2) for value in values],
-            multipliers @ criterion.jacobian(values[1]),
-        )
-    spread = torch.zeros_like(sample.log_prob)
+        scores = [criterion.merit(value, multipliers / 2) for value in values]
+        rates = multipliers @ criterion.jacobian(values[1])
+    differences = torch.zeros_like(sample.log_prob)
     for sign, loss, value in zip((1, -1), losses, values, strict=True):
-        for measure, row, worth, level in zip(sample.measures, loss, worths, value, strict=True):
-            if worth and level.isfinite():
-                threshold = measure.risk.threshold(row, sample.log_prob)
-                mean = (terms := measure.risk.term(row, threshold, sample.log_prob)).sum()
-                slope = (measure.risk.link(mean + 1e-6, threshold) - measure.risk.link(mean, threshold)) / 1e-6
-                spread += sign * worth * slope * (terms - mean * sample.log_prob.exp())
-    error = 0.0 if sample.stream.origin == "exact" else float(spread.norm())
+        for measure, row, rate, level in zip(sample.measures, loss, rates, value, strict=True):
+            if rate and level.isfinite():
+                differences += sign * rate * _influence(measure.risk, row, sample.log_prob)
+    error = 0.0 if sample.stream.origin == "exact" else float(differences.norm())
     return scores[0] - scores[1], error, abs(scores[1])
 
 
@@ -81,6 +89,12 @@ def _log(fitter: Fitter, mix: Mix) -> None:
     fitter.journal.log({"growth/validation": float(figure), "growth/active": float(mix.weights.count_nonzero())}, 1)
 
 
+def _described(propose: Callable[[], Strategies | None], rules: Basis) -> dict[str, Any] | None:
+    """Return a candidate as plain data, which a checkpoint can hold."""
+    part = propose()
+    return None if part is None else describe_part(part, rules)
+
+
 def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch) -> tuple[Mix, list[str]]:
     """Return a mix that is, by validation, no worse than ``mix``, and notes for the user.
 
@@ -88,17 +102,13 @@ def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch) -> t
     """
     problem, journal, queue = fitter.problem, fitter.journal, list(_proposers(fitter, rules).items())
     if mix is not None:
-        journal.once("growth 0", lambda: _log(fitter, mix))  # type: ignore[arg-type]
+        journal.once("growth 0", partial(_log, fitter, mix))
     for number in range(1, fitter.settings.rounds + 1):
         if not queue:
             break
         (kind, propose), step = queue.pop(0), f"growth {number}"
-
-        def candidate() -> dict[str, Any] | None:
-            part = propose(mix, f"learned {number} ({kind})", derive_seed(fitter.settings.seed, step))  # noqa: B023
-            return None if part is None else describe_part(part, rules)
-
-        if (data := journal.once(f"{step}/candidate", candidate)) is None:
+        proposal = partial(propose, mix, f"learned {number} ({kind})", derive_seed(fitter.settings.seed, step))
+        if (data := journal.once(f"{step}/candidate", partial(_described, proposal, rules))) is None:
             continue
         part = restore_part(data, problem, rules)
         if mix is None:
@@ -107,7 +117,7 @@ def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch) -> t
         else:
             mix, gain, size = _round(fitter, step, mix, part, exact=part.exhaustive)
         mix = _pruned(mix, rules)
-        journal.once(f"{step}/log", lambda: _log(fitter, mix))  # type: ignore[arg-type]  # noqa: B023
+        journal.once(f"{step}/log", partial(_log, fitter, mix))
         if part.exhaustive and gain > 0 and (problem.quote is not None or not problem.constraints):
             queue = [entry for entry in queue if entry[0] != "network"]
         if kind != "value to go" and gain > WORTHWHILE * size:

@@ -16,6 +16,7 @@ from torchgal.scenarios import Batch, Seen, generator
 from torchgal.scenarios.batch import join
 from torchgal.training.solving.criterion import Criterion
 from torchgal.training.solving.fitting import Fitter, Mix
+from torchgal.training.solving.lagrangian import AugmentedLagrangian, with_objective
 
 HIDDEN = 32
 """Units in each hidden layer. At this width a step costs little more than the calls to torch."""
@@ -38,6 +39,10 @@ SOFT_SHARE = 1 / 3
 """Softness fades out over this share of the steps, so that the rest train the rule as it will be used."""
 BLEND = 0.5
 """A second network is trained for this share of a blend with the mix, so that it learns what the mix lacks."""
+SMOOTHING, DUAL_STEP = 0.1, 0.025
+"""A batch's values are noisy, so they move the running values, and those the multipliers, by only these shares."""
+PENALTY, HIGHEST_MULTIPLIER = 2.0, 10.0
+"""In units of the losses' spreads. A mix that cannot meet a constraint hands over a multiplier that would drown all else."""
 
 
 def _clock(dates: int) -> Tensor:
@@ -76,41 +81,47 @@ def _new_rule(problem: Problem, name: str, pilot: Batch, random: torch.Generator
 
 
 class _Lagrangian:
-    """Weighs the measures for a batch's gradient, with multipliers that rise while a constraint is broken."""
+    """Weighs the measures for a batch's gradient, by the prices of an ``AugmentedLagrangian``."""
 
     def __init__(self, problem: Problem, mix: Mix | None) -> None:
         self.criterion = None if problem.quote is not None or not problem.constraints else Criterion(problem)
         self.measures = problem.measures if self.criterion else [problem.reported]
-        self.multipliers = None if mix is None else mix.solution.multipliers.clone()
+        self.multipliers = None if mix is None else mix.solution.multipliers[1:]
         self.running: Tensor | None = None
 
-    def pull(self, losses: Tensor, log_prob: Tensor) -> Tensor:
-        """Return the Lagrangian's derivative in each of a batch's losses (measures, n), in units of the first's spread."""
+    def slopes(self, losses: Tensor, log_prob: Tensor) -> Tensor:
+        """Return the Lagrangian's derivative in each of a batch's losses (measures, n), in units of the first's spread.
+
+        A scenario of ruin has an infinite slope, and counts as if it carried the whole risk.
+        """
         slopes, values = [], []
         for measure, loss in zip(self.measures, losses, strict=True):
             slopes.append(measure.risk.slope(loss, measure.risk.threshold(loss, log_prob), log_prob))
             values.append(measure.risk.value(loss, log_prob))
         spreads = losses.std(dim=1, correction=0) + 1e-3 * losses.abs().mean(dim=1)
         spreads = spreads.where(spreads > 0, 1.0)  # an untrained rule may do nothing at all
-        worths = self._worths(torch.stack(values), spreads) / spreads[0]
-        return torch.stack(slopes).nan_to_num(nan=1.0, posinf=1.0).clamp(max=1) * worths[:, None]
+        rates = self._rates(torch.stack(values), spreads) / spreads[0]
+        return torch.stack(slopes).nan_to_num(nan=1.0, posinf=1.0).clamp(max=1) * rates[:, None]
 
-    def _worths(self, values: Tensor, spreads: Tensor) -> Tensor:
+    def _rates(self, values: Tensor, spreads: Tensor) -> Tensor:
+        """Move the multipliers by a batch's values, and return the Lagrangian's derivative in each measure's value."""
         if self.criterion is None:
             return torch.ones_like(values)
-        self.running = (
-            values if self.running is None else self.running.lerp(values, 0.1).where(values.isfinite(), self.running)
+        if self.running is None:
+            self.running = values
+        self.running = self.running.lerp(values, SMOOTHING).where(values.isfinite(), self.running)
+        jacobian = self.criterion.jacobian(self.running)
+        scale, scales = (jacobian.abs() @ spreads).clamp(min=1e-300).tensor_split([1])
+        violation = self.criterion(self.running)[1:].clamp(-scales, scales)
+        multipliers = torch.zeros_like(scales) if self.multipliers is None else self.multipliers
+        lagrangian = AugmentedLagrangian(
+            multipliers=torch.minimum(multipliers, HIGHEST_MULTIPLIER * scale / scales),
+            penalty=PENALTY * scale / scales / scales,
+            caps=scales.new_tensor(self.criterion.caps),
         )
-        jacobian, functions = self.criterion.jacobian(self.running), self.criterion(self.running)
-        scales = (jacobian.abs() @ spreads).clamp(min=1e-300)
-        caps, rate = functions.new_tensor([1.0, *self.criterion.caps]), scales[0] / scales
-        base = torch.zeros_like(functions) if self.multipliers is None else self.multipliers
-        base = torch.minimum(base, 10 * rate)
-        pull = rate * (functions / scales).clamp(-1, 1)
-        self.multipliers = torch.minimum((base + 0.05 * pull).clamp(min=0), caps)
-        pushed = torch.minimum((self.multipliers + 2 * pull).clamp(min=0), caps)
-        pushed[0] = 1
-        return pushed @ jacobian
+        lagrangian.update(violation, DUAL_STEP)
+        self.multipliers = lagrangian.multipliers
+        return with_objective(lagrangian.prices(violation)) @ jacobian
 
 
 def _pool(fitter: Fitter, mix: Mix | None, seed: int) -> Batch:
@@ -145,8 +156,8 @@ def train_network(fitter: Fitter, mix: Mix | None, name: str, seed: int) -> Netw
             if not local.requires_grad:
                 break
             losses = ranks.join(local.detach().T, len(rows), share).T
-            pull = lagrangian.pull(losses, pool.log_weights()[rows].log_softmax(dim=0))
-            gradient = ranks.total(adam.gradient((local * pull[:, own]).sum()))
+            slopes = lagrangian.slopes(losses, pool.log_weights()[rows].log_softmax(dim=0))
+            gradient = ranks.total(adam.gradient((local * slopes[:, own]).sum()))
             pace = min((step + 1) / WARM_UP, 0.5 + 0.5 * math.cos(math.pi * step / steps))
             adam.descend(gradient / gradient.norm().clamp(min=1.0), LEARNING_RATE * pace)
             bar.update()

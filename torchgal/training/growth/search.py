@@ -12,10 +12,14 @@ from torchgal.training.solving.criterion import Criterion
 from torchgal.training.solving.fitting import Fitter, Mix
 
 POPULATION, ELITE, GENERATIONS = 24, 6, 6
+"""A family has few parameters, and growth may search it again, so one search is short. The best quarter breeds."""
+ELITE_SPREAD, FIRST_NOISE = 0.7, 0.25
+"""A child differs from its parent by this share of the elite's spread, plus a share of the range that halves with each
+generation. Without the second, the elite would collapse early (Szita and Lőrincz 2006)."""
 SHARES = (1.0, 0.4, 0.1)
 """A candidate is scored by the best of its blends with the present mix, at these shares."""
-WORK = 2**18
-"""Candidates are scored on about this many scenarios × dates."""
+WORK, FEWEST_SCENARIOS = 2**18, 2048
+"""Candidates are scored on about ``WORK`` scenarios × dates. Validation on other scenarios has the last word."""
 
 
 def score(sample: Sample, mix: Mix, values: Tensor) -> Tensor:
@@ -41,19 +45,20 @@ def search_family(fitter: Fitter, mix: Mix, family: Family, seed: int) -> Family
     """Return the member of ``family``, within its searchable ranges, that most improves ``mix``; or None."""
     scenarios = fitter.stream("training", mix.tilts)
     if scenarios.origin != "exact":
-        scenarios = scenarios.first(max(WORK // scenarios.source.dates, 2048))
+        scenarios = scenarios.first(max(WORK // scenarios.source.dates, FEWEST_SCENARIOS))
     basis, weights = mix.active()
     sample, random = Sample(fitter.problem, basis, scenarios), generator(seed)
-    pool = family.select(
-        torch.randperm(len(family), generator=random)[: 4 * POPULATION].sort().values.tolist()
-    ).parameters
+    first = torch.randperm(len(family), generator=random)[: 4 * POPULATION]
+    pool = family.select(first.sort().values.tolist()).parameters
     scores = _scores(sample, mix, family.at(pool)).cpu()
     for generation in range(GENERATIONS):
         elite = scores.argsort(stable=True)[:ELITE]
         parents = elite[torch.randint(len(elite), (POPULATION,), generator=random)]
         children = {key: value[parents] for key, value in pool.items()}
         for key, (low, high) in family.ranges.items():
-            spread = pool[key][elite].std(dim=0, correction=0) * 0.7 + (high - low) * 0.25 * 0.5**generation
+            spread = (
+                pool[key][elite].std(dim=0, correction=0) * ELITE_SPREAD + (high - low) * FIRST_NOISE / 2**generation
+            )
             noise = torch.randn(children[key].shape, generator=random, dtype=torch.float64)
             children[key] = torch.maximum(torch.minimum(children[key] + spread * noise, high), low)
         pool = {key: torch.cat([value[elite], children[key]]) for key, value in pool.items()}

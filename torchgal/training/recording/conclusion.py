@@ -8,7 +8,8 @@ from torchgal.basis import Decisions
 from torchgal.errors import InputError
 from torchgal.model import Fit
 from torchgal.scenarios import Scenarios, derive_seed
-from torchgal.training.solving import bundle, minibatch
+from torchgal.training.settings import Settings
+from torchgal.training.solving import bundle
 from torchgal.training.solving.fitting import Fitter, Mix
 from torchgal.training.solving.static import Point, Static
 
@@ -42,20 +43,22 @@ def conclude(fitter: Fitter, mix: Mix, notes: list[str]) -> tuple[int, Fit]:
     """Return the best single strategy and the account of the training, or refuse constraints that cannot be met."""
     problem, journal = fitter.problem, fitter.journal
     static = Static(fitter.sample("training", mix.basis, mix.tilts))
-    criterion, values = static.criterion, static.values(mix.weights)
+    criterion, values = static.criterion, static.values_of(mix.solution)
     best = criterion.rank(static.singles, static.sizes) if problem.quote is None else int(static.singles[-1].argmin())
-    warnings = notes + _broken(static, mix, fitter.settings.method) + _doubts(static, mix, fitter.settings.method)
+    misled = static.sample.convex and not static.sample.tangents_hold()
+    warnings = notes + _broken(static, mix, fitter.settings.method) + _doubts(static, mix, fitter.settings, misled)
     journal.spend("train")
     return best, Fit(
         objective=float(problem.measures[0].figure(values[0])),
-        converged=mix.solution.converged,
+        converged=mix.solution.converged and not misled,
         steps=journal.step,
-        scenarios=static.sample.count,
+        scenarios=mix.solution.scenarios or static.sample.count,
         sampling=static.sample.stream.origin,
         constraints=criterion.report(values, mix.solution.multipliers),
         seconds=dict(journal.seconds),
         warnings=warnings,
         history=journal.history,
+        gap=None if misled else mix.solution.gap,
     )
 
 
@@ -65,23 +68,25 @@ def _broken(static: Static, mix: Mix, method: str) -> list[str]:
         return []
     if static.outgrown(point := static.at(mix.weights)):
         static.measure_at(point)
-    if method in ("auto", "full"):
+    if method in ("auto", "full") or mix.solution.infeasible:
         static.check_met(mix.solution)
-        breaches = static.breaches(mix.solution)
-    elif breaches := static.breaches(mix.solution, minibatch.SLACK):
-        exact = Static(static.sample)
-        exact.check_met(bundle.solve(exact, [mix.weights], lambda *_: None))
+    breaches = static.breaches(mix.solution)
     return [
         f'Training leaves "{name}" at {row["level"]:.6g}, beyond its limit of {row["limit"]:.6g}.'
         for name, row in breaches.items()
     ]
 
 
-def _doubts(static: Static, mix: Mix, method: str) -> list[str]:
+def _doubts(static: Static, mix: Mix, settings: Settings, misled: bool) -> list[str]:
+    """Return the reasons to doubt the weights. The solver was ``misled`` if the money's tangents are not true ones."""
     doubts = []
-    if not mix.solution.converged:
-        exact = method in ("auto", "full")
-        fix = "check that the loss is convex in the decisions" if exact else 'raise max_steps, or use the method "auto"'
+    if misled or not mix.solution.converged:
+        if misled:
+            fix = "the money is not convex in the decisions, or autograd cannot see all of it, as after detach or numpy"
+        elif settings.method in ("auto", "full") or mix.solution.gap is None and mix.solution.values is None:
+            fix = "check that the loss is convex in the decisions"
+        else:
+            fix = 'raise max_steps, or use the method "auto"'
         doubts.append(f"Training did not converge, so better weights may exist; {fix}. The bounds still hold.")
     if not static.sample.convex:
         doubts.append("The loss is not convex in the decisions, so the weights may be only a local optimum.")

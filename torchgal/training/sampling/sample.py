@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
 
@@ -19,6 +20,8 @@ from torchgal.training.sampling.tangent import Tangent, combine
 
 AUDIT_DECISIONS = 2**23
 """About this many of the basis's decisions are checked against what is allowed. The evaluator checks all the mix's."""
+GLANCE = 64
+"""The money's derivatives are examined on this many scenarios."""
 
 
 def gather(stream: Stream, rows: range) -> Batch:
@@ -50,7 +53,9 @@ class Sample:
 
     def __init__(self, problem: Problem, basis: Basis, stream: Stream) -> None:
         self.problem, self.stream, self.count = problem, stream, stream.count
-        self.measures: list[Measure] = problem.measures + [problem.reported] * (problem.quote is not None)
+        self.measures: list[Measure] = (
+            problem.measures if problem.quote is None else [*problem.measures, problem.reported]
+        )
         self.reported = 0 if problem.quote is None else len(self.measures) - 1
         if self.count < ranks.size():
             raise InputError(f"{self.count} scenarios cannot be shared among {ranks.size()} ranks; use fewer ranks")
@@ -142,16 +147,43 @@ class Sample:
         """Find the measures whose loss is linear in the weights, and any that is not convex.
 
         A convex function that equals the mix of its corner values at one inner point of a simplex is linear on all of
-        it. The point is uneven, so that no symmetry of the basis hides a bend.
+        it.
         """
-        self.linear, self.convex = [False] * len(self.measures), True
-        inner = 1 + torch.arange(len(self.kept), dtype=torch.float64, device=self.kept.device) * 0.618034 % 1
-        inner /= inner.sum()
+        self.linear, self.convex, inner = [False] * len(self.measures), True, self._inner_point()
         for number, loss in enumerate(self.local_losses(inner)):
             gap = loss - inner @ self.alone[number]
             size = float(self.alone[number].max().abs() + loss.abs().max())
             self.linear[number] = self.problem.weights.bounded and not ranks.agree(not gap.abs().max() <= 1e-11 * size)
             self.convex &= not ranks.agree(not gap.max() <= 1e-8 * size)
+
+    def _glance(self, weights: Tensor) -> Iterator[tuple[Tensor, Tangent]]:
+        """Yield the strategies' own losses and a mix's tangent on the first scenarios, for each measure of the problem."""
+        picked = self.pick(torch.arange(min(GLANCE, self.count), device=weights.device))
+        every = torch.arange(len(weights), device=weights.device)
+        for number in range(len(self.problem.measures) if len(picked.own) else 0):
+            yield self.alone[number][:, picked.own], self.linearise_on(number, picked, every, weights, curved=True)
+
+    def money_is_curved(self) -> bool:
+        """Say whether some measure's money has a second derivative in the decisions."""
+        tangents = (tangent for _, tangent in self._glance(self._inner_point()))
+        return ranks.agree(any(tangent.is_curved(torch.ones_like(tangent.loss)) for tangent in tangents))
+
+    def tangents_hold(self) -> bool:
+        """Say whether the tangents at an inner mix lie below each strategy's own loss, as true ones of convex money do.
+
+        They may not where part of the money is hidden from autograd, as by ``detach``.
+        """
+        inner, crossing = self._inner_point(), False
+        for alone, tangent in self._glance(inner):
+            jacobian = tangent.jacobian(torch.arange(len(inner), device=inner.device))
+            above = tangent.loss + jacobian - inner @ jacobian - alone
+            crossing |= bool(above.max() > 1e-5 * (alone.abs().max() + jacobian.abs().max()))
+        return not ranks.agree(crossing)
+
+    def _inner_point(self) -> Tensor:
+        """Return weights inside the simplex. They are uneven, so that no symmetry of the basis hides a bend."""
+        inner = 1 + torch.arange(len(self.kept), dtype=torch.float64, device=self.kept.device) * 0.618034 % 1
+        return inner / inner.sum()
 
     def mix(self, weights: Tensor) -> Tensor:
         """Return what is kept of the mix's decisions, (n, ...)."""
@@ -181,17 +213,44 @@ class Sample:
             self._singles = torch.cat([self._singles, *(self.values(self.join(part)) for part in parts)], dim=1)
         return self._singles
 
-    def linearise(self, number: int, weights: Tensor, rows: slice = slice(None), curved: bool = False) -> Tangent:
-        """Return a measure's loss and its derivatives, on a run of this rank's scenarios."""
+    def linearise(self, number: int, weights: Tensor, curved: bool = False) -> Tangent:
+        """Return a measure's loss and its derivatives, on this rank's scenarios."""
         if self.linear[number]:
-            return Tangent(self.alone[number, :, rows], weights)
-        return self._through_money(number, weights, rows, curved)
+            return Tangent(self.alone[number], weights)
+        return self.through_money(number, weights, curved)
 
-    def _through_money(self, number: int, weights: Tensor, rows: slice, curved: bool = False) -> Tangent:
-        loss = partial(self.problem.loss, self.measures[number], batch=self.batch[rows])
-        return Tangent(self.kept[:, rows], weights, loss, curved)
+    def through_money(self, number: int, weights: Tensor, curved: bool = False) -> Tangent:
+        """Return what ``linearise`` does, but from the mixed decisions even if the loss is linear."""
+        return Tangent(self.kept, weights, partial(self.problem.loss, self.measures[number], batch=self.batch), curved)
 
-    def gross(self, number: int, weights: Tensor) -> float:
-        """Return the mean size of the decisions' effects on a measure's loss, before they cancel each other."""
-        effects = self._through_money(number, weights, slice(None)).gross()
-        return float(ranks.total(effects @ self.local(self.log_prob).exp()))
+    def pick(self, rows: Tensor) -> "Picked":
+        """Return this rank's part of some scenarios, which are numbered over all ranks."""
+        if ranks.size() == 1:
+            return Picked(rows, None)
+        mine = (rows >= self.own.start) & (rows < self.own.stop)
+        return Picked(rows[mine] - self.own.start, mine)
+
+    def linearise_on(
+        self, number: int, picked: "Picked", strategies: Tensor, weights: Tensor, curved: bool = False
+    ) -> Tangent:
+        """Return a measure's loss and its derivatives, for a mix of some strategies on some scenarios."""
+        if self.linear[number] or not len(picked.own):  # users' functions are never called on no scenarios
+            return Tangent(self.alone[number][strategies[:, None], picked.own], weights)
+        loss = partial(self.problem.loss, self.measures[number], batch=self.batch[picked.own])
+        return Tangent(self.kept[strategies[:, None], picked.own], weights, loss, curved)
+
+
+@dataclass
+class Picked:
+    """Some scenarios. This rank holds those where ``mine`` is true (None for all), in its rows ``own``."""
+
+    own: Tensor
+    mine: Tensor | None
+
+    def local(self, whole: Tensor) -> Tensor:
+        return whole if self.mine is None else whole[self.mine]
+
+    def join(self, local: Tensor) -> Tensor:
+        if self.mine is None:
+            return local
+        return ranks.total(local.new_zeros(len(self.mine)).masked_scatter(self.mine, local))

@@ -1,5 +1,6 @@
 """A loss's derivatives in the weights, by the subgradient formula."""
 
+import copy
 from collections.abc import Callable
 
 import torch
@@ -54,6 +55,14 @@ class Tangent:
             )
         return derivatives
 
+    def moved_to(self, other: "Tangent", rows: Tensor) -> "Tangent":
+        """Return the tangent on these columns at the weights of ``other``, whose scenarios ``rows`` they hold."""
+        moved = copy.copy(self)
+        moved.loss = other.loss[rows]
+        if self._derivatives is not None and other._derivatives is not None:
+            moved._derivatives = other._derivatives[rows]
+        return moved
+
     def _blocks(self, strategies: Tensor) -> tuple[Tensor, ...]:
         return strategies.split(max(BLOCK_NUMBERS // self._mixed.numel(), 8))
 
@@ -76,20 +85,24 @@ class Tangent:
         blocks = (self._columns.index_select(0, block).view(-1, *shape) for block in self._blocks(strategies))
         return torch.cat([block.mul_(self._derivatives).sum(dim=2) for block in blocks])
 
-    def curvature(self, strategies: Tensor, slope: Tensor) -> Tensor:
-        """Return the Hessian of the sum of ``slope`` × loss in some weights; it is zero where autograd finds none."""
-        hessian = slope.new_zeros(len(strategies), len(strategies))
+    def is_curved(self, slope: Tensor) -> bool:
+        """Say whether autograd finds a second derivative of the sum of ``slope`` × loss."""
         if self._derivatives is None or not self._differentiable.requires_grad:
-            return hessian
+            return False
+        uneven = torch.linspace(1, 2, self._mixed.numel()).to(slope).view_as(self._mixed)
         try:
-            if not self._bent(torch.linspace(1, 2, self._mixed.numel()).to(slope).view_as(self._mixed), slope).any():
-                return hessian
-            blocks, rows = self._blocks(strategies), []
-            for block in blocks:
-                bent = torch.stack([self._bent(self._columns[at], slope) for at in block.tolist()])
-                rows.append(torch.cat([bent @ self._columns[other].flatten(1).T for other in blocks], dim=1))
-        except (RuntimeError, NotImplementedError):  # some operations have no second derivative
-            return hessian
+            return bool(self._bent(uneven, slope).any())
+        except (RuntimeError, NotImplementedError):  # some operations have none
+            return False
+
+    def curvature(self, strategies: Tensor, slope: Tensor) -> Tensor:
+        """Return the Hessian of the sum of ``slope`` × loss in some weights, at one backward pass for each."""
+        if not self.is_curved(slope):
+            return slope.new_zeros(len(strategies), len(strategies))
+        blocks, rows = self._blocks(strategies), []
+        for block in blocks:
+            bent = torch.stack([self._bent(self._columns[at], slope) for at in block.tolist()])
+            rows.append(torch.cat([bent @ self._columns[other].flatten(1).T for other in blocks], dim=1))
         return torch.cat(rows)
 
     def _bent(self, direction: Tensor, slope: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """The full-sample solver: Newton steps where the criterion is smooth, and cutting planes where it has kinks.
 
-Each step minimises a model around the best weights so far: the largest of the tangent planes met, for each function,
-plus the Lagrangian's Hessian and a damping term. A step that disappoints adds its planes to the model. The solver stops
-when the model, barely damped, promises less than ``TOLERANCE`` of the objective's size.
+It is a proximal bundle method (Kiwiel 1990) with a second-order term. Each step minimises a model around the best
+weights so far: the largest of the tangent planes met, for each function, plus the Lagrangian's Hessian and a damping
+term. A step that disappoints adds its planes to the model. The solver stops when the model, barely damped, promises less
+than ``TOLERANCE`` of the objective's size.
 """
 
 import itertools
@@ -15,10 +16,11 @@ import torch
 from torch import Tensor
 
 from torchgal import ranks
-from torchgal.training.solving.planes import Planes, Region
-from torchgal.training.solving.static import Point, Solution, Static
+from torchgal.training.solving.model import CuttingModel, Region
+from torchgal.training.solving.static import FAR, JOURNEYS, Point, Solution, Static, positive_part
 
 TOLERANCE = 1e-9
+"""A Newton step near the optimum squares the error, so this accuracy costs one or two steps more than a rough one."""
 PATIENCE = 40
 """With kinks the promise falls slowly, so the solver also stops once this many steps gain less than 100 tolerances."""
 NEWCOMERS = 12
@@ -27,8 +29,10 @@ SLIGHT = 1e-3
 """Damping that leaves the model's promise nearly whole. More of it shrinks the promise at most in proportion."""
 HARD = 1e4
 """The penalty of a constraint that must be met, in units of the objective's size per size of the constraint."""
-FAR = 300.0
-"""Weights that move this many units are measured afresh. If they do so four times, the problem is unbounded."""
+SERIOUS, GOOD = 0.02, 0.45
+"""A trial becomes the centre if it delivers this share of the promise, and lowers the damping if it delivers that one."""
+RESTARTS = 8
+"""The units are measured afresh at most this often."""
 
 Watch = Callable[[Point, Tensor, float], None]
 
@@ -51,7 +55,7 @@ class _Solver:
         self.centre = centre
         self.x, self.heights, slopes = self._scaled(centre)
         self._fresh: np.ndarray | None = slopes
-        self.start, self.planes = self.x, Planes(self.x, self.heights, slopes)
+        self.start, self.model = self.x, CuttingModel(self.x, self.heights, slopes)
         penalties = np.array(static.criterion.caps)
         self.caps = np.where(np.isinf(penalties), HARD, np.minimum(penalties * self.scales[1:] / self.scales[0], 1e8))
         self.rates = np.zeros(len(self.caps))
@@ -67,7 +71,7 @@ class _Solver:
 
     def multipliers(self) -> Tensor:
         """Return the multipliers in the criterion's own units."""
-        scaled = self.planes.multipliers()
+        scaled = self.model.multipliers()
         scaled[0] = 1
         return self.centre.weights.new_tensor(scaled * (scaled > 1e-8) * self.scales[0] / self.scales)
 
@@ -77,7 +81,7 @@ class _Solver:
         Just after a move the program's duals belong to the old centre, so the new one's slopes are used.
         """
         fresh = self._fresh
-        costs = self.planes.duals @ self.planes.slopes if fresh is None else self.planes.multipliers() @ fresh
+        costs = self.model.duals @ self.model.planes.slopes if fresh is None else self.model.multipliers() @ fresh
         return costs - (costs @ x) * self.units if self.set.sums_to_one else costs
 
     def _region(self) -> Region:
@@ -107,10 +111,8 @@ class _Solver:
             scaling = np.outer(self.units[chosen], self.units[chosen]) / self.scales[0]
             found = self.static.curvature(self.centre, self.multipliers(), indices)
             hessian, metric = (matrix.cpu().numpy() * scaling for matrix in found)
-            # NumPy's own threads would go on spinning beside torch's.
-            values, vectors = (part.numpy() for part in torch.linalg.eigh(torch.from_numpy(hessian + hessian.T) / 2))
             metric += np.eye(len(chosen)) * (1e-5 * metric.trace() / len(chosen) + 1e-6)
-            self._curvature = chosen, (vectors * values.clip(0, 1e12)) @ vectors.T, metric
+            self._curvature = chosen, positive_part(torch.from_numpy(hessian)).numpy(), metric
         return self._curvature[1] + self.damping * self._curvature[2]
 
     def _merit(self, heights: np.ndarray) -> float:
@@ -122,12 +124,12 @@ class _Solver:
 
     def _propose(self) -> _Proposal | None:
         region = self._region()
-        step = self.planes.minimise(self.x, self.heights, self._hessian(region.chosen), self.caps, region)
+        step = self.model.minimise(self.x, self.heights, self._hessian(region.chosen), self.caps, region)
         self._fresh = None
         if step is None:
             return None
         change, reached = step
-        wanted = np.minimum(2 * self.planes.multipliers()[1:] + 1e-6, self.caps)
+        wanted = np.minimum(2 * self.model.multipliers()[1:] + 1e-6, self.caps)
         self.rates = np.maximum(wanted, (self.rates + wanted) / 2)
         promise = self._merit(self.heights) - self._merit(reached)
         if promise < -10 * self._allowance():  # standing still is better, so the program was not solved well enough
@@ -148,15 +150,15 @@ class _Solver:
         point = self.static.at(proposal.weights, curved=True)
         x, heights, slopes = self._scaled(point)
         decrease = self._merit(self.heights) - self._merit(heights)
-        self.planes.forget(self.x, self.heights, 2 * int(np.count_nonzero(x)) + 4 * NEWCOMERS)
-        if decrease < 0.02 * proposal.promise:
-            self.planes.add(x, heights, slopes, steepest=1e5 * (1 + np.abs(self.planes.slopes).max(axis=1).min()))
+        self.model.forget(self.x, self.heights, 2 * int(np.count_nonzero(x)) + 4 * NEWCOMERS)
+        if decrease < SERIOUS * proposal.promise:
+            self.model.add(x, heights, slopes, steepest=1e5 * (1 + np.abs(self.model.planes.slopes).max(axis=1).min()))
             growth = 10 if decrease < -10 * proposal.promise else 1.5
             self.damping = min(self.damping * growth, self.most_damping if math.isfinite(decrease) else 1e12)
             return 0.0
-        self.planes.add(x, heights, slopes, steepest=math.inf)
+        self.model.add(x, heights, slopes, steepest=math.inf)
         self.centre, self.x, self.heights, self._fresh, self._curvature = point, x, heights, slopes, None
-        if decrease > 0.45 * proposal.promise:
+        if decrease > GOOD * proposal.promise:
             self.damping = max(self.damping / 10, 1e-12)
         return decrease
 
@@ -240,12 +242,12 @@ def solve(static: Static, starts: list[Tensor], watch: Watch, most: int = 1000) 
     centre, journeys = static.at(best, curved=True), 0
     if best is not static.corner and not static.weights.bounded and static.outgrown(centre):
         static.measure_at(centre)
-    for _ in range(8):
+    for _ in range(RESTARTS):
         solver = _Solver(static, centre)
         ending = solver.run(watch, most)
         weights = solver.tidy()
         journeys += ending == "far"
-        if journeys == 4:
+        if journeys == JOURNEYS:
             raise static.unbounded(weights)
         if ending == "spent" or (ending != "far" and not static.outgrown(solver.centre)):
             break

@@ -83,11 +83,24 @@ class Criterion:
             None
         ]
 
+    def chain(self, values: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the functions and their gradients, given the measures' values and theirs."""
+        return self(values), gradients if self.plain else self.jacobian(values) @ gradients
+
+    def quoted_gap(self, least: float, gap: float) -> float | None:
+        """Return the distance from the objective ``least`` to ``least + gap``, in the user's units, if it is finite."""
+        if self.plain and math.isfinite(gap):
+            objective = self.measures[0]
+            low, high = objective.risk.quote(torch.tensor([least, least + gap], dtype=torch.float64), objective.sign)
+            gap = float(high - low)
+        return gap if math.isfinite(gap) else None
+
     def hessian(self, values: Tensor, multipliers: Tensor) -> Tensor | None:
         """Return the Lagrangian's second derivatives in the values, or None if they are all zero."""
         if self.plain:
             return None
-        return _jacobian(lambda at: _gradient(self(at) @ multipliers, at), values[: len(self.measures)])
+        hessian = _jacobian(lambda at: _gradient(self(at) @ multipliers, at), values[: len(self.measures)])
+        return hessian.nan_to_num(0.0, 0.0, 0.0)  # too little curvature slows a solver, but cannot stop it early
 
     def merit(self, values: Tensor, multipliers: Tensor) -> float:
         """Return the objective plus each excess at twice its multiplier, which is least at the constrained optimum."""
@@ -114,10 +127,10 @@ class Criterion:
         if len(self.measures) == 1:
             return {}
         values = values[: len(self.measures)]
-        worths = multipliers @ self.jacobian(values)
+        rates = multipliers @ self.jacobian(values)
         slopes = self.slopes(values)
-        rates = (worths / slopes * slopes[0] / worths[0]).nan_to_num()
+        quoted = (rates / slopes * slopes[0] / rates[0]).nan_to_num()
         return {
             m.name: {"level": float(m.figure(value).nan_to_num()), "limit": m.sign * m.limit, "multiplier": float(rate)}
-            for m, value, rate in zip(self.measures[1:], values[1:], rates[1:], strict=True)
+            for m, value, rate in zip(self.measures[1:], values[1:], quoted[1:], strict=True)
         }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
@@ -17,11 +18,23 @@ from torchgal.training.recording.journal import Journal
 from torchgal.training.sampling.sample import Sample
 from torchgal.training.settings import Settings
 from torchgal.training.solving import bundle
-from torchgal.training.solving.minibatch import SEGMENT, MiniBatch
+from torchgal.training.solving.minibatch import MiniBatch
 from torchgal.training.solving.static import Point, Solution, Static
 
 SCOUTING = 8192
 """While tails are being found, weights are fitted to at most this many scenarios."""
+PILOT = 4096
+"""This many scenarios show whether a mix has heavy tails."""
+FIRST_PASSES, LATER_PASSES = ((14, SCOUTING), (10, None)), ((12, None),)
+"""For each search for tails, its rounds and the most scenarios of the refit. A later one starts from a proposal."""
+PLAIN_SHARE, STRESS_SHARE = 0.15, 0.1
+"""Weighted samples keep these shares of true and of stressed scenarios, for the strategies that the mix does not hold."""
+VALIDATION, GROWTH_VALIDATION = 2**11, (2**14, 2**15)
+"""A curve needs few validation scenarios. Growth decides by them, so it takes between these numbers."""
+WARM_UP_SCENARIOS, WARM_UP_STEPS = 2**12, 128
+"""From this many scenarios, "auto" starts curved money with mini-batch steps, and takes at most so many."""
+LEADERS, SMALLEST_LEADER, MOST_SHOWN = 8, 0.02, 40
+"""A weight gets a curve once it is among the leaders and above this share of the largest, until this many have one."""
 
 
 @dataclass
@@ -56,14 +69,21 @@ class Fitter:
         self._samples: dict[str, tuple[tuple, Sample]] = {}
 
     def stream(self, use: str, tilts: list[Tilt], count: int | None = None) -> Stream:
-        """Return the scenarios for "training" or "validation"; with other tilts they are other scenarios."""
+        """Return the scenarios for a use, such as "training" or "validation". With other tilts they are other scenarios."""
         settings, seed = self.settings, derive_seed(self.settings.seed, use, len(tilts))
         if use == "validation":
-            count = min(max(settings.scenarios, 2**14), 2**15) if settings.grow else min(settings.scenarios, 2048)
+            fewest, most = GROWTH_VALIDATION if settings.grow else (1, VALIDATION)
+            count = min(max(settings.scenarios, fewest), most)
         else:
             count = min(count or settings.scenarios, settings.scenarios)
-        plain = stream(self.sources[use], count, seed, sobol=settings.sampling != "plain", precision=settings.numbers)
-        return Tilted.like(plain, tilts[-2:], count, seed, plain=0.15, stress=0.1) if tilts else plain
+        plain = stream(
+            self.sources.get(use, self.source),
+            count,
+            seed,
+            sobol=settings.sampling != "plain",
+            precision=settings.numbers,
+        )
+        return Tilted.like(plain, tilts[-2:], count, seed, plain=PLAIN_SHARE, stress=STRESS_SHARE) if tilts else plain
 
     def sample(self, use: str, basis: Basis, tilts: list[Tilt], count: int | None = None) -> Sample:
         """Return ``basis`` simulated for a use. Strategies that are at hand are not run again."""
@@ -81,7 +101,8 @@ class Fitter:
         self.journal.spend("simulate")
         return sample
 
-    def _watcher(self, static: Static, tilts: list[Tilt]) -> Callable[[Point, Tensor, dict[str, float], int], None]:
+    def watcher(self, static: Static, tilts: list[Tilt]) -> Callable[[Point, Tensor, dict[str, float], int], None]:
+        """Return a function that logs a point, its multipliers and extra curves, some steps after the last one."""
         names, objective = static.sample.basis.names, self.problem.measures[0]
         check = self.sample("validation", static.sample.basis, tilts) if self.validates else None
         shown: set[int] = set()
@@ -97,8 +118,9 @@ class Fitter:
                     scalars["quote/training"] = float(self.problem.reported.figure(own[-1]))
             for name, row in static.criterion.report(point.values, multipliers).items():
                 scalars |= {f"constraints/{name}": row["level"], f"multipliers/{name}": row["multiplier"]}
-            sizes, leaders = (point.weights / static.units).abs().topk(min(8, len(names)))
-            shown.update(leaders[sizes > 0.02 * sizes[0]].tolist() if len(shown) < 40 else [])
+            sizes, leaders = (point.weights / static.units).abs().topk(min(LEADERS, len(names)))
+            if len(shown) < MOST_SHOWN:
+                shown.update(leaders[sizes > SMALLEST_LEADER * sizes[0]].tolist())
             weights = point.weights.tolist()
             self.journal.log(scalars | {f"weights/{names[k]}": weights[k] for k in sorted(shown)}, steps)
 
@@ -110,17 +132,15 @@ class Fitter:
         run = MiniBatch(static, method, settings.batch_size, derive_seed(settings.seed, name), start)
         if f"{name}/steps" in journal.results:
             run.load_state_dict(journal.results[f"{name}/steps"])
-        most = min(settings.max_steps, SEGMENT) if settings.method == "auto" else settings.max_steps
-        over, done = run.state["converged"] or run.state["steps"] >= most, run.state["steps"]
-
-        def look(point: Point, multipliers: Tensor, step_size: float) -> None:
-            watch(point, multipliers, {"step_size/mini_batch": step_size}, run.state["steps"] - done)
-
+        elif start is None:  # a given start is on the curves already
+            watch(run.anchor, run.multipliers(), {}, 0)
+        most = min(settings.max_steps, WARM_UP_STEPS) if settings.method == "auto" else settings.max_steps
         with progress.bar("training", None, "step") as bar:
-            while not over:
-                over = run.advance(most, look)
-                bar.update(run.state["steps"] - done)
-                done = run.state["steps"]
+            while not run.over(most):
+                before = run.progress.steps
+                run.advance(most)
+                watch(run.anchor, run.multipliers(), run.curves(), run.progress.steps - before)
+                bar.update(run.progress.steps - before)
                 if settings.method != "auto":
                     journal.put(f"{name}/steps", run.state_dict())
         return run.solution()
@@ -130,15 +150,17 @@ class Fitter:
     ) -> Mix:
         """Return the best weights of ``basis``.
 
-        "auto" warms up with mirror descent only where that helps: on the simplex, with no constraint and no ``start``.
+        "auto" starts with mirror descent where the benchmark shows that it overtakes the full-sample solver: far from
+        the optimum, on many scenarios, and with money that is curved in the decisions. Each full-sample Hessian then
+        costs a pass for each strategy.
         """
 
         def work() -> dict[str, Any]:
             static = Static(self.sample("training", basis, tilts, count))
-            watch, method = self._watcher(static, tilts), self.settings.method
-            easy = static.weights.bounded and not self.problem.constraints
+            watch, method = self.watcher(static, tilts), self.settings.method
+            large = start is None and len(basis) > 1 and static.sample.count >= WARM_UP_SCENARIOS
             starts = [] if start is None else [start.to(static.corner)]
-            if method in ("mirror", "sgd") or (method == "auto" and start is None and len(basis) > 1 and easy):
+            if method in ("mirror", "sgd") or (method == "auto" and large and static.sample.money_is_curved()):
                 solution = self._descend(name, static, watch, starts[0] if starts else None)
                 starts = [solution.weights]
             if method in ("auto", "full"):
@@ -149,15 +171,14 @@ class Fitter:
             return vars(solution)
 
         saved, device = self.journal.once(name, work), self.settings.numbers.device
-        return Mix(
-            basis, Solution(saved["weights"].to(device), saved["multipliers"].to(device), saved["converged"]), tilts
-        )
+        tensors = {key: saved[key].to(device) for key in ("weights", "multipliers")}
+        return Mix(basis, Solution(**saved | tensors), tilts)
 
     def _new_tilt(self, name: str, mix: Mix, rounds: int) -> Tilt | None:
         """Return a tilt toward the tails of ``mix``, or None if plain scenarios cover them."""
         target = Target("the mix", self.problem, *mix.active(), self.problem.measures)
         seed = derive_seed(self.settings.seed, name)
-        pilot = stream(self.source, 4096, seed, sobol=True, precision=self.settings.numbers)
+        pilot = stream(self.source, PILOT, seed, sobol=True, precision=self.settings.numbers)
         probe = stressed(pilot, seed)
         if probe is None or not any(heavy := needs_tilt(target, target.run(pilot.take(0, pilot.count))[0], probe)):
             return None
@@ -171,13 +192,14 @@ class Fitter:
         settled = len(mix.basis) == 1 and self.problem.weights.sums_to_one and not self.problem.constraints
         if self.settings.sampling != "auto" or not isinstance(self.source, Process) or settled:
             return mix
-        passes = [(14, SCOUTING), (10, None)] if not mix.tilts else [(12, None)]
+        passes = LATER_PASSES if mix.tilts else FIRST_PASSES
         for number, (rounds, count) in enumerate(passes):
             step = f"{name}/tails {number}"
-            tilt = self.journal.once(step, lambda: self._new_tilt(step, mix, rounds))  # noqa: B023
+            tilt = self.journal.once(step, partial(self._new_tilt, step, mix, rounds))
             if tilt is None and number == 0:
                 return mix
-            mix = self.fit(f"{step}/weights", mix.basis, mix.tilts + [tilt] * (tilt is not None), mix.weights, count)
+            tilts = mix.tilts if tilt is None else [*mix.tilts, tilt]
+            mix = self.fit(f"{step}/weights", mix.basis, tilts, mix.weights, count)
         return mix
 
 

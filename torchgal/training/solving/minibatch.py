@@ -1,271 +1,255 @@
-"""Mini-batch stochastic approximation of the static problem.
+"""Variance-reduced mini-batch steps on the static problem, until a certificate shows the sample optimum.
 
-A risk measure or a penalty applied to a batch's own mean would be biased, so each measure's threshold and each
-constraint's multiplier move beside the weights. A penalty is taken in its saddle form, λ max(u, 0) = max of y · u
-over 0 ≤ y ≤ λ: the weights descend, and the multiplier y climbs.
+A run is a sequence of epochs. Each starts at an *anchor*, where one pass over the sample gave exact values and
+gradients, and then:
+
+1. cuts the scenarios into ``Strata`` by their share of the risk, and fits the ``Metric`` to one large batch;
+2. takes steps on the ``AugmentedLagrangian``, with the ``Estimator``'s batch gradients, and averages them (``Epoch``);
+3. passes over the sample at that average, which is the next anchor unless it is worse;
+4. adapts the metric and the multipliers, and asks the ``Certificate`` for a lower bound.
+
+Only these steps move the weights. "mirror" and "sgd" differ in how one keeps them in their set (``ProximalStep``).
 """
 
-import copy
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgal import ranks
-from torchgal.model import Risk, WeightLayer
 from torchgal.scenarios import generator
-from torchgal.training.sampling.sample import Sample
-from torchgal.training.solving import bundle
-from torchgal.training.solving.optimisers import MirrorDescent, ProjectedSGD
-from torchgal.training.solving.static import Point, Solution, Static
+from torchgal.training.solving.certificate import Certificate
+from torchgal.training.solving.epoch import Epoch
+from torchgal.training.solving.estimates import Estimator
+from torchgal.training.solving.lagrangian import AugmentedLagrangian, with_objective
+from torchgal.training.solving.metric import LEAP, MOST_DAMPING, NEWTON_SHARE, Metric
+from torchgal.training.solving.static import FAR, JOURNEYS, SLACK, Solution, Static
 
-SEGMENT = 8
-"""Steps between looks at the full sample, at first; it grows with the run."""
-FIRST_ROUND = 128
 TOLERANCE = 5e-5
-"""How near the sample optimum a converged run is, as a share of the objective."""
-SLACK = 1e-3
-"""By how much of its size a converged run may break a constraint that has no penalty."""
+"""A run has converged once its certified gap is this share of the objective."""
+ROUNDING = 1e-12
+"""No gap can be shown below this share of w' Hessian w. That matters only if the objective vanishes, as in a perfect hedge."""
+TIE = 1e-3
+"""An epoch that loses less than this share of the tolerance has not failed. Rounding could decide that."""
+SHORTEST_EPOCH, LONGEST_EPOCH = 8, 128
+"""Smooth problems settle within the first. Averaging out the noise of kinks takes longer."""
+NEWCOMERS = 16
+"""An epoch moves the weights that are not zero, and at least this many of the most promising others."""
+PROBES = 2
+"""Once epochs gain less than the tolerance, the certificate may pass over the sample this often after each."""
+PATIENCE = 50
+"""A run is stuck after this many epochs in a row that neither gain nor narrow the gap by a hundredth."""
+LOWEST_PENALTY, HIGHEST_PENALTY = 10.0, 1e7
+"""In natural units, in which multipliers are near one."""
+VERSION = 2
+"""Of ``state_dict``. The first has no number."""
 
 
-class _Batches:
-    """A batch is a run of neighbours, which is well spread if they are Sobol points; each epoch has its own order."""
+@dataclass
+class Progress:
+    """The plain numbers of a run's state."""
 
-    def __init__(self, sample: Sample, size: int, seed: int) -> None:
-        self.sample, self.seed, self.count = sample, seed, max(sample.count // size, 1)
-        self._log_weight = sample.local(sample.log_prob) + math.log(self.count)
-        self._epoch, self._order = -1, [0]
-
-    def __getitem__(self, step: int) -> tuple[slice, Tensor]:
-        """Return this rank's rows of a step's batch, and log weights whose sum over a batch has the mean one."""
-        epoch, place = divmod(step, self.count)
-        if epoch != self._epoch:
-            self._epoch, self._order = epoch, torch.randperm(self.count, generator=generator(self.seed, epoch)).tolist()
-        own, number = self.sample.own, self._order[place]
-        start, stop = (max(self.sample.count * edge // self.count - own.start, 0) for edge in (number, number + 1))
-        return slice(start, stop), self._log_weight[start:stop]
-
-
-def _local_form(risk: Risk, threshold: Tensor, spread: Tensor) -> Tensor:
-    """Return a measure's term for a loss at the threshold, its link's slope there, and the threshold's stride."""
-    zero = torch.zeros_like(threshold)
-    anchor, bend = risk.term(threshold, threshold, zero), risk.curvature(threshold, threshold, zero)
-    with torch.enable_grad():
-        mean = anchor.clone().requires_grad_()
-        (gain,) = torch.autograd.grad(risk.link(mean, threshold).sum(), mean)
-    return torch.cat([anchor, gain, spread[None] if bend is None else torch.minimum(spread, 1 / bend)])
+    steps: int = 0
+    epoch_length: int = SHORTEST_EPOCH
+    journeys: int = 0
+    idle_epochs: int = 0
+    gap: float | None = None
+    narrowest_gap: float = math.inf
+    resolution: float = 0.0
+    """The least gap that rounding in the gradients lets a certificate show."""
+    convex: bool = True
+    ending: str | None = None
+    """Why the run is over: "certified", "infeasible" or "stuck"."""
 
 
 class MiniBatch:
-    """One run of an optimiser. Its ``state_dict`` holds all that the remaining steps depend on.
-
-    In ``state``, ``values`` are running estimates of the measures, ``energy`` sums the squared excesses, ``merits`` has
-    the result of each round, and ``optimum`` the full-sample solver's, once that was needed. The run is ``hopeless`` if
-    even that breaks a constraint.
-    """
+    """One run of "mirror" or "sgd". Its ``state_dict`` holds all that the remaining steps depend on."""
 
     def __init__(self, static: Static, method: str, batch_size: int, seed: int, start: Tensor | None = None) -> None:
-        self.static, self.batches = static, _Batches(static.sample, batch_size, seed)
-        # Stretching the weights one by one would bend a set whose weights sum to one.
-        self.units = torch.ones_like(static.units) if static.weights.sums_to_one else static.units
-        self.layer = WeightLayer(len(self.units), static.weights).to(self.units.device)
-        point = self._begin(start)
-        self._opening = point if start is None else None  # a given start is on the curves already
-        kind = MirrorDescent if method == "mirror" else ProjectedSGD
-        self.optimiser = kind(self.layer.parameters(), weights=static.weights)
-        self._caps = self.units.new_tensor([1.0, *static.criterion.caps])
-        multipliers = torch.eye(1, len(self._caps)).to(self.units)[0]
-        self.state: dict[str, Any] = {
-            "steps": 0,
-            "converged": False,
-            "hopeless": False,
-            "values": point.values,
-            "thresholds": point.thresholds,
-            "multipliers": multipliers,
-            "mean_multipliers": multipliers,
-            "energy": torch.zeros_like(multipliers),
-            "round_end": FIRST_ROUND,
-            "merits": [],
-            "optimum": None,
-            "best": point.weights,
-            "best_values": point.values,
-        }
+        self.static, self.method, self.batch_size, self.seed = static, method, batch_size, seed
+        self.progress, self.certificate = Progress(convex=static.sample.convex), Certificate(static)
+        self.metric = Metric(1.0, static.corner.new_zeros(0, len(static.corner)))
+        self._begin(start)
 
-    def _begin(self, start: Tensor | None) -> Point:
-        """Set the first weights. A multiplicative step cannot lift a weight of zero, so all enter above it."""
-        static, weight = self.static, self.layer.weight.detach()
-        if start is None and not static.weights.bounded:
-            start = static.corner
-        if static.weights.bounded:
-            weight.copy_(static.units / static.units.sum())
-        if start is not None:
-            weight.lerp_(start / self.units, 0.99 if static.weights.non_negative else 1.0)
-        if not (point := static.at(self.weights())).functions.isfinite().all():
-            weight.copy_(static.corner / self.units)
-            point = static.at(self.weights())
-        return point
+    def _begin(self, start: Tensor | None) -> None:
+        static = self.static
+        self.anchor = static.opening
+        if start is not None and (given := static.at(start)).finite():
+            self.anchor = given
+            if not static.weights.bounded and static.outgrown(given):
+                static.measure_at(given)
+        self.certificate.add(self.anchor, anchor=True)
+        caps = static.scales.new_tensor(static.criterion.caps)
+        self.lagrangian = AugmentedLagrangian(torch.zeros_like(caps), LOWEST_PENALTY * static.unit_penalty(), caps)
+        self._origin, self._last_violation = self.anchor.weights, torch.zeros_like(caps)
+        # A slack constraint may bind within an epoch, so the metric allows for it, less and less while it does not.
+        self._expected_prices = torch.minimum(static.scales[0] / static.scales[1:], caps)
 
-    def weights(self) -> Tensor:
-        return self.layer.weight.detach() * self.units
+    def _tensors(self) -> list[tuple[object, str]]:
+        """Return the owner and name of each tensor of the state. Steps replace these, and never write to them."""
+        return [
+            *((self, name) for name in ("_origin", "_last_violation", "_expected_prices")),
+            *((self.static, name) for name in ("sizes", "scales", "units")),
+            *((self.lagrangian, name) for name in ("multipliers", "penalty")),
+            (self.metric, "dilations"),
+        ]
 
     def state_dict(self) -> dict[str, Any]:
-        """Return a copy of the run's state, which later steps leave alone."""
-        parts = {"layer": self.layer.state_dict(), "optimiser": self.optimiser.state_dict(), "state": self.state}
-        return copy.deepcopy(parts)
-
-    def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.layer.load_state_dict(saved["layer"])
-        self.optimiser.load_state_dict(saved["optimiser"])
-        device = self.units.device
-        self.state = {
-            key: part.to(device) if isinstance(part, Tensor) else part for key, part in saved["state"].items()
+        return {
+            "version": VERSION,
+            "progress": dict(vars(self.progress)),
+            "damping": self.metric.damping,
+            "weights": self.anchor.weights,
+            "tensors": {name.strip("_"): getattr(owner, name) for owner, name in self._tensors()},
+            "planes": self.certificate.state_dict(),
         }
 
-    def _estimate(self, anchors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return, for each measure on the next batch: its gradient, its surplus of slope, and its surplus of terms.
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """Go on from a saved state. One of the first version gives only its best weights and its count of steps."""
+        like = self.static.corner
+        if "version" not in saved:
+            self._begin(saved["state"]["best"].to(like))
+            self.progress.steps = saved["state"]["steps"]
+            return
+        for owner, name in self._tensors():
+            setattr(owner, name, saved["tensors"][name.strip("_")].to(like))
+        self.progress, self.metric.damping = Progress(**saved["progress"]), saved["damping"]
+        self.anchor = self.static.at(saved["weights"].to(like))
+        self.certificate.load_state_dict(saved["planes"])
 
-        Both surpluses have the mean zero where the threshold is right.
-        """
-        static, weights = self.static, self.weights()
-        rows, log_weight = self.batches[self.state["steps"]]
-        sums = weights.new_zeros(len(static.measures), len(weights) + 2)
-        mass = log_weight.exp().sum()
-        for number, measure in enumerate(static.measures if len(log_weight) else []):
-            tangent, threshold = static.sample.linearise(number, weights, rows), self.state["thresholds"][number]
-            slope = measure.risk.slope(tangent.loss, threshold, log_weight).nan_to_num().clamp(max=1e30)
-            sums[number, :-2], sums[number, -2] = tangent.gradient(slope), slope.sum() - mass
-            if len(static.measures) > 1:
-                sums[number, -1] = measure.risk.term(tangent.loss, threshold, log_weight).sum() - anchors[number] * mass
-        sums = ranks.total(sums).nan_to_num()
-        # A threshold that lags far behind would give one enormous gradient, and so tiny steps ever after.
-        return sums[:, :-2] / (sums[:, -2:-1] / 30).clamp(min=1), sums[:, -2].clamp(-1, 10), sums[:, -1]
+    def multipliers(self) -> Tensor:
+        return with_objective(self.lagrangian.multipliers)
 
-    def _step(self, anchors: Tensor, gains: Tensor, strides: Tensor) -> None:
-        state = self.state
-        gradients, slopes, terms = self._estimate(anchors)
-        if self._lags(slopes):
-            point = self.static.at(self.weights())
-            state["thresholds"] = point.thresholds.where(point.values.isfinite()[:, None], state["thresholds"])
-            gradients, slopes, terms = self._estimate(anchors)
-        pace = 1 / math.sqrt(state["steps"] + 10)
-        if len(gradients) == 1:
-            gradient = gradients[0]
-        else:
-            limit = 30 * self.static.sizes
-            values = state["thresholds"][:, 0] + (gains * terms).clamp(-limit, limit)
-            gradient = self._climb(values, pace) @ gradients
-        self.layer.weight.grad = (gradient * self.units).clamp(-1e150, 1e150).nan_to_num()
-        self.optimiser.step()
-        state["thresholds"] = state["thresholds"] + (0.5 * pace * strides * slopes)[:, None]
-        state["steps"] += 1
+    def curves(self) -> dict[str, float]:
+        gap = math.nan if self.progress.gap is None else self.progress.gap
+        return {"step_size/mini_batch": NEWTON_SHARE / self.metric.damping, "certificate/gap": gap}
 
-    def _lags(self, surpluses: Tensor) -> bool:
-        """Say whether a threshold is so far behind the weights that it should be taken afresh from the full sample.
-
-        That costs a full pass, so it is done freely in the first round, and later once in a segment's length.
-        """
-        steps = self.state["steps"]
-        return (steps < FIRST_ROUND or steps % SEGMENT == 0) and not all(-0.9 < each < 9 for each in surpluses.tolist())
-
-    def _climb(self, values: Tensor, pace: float) -> Tensor:
-        """Move the multipliers by a batch's estimate of the measures' values, and return each measure's worth.
-
-        The worths look ahead by the excesses of the earlier batches, which damps the circling of a saddle point.
-        """
-        state, criterion, scales = self.state, self.static.criterion, self.static.scales
-        functions, jacobian = criterion(state["values"]), criterion.jacobian(state["values"])
-        excess = ((functions + jacobian @ (values - state["values"])) / scales).nan_to_num().clamp(-30, 30)
-        rate = scales[0] / scales + state["multipliers"]
-        ahead = self._admissible(state["multipliers"] + rate * (functions / scales).nan_to_num().clamp(-1, 1))
-        state["energy"] = state["energy"] + excess.square()
-        climb = 0.5 * rate * excess / (state["energy"] + 1e-300).sqrt()
-        state["multipliers"] = self._admissible(state["multipliers"] + climb)
-        count = self.optimiser.state[self.layer.weight].get("count", 0)
-        state["mean_multipliers"] = state["mean_multipliers"].lerp(ahead, 2 / (count + 2))
-        state["values"] = state["values"].lerp(values, min(3 * pace, 1.0))
-        return ahead @ jacobian
-
-    def _admissible(self, multipliers: Tensor) -> Tensor:
-        """Return the nearest multipliers: between zero and their penalties, with the objective's at one."""
-        multipliers = torch.minimum(multipliers.clamp(0, 1e100), self._caps)
-        multipliers[0] = 1
-        return multipliers
-
-    def advance(self, most: int, watch: bundle.Watch) -> bool:
-        """Take a segment of steps, look at the average on the full sample, and say whether the run is over."""
-        state, own = self.state, self.optimiser.state[self.layer.weight]
-        if state["hopeless"]:
-            return True
-        if state["steps"] == 0 and self._opening is not None:
-            watch(self._opening, state["multipliers"], math.nan)
-        first, energy = state["steps"], own.get("energy", 0.0)
-        stop = min(first + max(SEGMENT, state["round_end"] // 16), state["round_end"], most)
-        forms = zip(self.static.measures, state["thresholds"], self.static.spreads, strict=True)
-        anchors, gains, strides = torch.stack([_local_form(m.risk, at, spread) for m, at, spread in forms]).T
-        while state["steps"] < stop:
-            self._step(anchors, gains, strides)
-        point, merit = self._look()
-        watch(point, state["mean_multipliers"], own["step_size"])
-        if stop == state["round_end"]:
-            self._new_round(merit, (own["energy"] - energy) / (stop - first))
-        astray = not self.layer.weight.abs().max() <= bundle.FAR
-        if most > SEGMENT and (astray or stop >= most or self._settled(point)):
-            self._cross_check()
-        return state["converged"] or state["hopeless"] or stop >= most
-
-    def _look(self) -> tuple[Point, float]:
-        """Return the average weights on the full sample and their merit, and keep them if they are the best so far."""
-        static, state = self.static, self.state
-        point = static.at(self.optimiser.average()[0] * self.units)
-        rates = torch.maximum(state["mean_multipliers"], static.scales[0] / static.scales)  # a breach is never free
-        merit = static.criterion.merit(point.values, rates)
-        if merit < static.criterion.merit(state["best_values"], rates):
-            state["best"], state["best_values"] = point.weights, point.values
-        return point, merit
-
-    def _new_round(self, merit: float, power: float) -> None:
-        """Begin a round as long as all before it, with a fresh average. ``power`` is the latest squared gradient."""
-        state, own = self.state, self.optimiser.state[self.layer.weight]
-        state["merits"], state["round_end"] = [*state["merits"], merit], 2 * state["steps"]
-        self.optimiser.restart_average()
-        # A wild start must not shorten all later steps, so gradients far above the latest are forgotten.
-        own["energy"] = min(own["energy"], max(4 * power * state["steps"], 1e-4 * own["energy"]))
-
-    def _allowance(self, values: Tensor, scales: Tensor) -> float:
-        """Return the tolerance in the criterion's units: relative to the user's figure, or to its scale if less."""
-        criterion = self.static.criterion
-        size = criterion.quotes(values)[0].abs() * criterion.jacobian(values)[0, 0] / criterion.slopes(values)[0]
-        return TOLERANCE * float(size.nan_to_num(nan=math.inf).clamp(1e-2 * scales[0], scales[0]))
-
-    def _settled(self, point: Point) -> bool:
-        """Say whether the last two rounds agreed to ten tolerances, or the optimum is known already."""
-        merits = self.state["merits"]
-        agree = len(merits) > 1 and abs(merits[-1] - merits[-2]) <= 10 * self._allowance(
-            point.values, self.static.scales
-        )
-        return agree or self.state["optimum"] is not None
-
-    def _cross_check(self) -> None:
-        """Record whether the best average is within tolerance of the sample optimum.
-
-        Stochastic steps can stall far from it, so the full-sample solver finds it, once. That also exposes a problem
-        that is unbounded. Its weights are not used.
-        """
-        static, state, criterion = self.static, self.state, self.static.criterion
-        if state["optimum"] is None:
-            exact = Static(static.sample)
-            solution = bundle.solve(exact, [state["best"]], lambda *_: None)
-            state["optimum"] = vars(solution) | {"values": exact.values(solution.weights), "scales": exact.scales}
-        optimum = {key: torch.as_tensor(part, device=self.units.device) for key, part in state["optimum"].items()}
-        ours, least = (criterion.merit(at, optimum["multipliers"]) for at in (state["best_values"], optimum["values"]))
-        allowance = self._allowance(optimum["values"], optimum["scales"])
-        hard = self._caps.isinf()
-        excess, unavoidable = (
-            (criterion(at) / optimum["scales"])[hard] for at in (state["best_values"], optimum["values"])
-        )
-        state["hopeless"] = bool((unavoidable > SLACK).any())
-        state["converged"] = bool(optimum["converged"] and ours - least <= allowance and (excess <= SLACK).all())
+    def over(self, most: int) -> bool:
+        return self.progress.ending is not None or self.progress.steps >= most
 
     def solution(self) -> Solution:
-        return Solution(self.state["best"], self.state["mean_multipliers"], self.state["converged"])
+        progress = self.progress
+        converged, infeasible = progress.ending == "certified" and progress.convex, progress.ending == "infeasible"
+        return Solution(self.anchor.weights, self.multipliers(), converged, progress.gap, infeasible)
+
+    def advance(self, most: int) -> None:
+        """Run an epoch, within ``most`` steps in all."""
+        progress, allowance = self.progress, self._allowance()
+        epoch = self._new_epoch(allowance)
+        tame = epoch.run(min(progress.epoch_length, most - progress.steps), allowance)
+        progress.steps += epoch.steps
+        gain = self._judge(epoch, allowance) if tame else None
+        if gain is None:
+            self.metric.shorten()
+        self._check_units()
+        if tame or progress.gap is None:  # otherwise neither the anchor nor the planes have changed
+            self._certify(PROBES if gain is not None and gain < allowance else 0)
+        gap = math.inf if progress.gap is None else progress.gap
+        progress.idle_epochs += 1
+        if (gain is not None and gain > TIE * allowance) or gap < 0.99 * progress.narrowest_gap:
+            progress.idle_epochs, progress.narrowest_gap = 0, gap
+        if progress.ending is None and (progress.idle_epochs == PATIENCE or self.metric.damping > MOST_DAMPING):
+            progress.ending = "stuck"
+
+    def _allowance(self) -> float:
+        """Return the tolerance in the criterion's units: relative to the user's figure, or to its scale if less.
+
+        A figure that all but vanishes has no relative accuracy, so it counts as a hundredth of its scale.
+        """
+        criterion, values, scale = self.static.criterion, self.anchor.values, self.static.scales[0]
+        size = criterion.quotes(values)[0].abs() * criterion.jacobian(values)[0, 0] / criterion.slopes(values)[0]
+        return max(
+            TOLERANCE * float(size.nan_to_num(nan=math.inf).clamp(1e-2 * scale, scale)), self.progress.resolution
+        )
+
+    def _new_epoch(self, allowance: float) -> Epoch:
+        static, lagrangian = self.static, self.lagrangian
+        # Aim just inside each limit, so as to end within it, at a tenth of the tolerance at most.
+        affordable = 0.1 * allowance / lagrangian.multipliers.sum().clamp(min=1e-300)
+        margin = torch.minimum(SLACK / 2 * static.scales[1:], affordable)
+        prices = lagrangian.prices(self.anchor.functions[1:] + margin)
+        prices = with_objective(torch.maximum(prices, self._expected_prices))
+        chosen = self._chosen(prices)
+        estimator = Estimator(static, self.anchor, chosen, self.batch_size, generator(self.seed, self.progress.steps))
+        (hessian, effects), weights = estimator.lagrangian_curvature(prices), self.anchor.weights[chosen]
+        self.progress.resolution = ROUNDING * float(weights @ hessian @ weights)
+        metric = self.metric.matrix(static, chosen, hessian, effects)
+        return Epoch(estimator, lagrangian, margin, metric, lazy=self.method == "mirror")
+
+    def _chosen(self, prices: Tensor) -> Tensor:
+        """Return the strategies whose weights may move in this epoch."""
+        static, weights = self.static, self.anchor.weights
+        if not static.weights.non_negative:
+            return torch.arange(len(weights), device=weights.device)
+        costs, active = prices @ self.anchor.gradients, int(weights.count_nonzero())
+        if static.weights.sums_to_one:
+            costs = costs - costs @ weights
+        order = (costs * static.units).masked_fill(weights > 0, -math.inf).argsort(stable=True)
+        return order[: active + max(NEWCOMERS, active // 2)].sort().values
+
+    def _judge(self, epoch: Epoch, allowance: float) -> float | None:
+        """Try the epoch's average on the full sample, adapt to what it gains, and return that, if it is finite."""
+        progress, trial = self.progress, self.static.at(epoch.average())
+        if not trial.finite():
+            return None
+        gain, drifting = epoch.merit(self.anchor.functions) - epoch.merit(trial.functions), epoch.drifts()
+        accepted = gain > -TIE * allowance
+        self.certificate.add(trial, anchor=accepted)
+        if accepted:
+            self.anchor = trial
+            if gain > 1e-13 * self.static.scales[0]:  # a path may also drift by rounding, between twin strategies
+                self.metric.lengthen(plainly=drifting)
+        else:
+            self.metric.dilate(epoch.zigzags(), self.static.units)
+            progress.epoch_length = min(progress.epoch_length + SHORTEST_EPOCH // 2, LONGEST_EPOCH)
+        self._expected_prices = torch.maximum(self._expected_prices / LEAP, epoch.prices())
+        self._update_multipliers(epoch.margin, drifting)
+        return gain
+
+    def _update_multipliers(self, margin: Tensor, drifting: bool) -> None:
+        """Take the step of the method of multipliers, and adapt each penalty.
+
+        A penalty rises while its multiplier creeps one way, and the violation does not halve although the steps have
+        settled. It falls when the multiplier turns back, as it does once noise decides the violation.
+        """
+        lagrangian, before, unit = self.lagrangian, self.lagrangian.multipliers, self.static.unit_penalty()
+        lagrangian.update(self.anchor.functions[1:] + margin)
+        change, last = lagrangian.multipliers - before, self._last_violation
+        violation = self._last_violation = change / lagrangian.penalty
+        creeping = (violation * last > last.square() / 2) & (change.abs() < lagrangian.multipliers / 4)
+        rises = creeping & (violation.abs() > 1.01 * margin) & (not drifting)
+        penalty = lagrangian.penalty * torch.where(rises, LEAP, torch.where(violation * last < 0, 1 / LEAP, 1.0))
+        lagrangian.penalty = penalty.clamp(LOWEST_PENALTY * unit, HIGHEST_PENALTY * unit)
+
+    def _check_units(self) -> None:
+        """Measure the units afresh once the weights have left their scale, and refuse weights that do so without end."""
+        static, progress = self.static, self.progress
+        far = bool(((self.anchor.weights - self._origin) / static.units).abs().max() > FAR)
+        progress.journeys += far
+        if progress.journeys == JOURNEYS:
+            raise static.unbounded(self.anchor.weights)
+        if far or static.outgrown(self.anchor):
+            penalty = self.lagrangian.penalty / static.unit_penalty()
+            static.measure_at(self.anchor)
+            self._origin, self.lagrangian.penalty = self.anchor.weights, penalty * static.unit_penalty()
+
+    def _certify(self, probes: int) -> None:
+        """Work out the gap, and end the run if that is small enough, or if the constraints cannot be met."""
+        static, progress, anchor, allowance = self.static, self.progress, self.anchor, self._allowance()
+        progress.convex &= not self.certificate.drop_crossing(anchor)
+        multipliers, caps, excess = self.lagrangian.multipliers, self.lagrangian.caps, anchor.functions[1:].clamp(min=0)
+        hard = caps.isinf()
+        objective = float(anchor.functions[0] + caps[~hard] @ excess[~hard])
+        bound = self.certificate.bound(anchor, multipliers)
+        for _ in range(probes):
+            if (fall := objective - bound.least) > allowance / 2:
+                self.certificate.probe(anchor, bound, allowance / 4 / fall)
+                bound = self.certificate.bound(anchor, multipliers)
+        # Weights that break a hard constraint a little may beat the optimum, so that is charged at twice its worth.
+        gap = abs(objective - bound.least) + float(2 * multipliers[hard] @ excess[hard])
+        progress.gap = static.criterion.quoted_gap(bound.least, gap) if progress.convex else None
+        if gap <= allowance and (excess <= SLACK * static.scales[1:])[hard].all():
+            progress.ending = "certified"
+        elif bound.least_violation > max(SLACK, 0.98 * bound.violation) and progress.convex:
+            progress.ending = "infeasible"  # and the anchor is about as near as any weights come, for the message
