@@ -31,6 +31,8 @@ HARD = 1e4
 """The penalty of a constraint that must be met, in units of the objective's size per size of the constraint."""
 SERIOUS, GOOD = 0.02, 0.45
 """A trial becomes the centre if it delivers this share of the promise, and lowers the damping if it delivers that one."""
+SHARPENED = 1e-2
+"""The curvature of a smoothed kink speeds the way, but hides some of the promise. The last steps keep this share of it."""
 RESTARTS = 8
 """The units are measured afresh at most this often."""
 
@@ -60,6 +62,7 @@ class _Solver:
         self.caps = np.where(np.isinf(penalties), HARD, np.minimum(penalties * self.scales[1:] / self.scales[0], 1e8))
         self.rates = np.zeros(len(self.caps))
         self.damping, self.most_damping, self.newcomers = 1e-2, 1e6, NEWCOMERS
+        self.smoothed = SHARPENED if all(measure.risk.exact_at_any_threshold for measure in static.measures) else 1.0
         self._curvature: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def _scaled(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -109,7 +112,7 @@ class _Solver:
         if self._curvature is None or not np.array_equal(self._curvature[0], chosen):
             indices = torch.from_numpy(chosen).to(self.centre.weights.device)
             scaling = np.outer(self.units[chosen], self.units[chosen]) / self.scales[0]
-            found = self.static.curvature(self.centre, self.multipliers(), indices)
+            found = self.static.curvature(self.centre, self.multipliers(), indices, self.smoothed)
             hessian, metric = (matrix.cpu().numpy() * scaling for matrix in found)
             metric += np.eye(len(chosen)) * (1e-5 * metric.trace() / len(chosen) + 1e-6)
             self._curvature = chosen, positive_part(torch.from_numpy(hessian)).numpy(), metric
@@ -187,6 +190,8 @@ class _Solver:
                 self.most_damping = self.damping = self.damping / 100  # the small promise may be due to the damping
             elif proposal.outside > 1e3 * allowance:
                 self.newcomers, gains = 2 * self.newcomers, []
+            elif self.smoothed > SHARPENED and not stalled:
+                self.smoothed, self._curvature = SHARPENED, None
             else:
                 return "converged"
         return "spent"

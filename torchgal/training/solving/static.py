@@ -183,8 +183,13 @@ class Static:
         rates = (multipliers @ self.criterion.jacobian(values)).clamp(min=0)
         return rates, torch.maximum(rates, 1e-3 * rates[0] * self.sizes[0] / self.sizes)
 
-    def curvature(self, point: Point, multipliers: Tensor, strategies: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the Lagrangian's Hessian in some weights, and a metric for them: the covariance of their effects."""
+    def curvature(
+        self, point: Point, multipliers: Tensor, strategies: Tensor, smoothed: float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """Return the Lagrangian's Hessian in some weights, and a metric for them: the covariance of their effects.
+
+        Where a measure's threshold matters, its curvature may stand for a smoothed kink. That counts times ``smoothed``.
+        """
         sample, prob = self.sample, self.sample.local(self._prob)
         hessian, metric = (prob.new_zeros(len(strategies), len(strategies)) for _ in range(2))
         rough = prob if self._uneven else self._first(prob, ROUGH) / self._prob[:ROUGH].sum()
@@ -197,7 +202,8 @@ class Static:
             if rate > 0:
                 bend = measure.risk.curvature(point.losses[number], point.thresholds[number], sample.log_prob)
                 if bend is not None:
-                    hessian += rate * second_moment(jacobian, sample.local(bend), measure.risk.shifts)
+                    share = 1.0 if measure.risk.exact_at_any_threshold else smoothed
+                    hessian += share * rate * second_moment(jacobian, sample.local(bend), measure.risk.shifts)
                 hessian += rate * ranks.total(tangent.curvature(strategies, sample.local(point.slopes[number])))
         if (outer := self.criterion.hessian(point.values, multipliers)) is not None:
             hessian += point.value_gradients[:, strategies].T @ outer @ point.value_gradients[:, strategies]
