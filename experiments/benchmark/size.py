@@ -40,7 +40,7 @@ def train_a_thousand():
     return tg.train(*_swing(1000, 365), scenarios=20_000)
 
 
-def _peak_bytes():
+def peak_bytes():
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would count the parent's peak too
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
@@ -94,4 +94,4 @@ HEADER = "| Work | Measured | Aim |\n|---|---|---|"
 
 if __name__ == "__main__":
     seconds, _ = timed(globals()[sys.argv[1]])
-    print(json.dumps([seconds, _peak_bytes() / 1e9]))
+    print(json.dumps([seconds, peak_bytes() / 1e9]))

@@ -14,4 +14,7 @@ def test_the_examples_run():
         exec(code, names)
     quota = names["policy"].fit.constraints["quota"]
     assert quota["level"] == pytest.approx(1.5) and quota["multiplier"] > 0
+    fit, refined = names["fit"], names["refined"].fit
+    assert fit.converged and names["policy"].fit.objective - fit.objective <= fit.gap < 1e-4 * fit.objective
+    assert refined.scenarios == 11 * 2048 and refined.constraints["quota"].level == pytest.approx(1.5)
     assert names["weights"].sum() == pytest.approx(1) and names["loss"] < 0.7

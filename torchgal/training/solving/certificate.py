@@ -26,6 +26,8 @@ PRICE_ROOM = 30.0
 gives a bound, and one keeps the program solvable where the constraints leave no room."""
 LARGEST_TERMS = 1e4
 """A plane's height is a difference of terms. While they are below this in natural units, its rounding is negligible."""
+ROUNDING = 1e-9
+"""The bound is lowered by this in natural units, which covers the rounding of planes with such terms."""
 CROSSING = 1e-5
 """A plane that lies above its function by this share of the function's size is not explained by rounding."""
 SPARE_PLANES = 48
@@ -107,7 +109,7 @@ class Certificate:
         idle = np.flatnonzero(duals[: -len(scales)] < IDLE)[: max(surplus, 0)]
         self.planes = self.planes[np.delete(np.arange(len(duals)), idle)]
         return Bound(
-            least=float(functions[0] + room.lowest(around, duals) * scales[0]),
+            least=float(functions[0] + (room.lowest(around, duals) - ROUNDING) * scales[0]),
             violation=float(hard @ (functions / scales)[owners]),
             least_violation=room.lowest(around, hard),
             towards=point.weights.new_tensor(change * units),
