@@ -1,7 +1,7 @@
 """A budget split among assets."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError, check_count, check_number
+from torchgal.feasible.allocation import Allocation, affordable_step, purchases
 from torchgal.feasible.budget_form import budget_polyhedron
 from torchgal.feasible.budget_steering import BudgetSteering
 from torchgal.feasible.statement import Labels, Statement, as_decision, numbered, ramp
@@ -57,10 +58,17 @@ class Budget(Statement):
     function (t, seen), must be paid at each date, and are income where negative. What is not paid goes to a debt, the
     decision's last number, which grows by ``debt_rate`` a date.
 
+    - ``groups`` limits sums of shares, as in ``{"risky": {"assets": [1, 2], "low": 0.1, "high": 0.5}}``.
+    - ``turnover`` limits a date's purchases to that share of the holdings before trading, plus any new money. If that
+      is too little to get back within the limits on shares, what cannot be held or reinvested is lost.
+    - ``contributions(t, seen)`` returns the least and the most that may be paid in. The amount is then one more number
+      of the decision, before the debt.
+
     The set is convex, so it allows a debt beside holdings, as a mix of a solvent and an insolvent strategy has. A wish
     never borrows to invest: it sells everything before it owes, and repays before it buys.
 
-    A wish is the proportions of the assets, followed (with ``spend``) by the share of wealth to consume.
+    A wish is the proportions of the assets. There follow, with ``spend``, the share of wealth to consume and, with
+    ``contributions``, a share from 0 for the least contribution to 1 for the most.
     """
 
     note = "Decisions are market values after trading."
@@ -78,6 +86,9 @@ class Budget(Statement):
         spend: bool = False,
         payments: str | Callable[[int, Any], Any] | None = None,
         debt_rate: float = 0.0,
+        groups: Mapping[str, Mapping[str, Any]] | None = None,
+        turnover: float | None = None,
+        contributions: Callable[[int, Any], Any] | None = None,
     ) -> None:
         self.assets = check_count("assets", assets)
         self.prices, self.returns, self.spend, self.payments = prices, returns, spend, payments
@@ -86,19 +97,30 @@ class Budget(Statement):
         self.debt_rate = check_number("debt_rate", debt_rate, above=-1)
         self.cost, self.low, self.high = (self._each(*pair) for pair in (("cost", cost), ("low", low), ("high", high)))
         check_number("cost", self.cost.max(), below=1)
-        if self.high.max() > 1:
-            raise InputError(f"high is a share of all holdings, at most 1 (0.6 for 60%), not {self.high.max():g}")
-        if (self.low > self.high).any() or self.low.sum() > 1 + 1e-12 or self.high.sum() < 1 - 1e-12:
-            raise InputError(
-                f"no allocation meets the limits: the lower ones {self.low.tolist()} add up to {self.low.sum():g} and "
-                f"the upper ones {self.high.tolist()} to {self.high.sum():g}; they must enclose 1, with low <= high"
-            )
+        self.allocation = Allocation(self.low, self.high, groups)
+        self.turnover = None if turnover is None else check_number("turnover", turnover, least=0)
+        if self.turnover is not None and self.turnover > 1:
+            raise InputError(f"turnover is a share of all holdings, at most 1 (0.1 for 10%), not {self.turnover:g}")
+        if not (contributions is None or callable(contributions)):
+            raise InputError(f"contributions must be a function (t, seen), not {contributions!r:.60}")
+        self.contributions = contributions
         in_cash = _numbers("wealth", wealth).ndim == 0
         self.cash = check_number("wealth", wealth, least=0) if in_cash else 0.0
         self.start = torch.cat([self._each("wealth", 0.0 if in_cash else wealth), self.cost.new_zeros(int(self.owes))])
         self.scale = self.cash + float(self.start.sum())
-        self._limited = bool(self.low.max() > 0 or self.high.min() < 1)
         self.left_out = "borrow to invest" if self.owes else None
+        self._check_start()
+
+    def _check_start(self) -> None:
+        held = self.start[: self.assets]
+        if self.turnover is None or not held.any():
+            return
+        needed = float(purchases(self.proportions(held), held / held.sum()))
+        if needed > self.turnover + 1e-9:
+            raise InputError(
+                f"the starting holdings need a turnover of {needed:.3g} to get within the limits on shares, but turnover "
+                f"is {self.turnover:g}; ease one of them"
+            )
 
     def _each(self, name: str, value: Any) -> Tensor:
         tensor = _numbers(name, value)
@@ -111,6 +133,28 @@ class Budget(Statement):
     @property
     def owes(self) -> bool:
         return self.payments is not None
+
+    @property
+    def contributes(self) -> bool:
+        return self.contributions is not None
+
+    @property
+    def wish_size(self) -> int:
+        """The number of numbers in a wish, and in a decision without its debt."""
+        return self.assets + self.spend + self.contributes
+
+    def contribution_limits(self, t: int, seen: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the least and the most that may be paid in, each a number or (1, scenarios)."""
+        pair = (0.0, 0.0) if self.contributions is None else self.contributions(t, seen)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise InputError(f"contributions must return the pair (least, most); at date {t} it returned {pair!r:.60}")
+        least, most = as_decision(pair[0], like), as_decision(pair[1], like)
+        if not {least.ndim, most.ndim} <= {0, 2} or not ((least >= 0) & (least <= most) & most.isfinite()).all():
+            raise InputError(
+                f"at date {t} a contribution's limits must be finite, with 0 <= least <= most in each scenario; the least "
+                f"reaches {least.min():g} to {least.max():g}, and the most {most.min():g} to {most.max():g}"
+            )
+        return least, most
 
     def growth(self, t: int, seen: Any, like: Tensor) -> Tensor:
         """Return what turns the state's holdings into today's market values."""
@@ -143,47 +187,86 @@ class Budget(Statement):
 
     def proportions(self, wish: Tensor) -> Tensor:
         """Return proportions within the limits; those that are already within them stay."""
-        mix = wish.clamp(min=0) + 1e-300
-        mix = mix / mix.sum(dim=-1, keepdim=True)
-        if not self._limited:
-            return mix
-        low, high = self.low.to(mix), self.high.to(mix)
-        mix = mix.clamp(low, high)
-        missing = 1 - mix.sum(dim=-1, keepdim=True)
-        room = torch.where(missing > 0, high - mix, mix - low)
-        return mix + missing * room / room.sum(dim=-1, keepdim=True).clamp(min=1e-12)
+        return self.allocation.proportions(wish)
+
+    def _allowance(self, t: int, state: Tensor, held: Tensor, income: Tensor, contribution: Tensor | float) -> Tensor:
+        """Return the most that may be bought: the turnover, and the money that is new today."""
+        assert self.turnover is not None
+        if self.owes:
+            income = income + state[..., -1] * (1 + self.debt_rate if t else 1.0)
+        return self.turnover * held.sum(dim=-1) + income.clamp(min=0) + contribution
+
+    def _holdings(self, funds: Tensor, held: Tensor, mix: Tensor) -> Tensor:
+        """Return what ``funds`` buy in the proportions ``mix``, after the costs of trading from ``held``."""
+        total = _invested(funds, held, mix, self.cost.to(held)) if self.cost.any() else funds
+        return mix * total.clamp(min=0)[..., None]
+
+    def _within_turnover(self, wanted: Tensor, mix: Tensor, funds: Tensor, held: Tensor, allowance: Tensor) -> Tensor:
+        """Return the holdings that go from today's proportions as far toward ``mix`` as the allowance lets them."""
+        over = purchases(wanted, held) > allowance
+        if not over.any():
+            return wanted
+        present, gross = self.proportions(held), funds.clamp(min=0)[..., None]  # costs can only lessen the purchases
+        share = affordable_step(present * gross, (mix - present) * gross, held, allowance)
+        holdings = self._holdings(funds, held, present + share[..., None] * (mix - present))
+        kept = affordable_step(torch.zeros_like(holdings), holdings, held, allowance)
+        return (kept[..., None] * holdings).where(over[..., None], wanted)
 
     def decide(self, t: int, seen: Any, state: Tensor, wish: Any) -> Tensor:
         wish = as_decision(wish, state)
-        if wish.shape[-1:] != (self.assets + self.spend,):
+        if wish.shape[-1:] != (self.wish_size,):
+            shares = ", then the share to consume" if self.spend else ""
+            shares += ", then the share of the range of contributions" if self.contributes else ""
             raise InputError(
-                f"a wish for this budget has {self.assets + self.spend} numbers on its last axis: proportions of the "
-                f"assets{', then the share to consume' * self.spend}; this one has the shape {tuple(wish.shape)}"
+                f"a wish for this budget has {self.wish_size} numbers on its last axis: proportions of the "
+                f"assets{shares}; this one has the shape {tuple(wish.shape)}"
             )
-        mix, cost = self.proportions(wish[..., : self.assets]), self.cost.to(state)
-        held, income = self.means(t, seen, state)
-        net = held @ (1 - cost) + income
-        spent = net.clamp(min=0) * wish[..., -1].clamp(0, 1) if self.spend else 0.0
-        funds = held.sum(dim=-1) + income - spent
-        total = _invested(funds, held, mix, cost) if cost.any() else funds
-        parts = [mix * total.clamp(min=0)[..., None]]
-        parts += [torch.as_tensor(spent)[..., None]] if self.spend else []
-        parts += [(-net).clamp(min=0)[..., None]] if self.owes else []
-        return torch.cat([part.expand(*state.shape[:2], -1) for part in parts], dim=-1) if parts[1:] else parts[0]
+        mix, (held, income) = self.proportions(wish[..., : self.assets]), self.means(t, seen, state)
+        net, funds = held @ (1 - self.cost.to(state)) + income, held.sum(dim=-1) + income
+        flows: list[Tensor] = []
+        contribution: Tensor | float = 0.0
+        if self.contributes:
+            least, most = self.contribution_limits(t, seen, state)
+            contribution = least + (most - least) * wish[..., -1].clamp(0, 1)
+            net, funds, flows = net + contribution, funds + contribution, [contribution]
+        if self.spend:
+            flows.insert(0, net.clamp(min=0) * wish[..., self.assets].clamp(0, 1))
+            funds = funds - flows[0]
+        if self.owes:
+            flows.append((-net).clamp(min=0))
+        holdings = self._holdings(funds, held, mix)
+        if self.turnover is not None:
+            allowance = self._allowance(t, state, held, income, contribution)
+            holdings = self._within_turnover(holdings, mix, funds, held, allowance)
+        parts = [holdings, *(flow[..., None] for flow in flows)]
+        return torch.cat([part.expand(*state.shape[:2], -1) for part in parts], dim=-1) if flows else holdings
 
     def wish_for(self, t: int, seen: Any, level: Tensor, action: Tensor) -> Tensor:
-        """Keep the proportions of ``action``, and its consumption as far as wealth allows."""
-        parts = [self.proportions(action[..., : self.assets])]
+        """Keep the proportions of ``action``, its contribution, and its consumption as far as wealth allows."""
+        parts, paid = [self.proportions(action[..., : self.assets])], self._contribution(action)
         if self.spend:
-            parts.append((action[..., self.assets] / self.wealth(t, seen, level).clamp(min=1e-300))[..., None])
+            wealth = self.wealth(t, seen, level) + paid
+            parts.append((action[..., self.assets] / wealth.clamp(min=1e-300))[..., None])
+        if self.contributes:
+            least, most = self.contribution_limits(t, seen, level)
+            parts.append(((paid - least) / (most - least).clamp(min=1e-300)).clamp(0, 1)[..., None])
         return torch.cat(parts, dim=-1)
 
+    def _contribution(self, decision: Tensor) -> Tensor | float:
+        return decision[..., self.wish_size - 1] if self.contributes else 0.0
+
+    @property
+    def _sticky(self) -> bool:
+        """Whether the best decision depends on each holding, and not on the wealth alone."""
+        return bool(self.cost.any()) or self.turnover is not None
+
     def idle_wish(self, t: int, seen: Any, level: Tensor) -> Tensor | float:
-        """Return the proportions before trading, if trades cost."""
-        if not self.cost.any():
+        """Return the proportions before trading, if trades cost or are limited."""
+        if not self._sticky:
             return 0.0
         held = self.means(t, seen, level)[0]
-        return torch.nn.functional.pad(held / held.sum(dim=-1, keepdim=True).clamp(min=1e-300), (0, int(self.spend)))
+        shares = held / held.sum(dim=-1, keepdim=True).clamp(min=1e-300)
+        return torch.nn.functional.pad(shares, (0, self.wish_size - self.assets))
 
     def advance(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> Tensor:
         held = decision[..., : self.assets]
@@ -209,7 +292,7 @@ class Budget(Statement):
         return state * self._factors(t, seen, state)
 
     def _excesses(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> dict[str, Tensor]:
-        size = self.assets + self.spend + self.owes
+        size = self.wish_size + self.owes
         if decision.shape[2:] != (size,):
             raise InputError(
                 f"a decision for this budget has {size} numbers, not the shape {tuple(decision.shape[2:])}"
@@ -219,11 +302,16 @@ class Budget(Statement):
         trade = holdings - held
         outlay = trade.sum(dim=-1) + trade.abs() @ self.cost.to(trade) - income
         outlay = outlay + (decision[..., self.assets] if self.spend else 0) - (decision[..., -1] if self.owes else 0)
-        excesses = {"overspends its budget": outlay, "goes below zero": -decision.amin(dim=-1)}
-        if self._limited:
-            gross = holdings.sum(dim=-1, keepdim=True)
-            outside = torch.maximum(self.low.to(gross) * gross - holdings, holdings - self.high.to(gross) * gross)
-            excesses["breaks a limit on its allocation"] = outside.amax(dim=-1)
+        paid = self._contribution(decision)
+        excesses = {"overspends its budget": outlay - paid, "goes below zero": -decision.amin(dim=-1)}
+        if len(self.allocation.rows):
+            excesses["breaks a limit on its allocation"] = (holdings @ self.allocation.rows.to(held).T).amax(dim=-1)
+        if self.turnover is not None:
+            allowance = self._allowance(t, state, held, income, paid)
+            excesses["breaks its limit on turnover"] = purchases(holdings, held) - allowance
+        if self.contributes:
+            least, most = self.contribution_limits(t, seen, state)
+            excesses["breaks a limit on its contribution"] = torch.maximum(least - paid, paid - most)
         return excesses
 
     def breach(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> tuple[Tensor, float]:
@@ -243,12 +331,12 @@ class Budget(Statement):
         )
 
     def network_inputs(self, t: int, seen: Any, state: Tensor) -> Tensor:
-        """Return the wealth and, if trades cost, the holdings' market values."""
+        """Return the wealth and, if trades cost or are limited, the holdings' market values."""
         wealth = self.wealth(t, seen, state)[..., None]
-        return torch.cat([wealth, self.means(t, seen, state)[0]], dim=-1) if self.cost.any() else wealth
+        return torch.cat([wealth, self.means(t, seen, state)[0]], dim=-1) if self._sticky else wealth
 
     def output_shape(self, t: int, seen: Any, state: Tensor) -> tuple[int, ...]:
-        return (self.assets + self.spend,)
+        return (self.wish_size,)
 
     def from_output(self, t: int, seen: Any, state: Tensor, output: Tensor, softness: float = 0.0) -> Tensor:
         wide = (1 + OVERSHOOT) * output[..., : self.assets].softmax(dim=-1) - OVERSHOOT / max(self.assets, 2)
@@ -263,6 +351,8 @@ class Budget(Statement):
 
     def decision_names(self, count: int, labels: Labels) -> list[str]:
         names = self.state_names(count, labels)
+        if self.contributes:
+            names.insert(self.assets, "contribution")
         if self.spend:
             names.insert(self.assets, "consumption")
         return names

@@ -12,48 +12,54 @@ if TYPE_CHECKING:
 
 
 def budget_polyhedron(budget: "Budget", t: int, seen: Any, narrow: bool) -> Polyhedron:
-    """Return the constraints on (state, decision, sizes), with a size for the trade in each asset that has a cost::
+    """Return the constraints on (state, decision, sizes), with a size for each trade that has a cost or a limit::
 
-        Σ trade + Σ cost · size + consumption + old debt with interest − new debt ≤ income
+        Σ trade + Σ cost · size + consumption − contribution + old debt with interest − new debt ≤ income
         −size ≤ trade ≤ size,   where trade = holding − growth · state
-        low · Σ holdings ≤ holding ≤ high · Σ holdings
+        low · Σ holdings ≤ a holding, or a group's ≤ high · Σ holdings
+        Σ (size + trade) / 2 ≤ turnover · Σ growth · state + max(income, 0) + contribution
 
     If ``narrow``, the debt grows by no more than its interest and what is due.
     """
-    assets, costly = budget.assets, budget.cost.nonzero()[:, 0]
-    states, decisions = len(budget.start), assets + budget.spend + budget.owes
-    variables = torch.eye(states + decisions + len(costly), dtype=torch.float64)
-    state, decision, sizes = variables.split([states, decisions, len(costly)])
+    assets, every = budget.assets, torch.arange(budget.assets)
+    sized = budget.cost.nonzero()[:, 0] if budget.turnover is None else every
+    states, decisions = len(budget.start), budget.wish_size + budget.owes
+    variables = torch.eye(states + decisions + len(sized), dtype=torch.float64)
+    state, decision, sizes = variables.split([states, decisions, len(sized)])
     holdings, growth = decision[:assets], budget.growth(t, seen, variables)[0]
     nothing = variables.new_zeros(1, len(growth), states)
     # The starting cash is income only for the start that has no holdings.
     income = budget.means(t, seen, nothing)[1][0]
 
     borrowed = decision[-1] - (1 + budget.debt_rate if t else 1.0) * state[-1] if budget.owes else 0 * state[0]
-    outlay = decision[: assets + budget.spend].sum(dim=0) + budget.cost[costly] @ sizes - borrowed
-    above_low = (budget.low[:, None] * holdings.sum(dim=0) - holdings)[budget.low > 0]
-    below_high = (holdings - budget.high[:, None] * holdings.sum(dim=0))[budget.high < 1]
-    rows = [outlay[None], holdings[costly] - sizes, -holdings[costly] - sizes, above_low, below_high]
-    capped = narrow and budget.owes
-    fixed = torch.cat([*rows, borrowed[None]] if capped else rows)
+    paid = decision[budget.wish_size - 1] if budget.contributes else 0 * state[0]
+    outlay = decision[: assets + budget.spend].sum(dim=0) + budget.cost[sized] @ sizes - borrowed - paid
+    fixed = torch.cat(
+        [outlay[None], holdings[sized] - sizes, -holdings[sized] - sizes, budget.allocation.rows @ holdings]
+    )
     constant = variables.new_zeros(len(growth), len(fixed))
     constant[:, 0] = -income
-    if capped:
-        constant[:, -1] = income.clamp(max=0)
+    rows, columns = [0 * every, 1 + torch.arange(2 * len(sized))], [every, sized, sized]
+    varying = [-growth, -growth[:, sized], growth[:, sized]]
+    if budget.turnover is not None:
+        rows.append(torch.full_like(every, len(fixed)))
+        columns.append(every)
+        varying.append(-(0.5 + budget.turnover) * growth)
+        fixed = torch.cat([fixed, ((sizes + holdings).sum(dim=0) / 2 - paid)[None]])
+        constant = torch.cat([constant, -income.clamp(min=0)[:, None]], dim=1)
+    if narrow and budget.owes:
+        fixed, constant = torch.cat([fixed, borrowed[None]]), torch.cat([constant, income.clamp(max=0)[:, None]], dim=1)
+    inequalities = AffineMap(fixed, constant, torch.cat(rows), torch.cat(columns), torch.cat(varying, dim=1))
 
-    every = torch.arange(assets)
-    inequalities = AffineMap(
-        fixed,
-        constant,
-        rows=torch.cat([0 * every, 1 + torch.arange(2 * len(costly))]),
-        columns=torch.cat([every, costly, costly]),
-        varying=torch.cat([-growth, -growth[:, costly], growth[:, costly]], dim=1),
-    )
     kept = budget.advance(t, seen, nothing, variables.new_ones(1, len(growth), decisions))[0]
     debt = decision[-1:] if budget.owes else decision[:0]
     dynamics = AffineMap(
         torch.cat([0 * holdings, debt]), variables.new_zeros(1, states), every, states + every, kept[:, :assets]
     )
-    low = variables.new_zeros(1, decisions + len(costly))
+    low = variables.new_zeros(len(growth) if budget.contributes else 1, decisions + len(sized))
     low[:, decisions:] = -math.inf
-    return Polyhedron(inequalities, AffineMap.empty(len(variables)), dynamics, low, torch.full_like(low, math.inf))
+    high = torch.full_like(low, math.inf)
+    if budget.contributes:
+        least, most = budget.contribution_limits(t, seen, variables)
+        low[:, budget.wish_size - 1], high[:, budget.wish_size - 1] = least.flatten(), most.flatten()
+    return Polyhedron(inequalities, AffineMap.empty(len(variables)), dynamics, low, high)

@@ -1,5 +1,6 @@
 """What the ready-made problems share: checks, discounting, and mixes of assets."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -48,6 +49,33 @@ def discounts(source: tg.Source, rate: float) -> Tensor:
 
 def asset_names(source: tg.Source, count: int) -> list[str]:
     return source.labels.get("price") or [f"asset {number}" for number in range(1, count + 1)]
+
+
+def by_name(term: str, value: Any, names: list[str], default: float) -> float | list[float]:
+    """Return one number as it is, and a table by asset name as a list in the order of the assets."""
+    if isinstance(value, list | tuple):
+        raise tg.InputError(f"{term} takes one number or a table by asset name, not a list; the assets are {names}")
+    if not hasattr(value, "items"):  # a dict, or a labelled series
+        return tg.check.number(term, value)
+    given = {
+        tg.check.name(f"asset in {term}", name, names): tg.check.number(f"{term} of {name}", each)
+        for name, each in value.items()
+    }
+    if len(given) < len(value):
+        raise tg.InputError(f"{term} names an asset twice: {list(value)}")
+    return [given.get(name, default) for name in names]
+
+
+def groups_by_name(groups: Any, names: list[str]) -> Any:
+    """Return groups with their assets' numbers in place of their names. The budget checks all else."""
+    if not isinstance(groups, Mapping):
+        return groups
+    numbered = dict(groups)
+    for title, group in groups.items():
+        if isinstance(group, Mapping) and isinstance(group.get("assets"), list | tuple):
+            found = [tg.check.name(f'asset in the group "{title}"', name, names) for name in group["assets"]]
+            numbered[title] = {**group, "assets": [names.index(name) for name in found]}
+    return numbered
 
 
 def describe_mix(mix: Tensor, names: list[str], most: int = 3) -> str:

@@ -1,11 +1,12 @@
 """Investing wealth among assets, with no short sales, for its worth at the last date."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
 import torchgal as tg
-from torchgal.problems.common import asset_names, describe_mix, plain_mixes, sample_prices
+from torchgal.problems.common import asset_names, by_name, describe_mix, groups_by_name, plain_mixes, sample_prices
 
 
 def portfolio(
@@ -17,17 +18,33 @@ def portfolio(
     low: Any = 0.0,
     high: Any = 1.0,
     mixes: int = 20,
+    groups: Mapping[str, Mapping[str, Any]] | None = None,
+    turnover: float | None = None,
 ) -> tuple[tg.Problem, tg.Basis]:
     """Return the problem, and a basis of fixed ``mixes`` that includes each asset alone, so all buying and holding.
 
-    Trades pay the proportional ``cost``, and each asset's share stays between ``low`` and ``high``. ``risk`` applies to
-    what the final holdings would sell for. It is by default the mean; ``Exponential`` gives the paper's
-    E exp(−risk_aversion · wealth), to be minimised.
+    Trades pay the proportional ``cost``, and each asset's share stays between ``low`` and ``high``: numbers, lists, or
+    tables by asset name. ``groups`` and ``turnover`` are those of ``pension``. ``risk`` applies to what the final
+    holdings would sell for. It is by default the mean; ``Exponential`` gives the paper's E exp(−risk_aversion · wealth),
+    to be minimised.
     """
     prices = sample_prices(source, "a portfolio")
     tg.check.number("every price", prices.min(), above=0)
     assets, risk = prices.shape[2], risk or tg.Mean()
-    budget = tg.Budget(assets, tg.check.number("wealth", wealth, above=0), cost=cost, low=low, high=high)
+    assets_named = asset_names(source, assets)
+
+    def each(term: str, value: Any, default: float) -> Any:
+        return by_name(term, value, assets_named, default) if isinstance(value, Mapping) else value
+
+    budget = tg.Budget(
+        assets,
+        tg.check.number("wealth", wealth, above=0),
+        cost=each("cost", cost, 0.0),
+        low=each("low", low, 0.0),
+        high=each("high", high, 1.0),
+        groups=groups_by_name(groups, assets_named),
+        turnover=turnover,
+    )
     sign, last = -1.0 if risk.is_expected_disutility else 1.0, source.steps
 
     def cashflow(t: int, seen: Any, state: Tensor, holdings: Tensor) -> Any:
@@ -44,7 +61,6 @@ def portfolio(
         return mix if t < last else budget.means(t, seen, state)[0]
 
     proportions = budget.proportions(plain_mixes(assets, tg.check.count("mixes", mixes)))
-    assets_named = asset_names(source, assets)
 
     def name(mix: Tensor) -> str:
         return f"fixed mix {describe_mix(budget.proportions(mix), assets_named)}"
