@@ -1,0 +1,141 @@
+"""The stage solver's kernel in C: built once for each user and version, and called without the interpreter's lock."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchgal.convex.stages.cuts import Cuts
+from torchgal.convex.stages.program import Answer, Array, Index, Program
+
+SOURCES = [Path(__file__).with_name(name) for name in ("kernel.c", "simplex.h", "work.h")]
+
+BUILD_SECONDS = 120
+"""A build takes about two seconds; a compiler that takes this long is given up."""
+
+_INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
+
+
+class _Table(ctypes.Structure):
+    _fields_ = [("data", _POINTER), ("stride", _INT)]
+
+
+class _Program(ctypes.Structure):
+    _fields_ = [
+        *((name, _INT) for name in ("columns", "rows", "ahead", "squares")),
+        *((name, _POINTER) for name in ("starts", "indices", "equal", "next", "squared")),
+        *((name, _Table) for name in ("entries", "constant", "cost", "low", "high")),
+    ]
+
+
+class _Cuts(ctypes.Structure):
+    _fields_ = [("blocks", _POINTER), ("counts", _POINTER), ("stride", _INT)]
+
+
+def _flags() -> list[str]:
+    # Without fused multiply-adds, all machines round alike.
+    wide = torch.backends.cpu.get_cpu_capability().startswith("AVX")
+    return ["-O3", "-shared", "-fPIC", "-ffp-contract=off", *(["-mavx2"] if wide else [])]
+
+
+def _build(target: Path) -> None:
+    """Compile beside ``target`` and then move there, so that processes that build at once do no harm."""
+    named = shlex.split(os.environ.get("CC", ""))
+    compilers = [named] if named else [[name] for name in ("cc", "gcc", "clang") if shutil.which(name)]
+    target.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        for compiler in compilers:
+            built = Path(folder, target.name)
+            command = [*compiler, *_flags(), str(SOURCES[0]), "-o", str(built), "-lm"]
+            if subprocess.run(command, capture_output=True, timeout=BUILD_SECONDS).returncode == 0:
+                built.replace(target)
+                return
+
+
+def _load(target: Path) -> Any:
+    """Return the kernel, built first if need be; or None."""
+    for rebuild in (not target.exists(), True):
+        with suppress(OSError, AttributeError, subprocess.TimeoutExpired):
+            if rebuild:
+                _build(target)
+            library = ctypes.CDLL(str(target))
+            library.solve.argtypes = [_POINTER] * 2 + [_INT] * 4 + [_POINTER] * 7
+            library.highest.argtypes = [_POINTER] + [_INT] * 3 + [_POINTER] * 3
+            return library
+        if rebuild:
+            break
+    return None
+
+
+@cache
+def kernel() -> Any:
+    """Return the kernel, or None if it cannot be built here.
+
+    It is kept in the user's cache folder or, where that cannot be written, built afresh by each process.
+    """
+    recipe = repr((_flags(), platform.machine(), platform.system())).encode()
+    name = f"stages-{hashlib.sha256(b''.join([recipe, *map(Path.read_bytes, SOURCES)])).hexdigest()[:16]}.so"
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if library := _load(Path(home, "torchgal", name)):
+        return library
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        return _load(Path(folder, name))
+
+
+def _described(program: Program) -> tuple[_Program, list[Any]]:
+    """Return the program as the kernel reads it, and the arrays that must outlive that. Both are kept with it."""
+    if "_described" not in vars(program):
+        starts, columns, entries = program.by_rows
+        lists = [
+            np.ascontiguousarray(each, dtype=np.int64)
+            for each in (starts, columns, program.equal, program.next, program.squared)
+        ]
+        tables = [
+            np.ascontiguousarray(each, dtype=float)
+            for each in (entries, program.constant, program.cost, program.low, program.high)
+        ]
+        described = _Program(
+            *(program.columns, program.rows, len(program.next), len(program.squared)),
+            *(each.ctypes.data for each in lists),
+            *(_Table(each.ctypes.data, each.shape[1] if len(each) > 1 else 0) for each in tables),
+        )
+        vars(program)["_described"] = described, [*lists, *tables]
+    return vars(program)["_described"]
+
+
+def _pool(cuts: Cuts) -> _Cuts:
+    return _Cuts(cuts.blocks.ctypes.data, cuts.counts.ctypes.data, cuts.blocks[0].size)
+
+
+def find_highest(cuts: Cuts, points: Array, values: Array, numbers: Index) -> None:
+    arrays = (array.ctypes.data for array in (points, values, numbers))
+    kernel().highest(ctypes.byref(_pool(cuts)), len(values), cuts.width, len(points), *arrays)
+
+
+def task(
+    program: Program, cuts: Cuts | None, states: Array, outcomes: Index, nodes: Index, run: int, answer: Answer
+) -> Callable[[int, int], None]:
+    """Return a function that solves the items from one number to another into ``answer``. Threads may share it."""
+    function, described = kernel().solve, _described(program)[0]
+    pool = None if cuts is None else _pool(cuts)
+    arrays = (outcomes, nodes, states, answer.points, answer.bounds, answer.slopes, answer.status)
+    pointers = [array.ctypes.data if array.size else None for array in arrays]
+
+    def solve(first: int, last: int) -> None:
+        own = ctypes.byref(described), None if pool is None else ctypes.byref(pool)
+        if not function(*own, first, last, run, states.shape[1], *pointers):
+            raise MemoryError(f"no room for a program of {program.rows:,} rows and {program.columns:,} columns")
+
+    return solve
