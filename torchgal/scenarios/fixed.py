@@ -13,7 +13,7 @@ from torchgal.scenarios.batch import Batch, State
 from torchgal.scenarios.finite import as_probabilities
 from torchgal.scenarios.moments import KnownMoments
 from torchgal.scenarios.noise import generator
-from torchgal.scenarios.process import as_names
+from torchgal.scenarios.process import Process, as_names
 
 _MARK_SHIFT, _MARK_FACTOR = 29, 6364136223846793005
 """Stored policies hold marks made with these, so they never change. The factor is Knuth's, for 64 bits."""
@@ -64,6 +64,8 @@ class Scenarios(KnownMoments):
         if paths.dates is not None and paths.dates.note:
             self.notes.append(paths.dates.note)
         self.exact = exact
+        self.process: Process | None = None
+        """The finite law whose every path these are, if they were made from one."""
         self.origin_count = count
         self.group = check_count("group", group)
         if count % self.group:

@@ -10,6 +10,7 @@ from torchgal import ranks
 from torchgal.errors import InputError, check_choice
 from torchgal.scenarios import noise
 from torchgal.scenarios.batch import Batch
+from torchgal.scenarios.chain import Layer
 from torchgal.scenarios.finite import Finite
 from torchgal.scenarios.fixed import Scenarios, check_finite
 from torchgal.scenarios.process import Process
@@ -100,10 +101,14 @@ class Stream:
             shocks[:, first - start : last - start] = points
         return shocks
 
-    def chunks(self, rows: range | None = None) -> Iterator[Batch]:
-        """Yield the scenarios ``rows`` (by default all) in chunks that hold whole groups of a file."""
+    def chunks(self, rows: range | None = None, decided: int = 1) -> Iterator[Batch]:
+        """Yield the scenarios ``rows`` (by default all) in chunks that hold whole groups of a file.
+
+        The chunks are smaller if many numbers will be ``decided`` on them at each date.
+        """
         rows = range(self.count) if rows is None else rows
-        size = 1 << max(10, min(16, (CHUNK_NUMBERS // (self.source.dates * width(self.source))).bit_length() - 1))
+        numbers = max(width(self.source), decided // 4)
+        size = 1 << max(10, min(16, (CHUNK_NUMBERS // (self.source.dates * numbers)).bit_length() - 1))
         if self.origin == "file":
             size = max(size // self.unit, 1) * self.unit
         for start in range(rows.start, rows.stop, size):
@@ -134,8 +139,15 @@ def enumerated(source: Source) -> Source:
     if isinstance(source, Finite) and source.paths(min(ENUMERATE, 2**24 // (source.dates * width(source)))):
         scenarios = Scenarios(*source.enumerate(), exact=True, steps_per_year=source.steps_per_year)
         scenarios.labels, scenarios.notes = source.labels, source.notes
+        scenarios.process = source
         return scenarios
     return source
+
+
+def exact_layers(source: Source) -> list[Layer] | None:
+    """Return a finite law, enumerated or not, date by date; or None for any other source."""
+    law = source.process if isinstance(source, Scenarios) else source
+    return law.layers() if isinstance(law, Finite) else None
 
 
 def stream(

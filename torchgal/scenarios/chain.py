@@ -1,0 +1,59 @@
+"""A law as a chain of nodes: what has happened matters to the future only through today's node."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgal.scenarios.batch import Seen, State, observe, visible
+
+
+class Locator(NamedTuple):
+    """Tells the node from some inputs: it has the nearest of ``centres`` (nodes, r) to inputs · ``projection``."""
+
+    projection: Tensor
+    centres: Tensor
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        """Return the node of each row of ``inputs``."""
+        if len(self.centres) == 1:
+            return torch.zeros(len(inputs), dtype=torch.long)
+        return nearest(inputs.cpu().double() @ self.projection, self.centres)
+
+
+def nearest(points: Tensor, centres: Tensor) -> Tensor:
+    """Return the number of the centre that is nearest to each point."""
+    if centres.shape[1] == 1:
+        ordered, order = centres[:, 0].sort(stable=True)
+        return order[torch.searchsorted((ordered[1:] + ordered[:-1]) / 2, points[:, 0].contiguous())]
+    middle = centres.mean(dim=0)
+    centres, parts = centres - middle, (points - middle).split(max(2**18 // len(centres), 1))
+    lengths = centres.square().sum(dim=1)
+    return torch.cat([torch.addmm(lengths, part, centres.T, alpha=-2).min(dim=1).indices for part in parts])
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One date: its ``outcomes``, each variable (outcomes, ...), and the ``node`` to which each belongs.
+
+    ``transition`` is (nodes of the date before, outcomes). There is one node before date 0, and for independent dates.
+    """
+
+    outcomes: State
+    transition: Tensor
+    node: Tensor
+
+    @property
+    def nodes(self) -> int:
+        return int(self.node.max()) + 1
+
+    def seen(self) -> Seen:
+        return observe(self.outcomes)
+
+    def locator(self) -> Locator:
+        """Return what tells the node from the visible variables, where there is one node, or one for each outcome."""
+        inputs = visible(self.seen())[: self.nodes].double()
+        spread = inputs.std(dim=0, correction=0)
+        projection = (1 / spread).where(spread > 0, 0.0).diag()
+        return Locator(projection, inputs @ projection)
