@@ -16,6 +16,7 @@ MEMBERS = {
     "Scenarios": ["split"],
     "Basis": ["select"],
     "Budget": ["wealth"],
+    "Linear": ["states", "decisions", "total"],
     "Mean": ["of"],
     "ProjectedSGD": ["average", "restart_average"],
 }

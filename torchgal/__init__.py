@@ -12,12 +12,12 @@ _HOMES = {
     "errors": "InputError",
     "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting MultiFactor Process Scenarios Simulator Source VEqCGARCH "
     "from_history history_windows",
-    "feasible": "Band Budget Interval SelfFinancing Statement Stop",
+    "feasible": "Band Budget Interval Linear SelfFinancing Statement Stop",
     "basis": "Basis Decisions Family Rule Search grid",
     "model": "Affine CVaR Constraint Entropic Exponential Free Mean NonNegative Policy Power Problem Risk Simplex WeightLayer",
     "training": "MirrorDescent ProjectedSGD simulate train",
     "estimation": "Estimate",
-    "evaluation": "Result compare evaluate sensitivity what_if",
+    "evaluation": "Result compare evaluate marginal_values sensitivity what_if",
     "optimum": "bound_optimum tree_policy",
     "files": "as_levels read_table",
     "report": "write_report",
@@ -49,8 +49,8 @@ if TYPE_CHECKING:
     from torchgal.cli.runs import load
     from torchgal.errors import InputError
     from torchgal.estimation import Estimate
-    from torchgal.evaluation import Result, compare, evaluate, sensitivity, what_if
-    from torchgal.feasible import Band, Budget, Interval, SelfFinancing, Statement, Stop
+    from torchgal.evaluation import Result, compare, evaluate, marginal_values, sensitivity, what_if
+    from torchgal.feasible import Band, Budget, Interval, Linear, SelfFinancing, Statement, Stop
     from torchgal.files import as_levels, read_table
     from torchgal.model import (
         Affine,

@@ -1,5 +1,6 @@
 """Stepping strategies through scenarios. Training, evaluation and live use all go through ``Walk``."""
 
+import copy
 import math
 from collections.abc import Iterator
 
@@ -52,6 +53,15 @@ class Walk:
             f'"{part.names[0]}" gives decisions of shape {tuple(decision.shape)} at date {self.t}; they must broadcast '
             f"to (strategies, scenarios, ...) = {wanted}. Index variables from the end, as in seen.price[..., 0]"
         )
+
+    def mix_from(self, today: State, actual: Tensor, weights: Tensor) -> Tensor | None:
+        """Return what ``mix`` would in the statement's state ``actual``, without a step; None unless every part can say."""
+        if any(part.valuation is None for part in self.parts):
+            return None
+        other = copy.copy(self)
+        pairs = zip(self.parts, self.states, strict=True)
+        other.states = [part.valuation.placed(own, actual) for part, own in pairs if part.valuation is not None]
+        return other.mix(today, weights)
 
     def mix(self, today: State, weights: Tensor) -> Tensor:
         """Return today's weighted sum of decisions, (scenarios, ...). Sums are taken in float64."""

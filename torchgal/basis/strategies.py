@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchgal.basis.valuation import Valuation
 from torchgal.errors import InputError
 from torchgal.scenarios import Seen
 
@@ -18,6 +19,10 @@ class Strategies(ABC):
     names: list[str]
     exhaustive = False
     """Whether they come from dynamic programming on the whole state: that has no sampling noise, and leaves nothing to find."""
+    valuation: Valuation | None = None
+    """What a single strategy takes each state to be worth, if it can say."""
+    notes: Sequence[str] = ()
+    """What a user should know of how they were made."""
 
     @abstractmethod
     def begin(self, rows: Tensor, like: Tensor) -> Any:
@@ -30,6 +35,10 @@ class Strategies(ABC):
     def select(self, indices: list[int]) -> "Strategies":
         """Return the strategies with these numbers."""
         return self
+
+    def describe_cuts(self) -> dict[str, Any] | None:
+        """Return the ``cuts`` that they act on, with the ``multipliers`` and the ``digest`` of what those are valid for."""
+        return None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -82,6 +91,12 @@ class Basis:
 
     def _combinations(self) -> "list[Basis]":
         return [Basis(itertools.chain(*choice)) for choice in itertools.product(*self._forms)]
+
+    def valuation(self, weights: Tensor) -> Valuation | None:
+        """Return that of the heaviest strategy that has one, in a mix with these ``weights``."""
+        shares = [float(own.sum()) for own in weights.split([len(part) for part in self.parts])]
+        valued = [at for at, part in enumerate(self.parts) if part.valuation is not None and shares[at] > 0]
+        return self.parts[max(valued, key=shares.__getitem__)].valuation if valued else None
 
     def select(self, indices: Sequence[int]) -> "Basis":
         """Return the strategies with these numbers, which must be in rising order."""

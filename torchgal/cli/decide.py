@@ -33,7 +33,9 @@ def command(args: Namespace) -> None:
         warnings.append(
             "The history does not start where the run's scenarios do, so the evaluated bound does not apply."
         )
-    if actual is not None:
+    if actual is not None and all(part.valuation is not None for part in policy.active()[0].parts):
+        warnings.append("The decision was made from the actual state, so the evaluated bound no longer applies.")
+    elif actual is not None:
         warnings.append(
             "The decision was moved to what the actual state allows, and the rules go on from their own states, so the "
             "evaluated bound no longer applies."
@@ -48,6 +50,7 @@ def command(args: Namespace) -> None:
         "planned": _named(names, step.planned),
         "own_state": None if step.own_state is None else _named(states, step.own_state),
         "actual_state": None if actual is None else dict(zip(states, actual, strict=True)),
+        "marginal_values": None if step.marginal_values is None else _named(states, step.marginal_values),
         "bound_applies": actual is None and not past.off_start,
         "warnings": warnings,
     }
@@ -103,6 +106,8 @@ def _lines(content: dict[str, Any]) -> list[str]:
     if own is not None and (actual is not None or content["date"] > 0 or any(own.values())):
         lines += ["", "State before deciding:", *_table(own, actual)]
     lines += ["", "Decision:", *_table(content["planned"], None if actual is None else content["decision"])]
+    if content["marginal_values"] is not None:
+        lines += ["", "Marginal value of each state:", *_table(content["marginal_values"], None)]
     if content["warnings"]:
         lines += ["", *map(warning, content["warnings"])]
     return lines

@@ -21,7 +21,7 @@ from torchgal.training.settings import training_settings
 
 SHARED = ("seed", "dtype", "device")
 """The top-level keys, which go to both training and evaluation."""
-_GROWTH = ("grow", "rounds")
+_GROWTH = ("grow", "rounds", "gap", "effort")
 """The options of training that a config puts under ``[basis]``."""
 
 
@@ -79,7 +79,7 @@ class Job:
         options = {"branching": asked.branching, "trees": asked.trees, "seed": self.evaluation["seed"]}
         precision = self.evaluation.get("precision")
         return result.with_optimum(
-            tg.bound_optimum(self.problem, source, asked.optimum, precision=precision, **options)
+            tg.bound_optimum(self.problem, source, asked.optimum, precision=precision, policy=policy, **options)
         )
 
     def evaluated_as(self, config: Config) -> "Job":

@@ -1,15 +1,27 @@
 """Values to go: what the rest of the horizon is worth in a given state."""
 
 from torchgal.dynamic.backward import GridValue, has_one_level
+from torchgal.dynamic.cuts import CutValue
 from torchgal.dynamic.regression import RegressionValue
 from torchgal.dynamic.table import TableValue
-from torchgal.dynamic.value import ValueToGo
+from torchgal.dynamic.value import Brief, ValueToGo
 from torchgal.model import Problem
 from torchgal.scenarios import Source
 
-__all__ = ["KINDS", "GridValue", "RegressionValue", "TableValue", "ValueToGo", "grid_kind", "has_one_level", "suited"]
+__all__ = [
+    "KINDS",
+    "Brief",
+    "CutValue",
+    "GridValue",
+    "RegressionValue",
+    "TableValue",
+    "ValueToGo",
+    "grid_kind",
+    "has_one_level",
+    "suited",
+]
 
-KINDS: list[type[ValueToGo]] = [TableValue, RegressionValue]
+KINDS: list[type[ValueToGo]] = [TableValue, CutValue, RegressionValue]
 """The ways to fit a value to go, from the most exact to the most general."""
 
 

@@ -1,12 +1,30 @@
 """The interface of a value to go."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from torchgal.basis import Learned
 from torchgal.model import Problem
 from torchgal.scenarios import Source, State
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What growth tells a value to go: the constraints' ``multipliers``, and the ``gap`` and ``effort`` that were asked for.
+
+    A fit that takes long can ``log`` curves, and ``save`` what a function returns, which a resumed run finds as ``saved``.
+    """
+
+    multipliers: Sequence[float] = ()
+    gap: float | None = None
+    effort: float = 1.0
+    saved: dict[str, Any] | None = None
+    save: Callable[[Callable[[], dict[str, Any]]], None] = lambda state: None
+    log: Callable[[dict[str, float]], None] = lambda scalars: None
 
 
 class ValueToGo(ABC):
@@ -20,6 +38,16 @@ class ValueToGo(ABC):
     @abstractmethod
     def suits(cls, problem: Problem, source: Source) -> bool:
         """Say, quickly, whether this kind can be fitted to the problem."""
+
+    @classmethod
+    def prices_constraints(cls, problem: Problem) -> bool:
+        """Say whether other multipliers give another value, so that growth should ask again when they have moved."""
+        return False
+
+    @classmethod
+    def grown(cls, problem: Problem, source: Source, seed: int, brief: Brief) -> "ValueToGo":
+        """Return the value that growth asks for."""
+        return cls(problem, source, seed)
 
     def __init__(self, problem: Problem, source: Source, seed: int) -> None:
         self.problem, self.source, self.seed = problem, source, seed

@@ -99,6 +99,7 @@ class LossTable:
         ]
         self.piloted = {row for row, each in enumerate(self.measures) if not each.risk.exact_at_any_threshold}
         self.audited = [target.audit and target.problem.allowed is not None for target in targets]
+        self.decided = max(target.problem.decision_size for target in targets)
 
     def rows(self, target: int) -> slice:
         return slice(self.first[target], self.first[target] + len(self.targets[target].measures))
@@ -122,7 +123,7 @@ class LossTable:
 
     def outcomes(self, stream: Stream, rows: range, controls: Controls | None) -> Iterator[Outcome]:
         """Yield the audited outcomes of a stream's ``rows``, chunk by chunk."""
-        for batch in stream.chunks(rows):
+        for batch in stream.chunks(rows, self.decided):
             outcome = self.observe(batch, controls, audit=True)
             if stream.origin == "importance" and isinstance(stream.source, Process) and batch.shocks is not None:
                 outcome.at_cut = stream.source.at_cut(batch.values, batch.shocks)

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
@@ -12,6 +13,7 @@ from torchgal.estimation.controls import Martingales, fit_controls
 from torchgal.estimation.losses import Controls, LossTable, Outcome, merged, stacked
 from torchgal.estimation.moments import MISCOUNTED
 from torchgal.estimation.proposal import PLAIN_SHARE, STRESS_SHARE, Tilted
+from torchgal.estimation.surprises import Surprises
 from torchgal.estimation.tails import fit_tilt, needs_tilt, stressed
 from torchgal.estimation.tilt import Tilt
 from torchgal.scenarios import Batch, Precision, Process, Scenarios, Source, Stream, derive_seed, stream
@@ -42,6 +44,8 @@ DEFAULT_WORK = 2**24
 """...but draws no more than about this many shocks, which take seconds."""
 DEFAULT_CAPS = (2**15, 2**20)
 """That cap lies between these counts, however many shocks a scenario has."""
+SHOCK_WORK = 12
+"""A shock takes about as long as deciding this many numbers, so the cap falls where decisions take longer."""
 DEFAULT_LEAST = 2**14
 """The default count is at least this, for each tilt, so that the diagnosis has tails to read."""
 
@@ -128,6 +132,11 @@ def _density_ratios(batch: Batch, decisions: Tensor) -> Tensor | None:
     return batch.controls
 
 
+def _together(kinds: list[Controls], batch: Batch, decisions: Tensor) -> Tensor:
+    """Return several kinds of controls side by side. Each kind is scaled to its first batch, which is a pilot."""
+    return torch.cat([found for kind in kinds if (found := kind(batch, decisions)) is not None], dim=1)
+
+
 class _Planner:
     """Plans for a source from which any number of scenarios can be drawn."""
 
@@ -138,6 +147,8 @@ class _Planner:
         self.result = Plan(self.draw("evaluation", sampling.scenarios or PLAIN_COUNT))
         if self.auto and isinstance(source, Process) and source.steps:
             self.result.controls = Martingales(source.steps, source.factors)
+            if (valuation := table.targets[0].valuation()) is not None:
+                self.result.controls = partial(_together, [self.result.controls, Surprises(source, valuation)])
 
     def draw(self, name: str, count: int) -> Stream:
         """Return at least ``count`` scenarios, which are independent of those of any other ``name``."""
@@ -187,7 +198,9 @@ class _Planner:
         return result
 
     def _run(self, pilot: Stream) -> Outcome:
-        return merged([self.table.observe(batch, self.result.controls) for batch in pilot.chunks()])
+        return merged(
+            [self.table.observe(batch, self.result.controls) for batch in pilot.chunks(None, self.table.decided)]
+        )
 
     def _find_tails(self, pilot: Stream, outcome: Outcome, probe: Batch, known: Collection[int]) -> bool:
         """Learn a tilt for each target that has tails, and say whether any has."""
@@ -222,6 +235,8 @@ class _Planner:
     def _default_count(self, needed: float) -> float:
         assert isinstance(self.source, Process)
         most = min(max(DEFAULT_WORK // (self.source.draws * self.source.factors), DEFAULT_CAPS[0]), DEFAULT_CAPS[1])
+        if (allowed := self.table.targets[0].problem.allowed) is not None and allowed.decision_work() > SHOCK_WORK:
+            most = min(most, DEFAULT_WORK * SHOCK_WORK // (self.source.dates * allowed.decision_work()))
         least = DEFAULT_LEAST * max(len(self.tilts), 1)  # each tilt draws its own share
         return max(needed if needed < most else most, least)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgal.basis import Basis, simulate_mix
+from torchgal.basis.valuation import Valuation
 from torchgal.model import Measure, Problem
 from torchgal.scenarios import Batch
 
@@ -29,6 +30,10 @@ class Target:
     def world(self, batch: Batch) -> Batch:
         """Return the scenarios that this mix meets; a what-if drives another process with the same shocks."""
         return batch
+
+    def valuation(self) -> Valuation | None:
+        """Return what the mix takes each state to be worth, if it can say."""
+        return self.basis.valuation(self.weights)
 
     @torch.no_grad()
     def run(self, batch: Batch) -> tuple[Tensor, Tensor, Batch]:

@@ -11,6 +11,7 @@ import torch
 from torchgal.basis import Basis, Decisions, check_basis
 from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate
+from torchgal.evaluation.marginal import marginal_values
 from torchgal.evaluation.result import Baseline, ConstraintEstimate, Named, Result
 from torchgal.evaluation.reuse import reused
 from torchgal.evaluation.subject import subject
@@ -157,6 +158,7 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
     found = _attainable(estimate(targets, [(0, rival) for rival in range(best, len(targets))], source, settings))
     constraints, unmet = _constraints(policy, found)
     rivals = zip(problem.baselines, found.figures[best + 1 :], found.gains[1:], strict=True)
+    margins = {} if policy.valuation() is None else marginal_values(policy, source)
     return Result(
         sense=problem.sense,
         policy=found.figures[0][0],
@@ -166,6 +168,7 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
         constraints=constraints,
         weights=policy.weights,
         max_violation=found.violation,
+        marginal_values={name: float(value) for name, value in margins.items() if value.isfinite()},
         converged=policy.fit.converged,
         scenarios=found.scenarios,
         sampling=found.origin,

@@ -79,6 +79,8 @@ class Result:
     seconds: dict[str, float]
     warnings: list[str]
     optimum: Optimum | None = None
+    marginal_values: dict[str, float] = field(default_factory=dict)
+    """What one more unit of each state is worth before date 0, if the policy acts on cuts."""
     _subject: Subject | None = field(default=None, compare=False)
 
     @property
@@ -147,6 +149,7 @@ class Result:
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Result":
+        data = {"marginal_values": {}} | data
         known = {name: data[name] for name in Result.__dataclass_fields__ if name[0] != "_"}
         known["policy"], known["gain"] = Estimate(**data["policy"]), Estimate(**data["gain"])
         known["best_basis"] = Named(**data["best_basis"])
@@ -179,6 +182,9 @@ class Result:
         ]
         lines += [f"  {weight:>9.4g}  {name}" for name, weight in active[:6]]
         lines += [f"  {'':>9}  and {len(active) - 6} more"] * (len(active) > 6)
+        if self.marginal_values:
+            worth = ", ".join(f"{name} {value:.5g}" for name, value in self.marginal_values.items())
+            lines.append(textwrap.fill(f"Marginal values at the start: {worth}.", 110, subsequent_indent="  "))
         breach = "not measured" if self.max_violation is None else f"{self.max_violation:.1g}"
         times = ", ".join(f"{name} {seconds:.1f} s" for name, seconds in self.seconds.items())
         lines.append(

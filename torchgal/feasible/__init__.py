@@ -3,6 +3,7 @@
 from torchgal.feasible.band import Band
 from torchgal.feasible.budget import Budget
 from torchgal.feasible.interval import Interval
+from torchgal.feasible.linear import Linear
 from torchgal.feasible.self_financing import SelfFinancing
 from torchgal.feasible.statement import TOLERANCE, Statement, as_decision
 from torchgal.feasible.steering import Steering
@@ -14,6 +15,7 @@ __all__ = [
     "Band",
     "Budget",
     "Interval",
+    "Linear",
     "SelfFinancing",
     "Statement",
     "Steering",

@@ -14,6 +14,7 @@ from torchgal.files.labelled import by_position
 
 if TYPE_CHECKING:
     from torchgal.feasible.interval import Interval
+    from torchgal.feasible.linear import Linear
 
 TOLERANCE = 1e-6
 """A breach below this share of the limits' scale is rounding."""
@@ -139,6 +140,18 @@ class Statement(ABC):
     def widened(self) -> "Statement":
         """Return the same set with an ``as_interval`` that leaves out less."""
         return self
+
+    def as_linear(self) -> "Linear | None":
+        """Return the statement as a linear model with its own cost, which cutting planes need, if it can be put so."""
+        return None
+
+    def decision_size(self) -> int:
+        """Return about how many numbers a decision has; fewer scenarios are held at once if it has many."""
+        return 1
+
+    def decision_work(self) -> int:
+        """Return about how many numbers could be decided in the time that a decision takes; training draws fewer if many."""
+        return self.decision_size()
 
     # Users' terms
 

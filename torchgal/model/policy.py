@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchgal.basis import Basis, Walk, simulate_mix
+from torchgal.basis.valuation import Valuation
 from torchgal.errors import InputError
 from torchgal.model.problem import Problem
-from torchgal.scenarios import Batch, Scenarios, Source, observe
+from torchgal.scenarios import Batch, Scenarios, Seen, Source, observe
 from torchgal.scenarios.arrays import by_asset
 
 _NOT_PICKLED = (pickle.PicklingError, AttributeError, TypeError)
@@ -97,6 +98,10 @@ class Policy:
         indices = self.vector.nonzero()[:, 0].tolist() or [0]
         return self.basis.select(indices), self.vector[indices]
 
+    def valuation(self) -> Valuation | None:
+        """Return what the policy takes each state to be worth, if it holds a strategy that can say."""
+        return self.basis.valuation(self.vector)
+
     def __repr__(self) -> str:
         top = sorted(self.weights.items(), key=lambda pair: -abs(pair[1]))[:4]
         mix = ", ".join(f"{weight:.3g} x {name}" for name, weight in top if weight)
@@ -170,6 +175,8 @@ class Decision:
     planned: Tensor
     own_state: Tensor | None
     """The state that the policy's own decisions led to, before this one."""
+    marginal_values: Tensor | None = None
+    """What one more unit of each number of the state is worth, if the policy acts on cuts."""
 
 
 class Live:
@@ -180,14 +187,15 @@ class Live:
         basis, self._weights = policy.active()
         self._walk = Walk(basis, torch.tensor([-1]), self._weights)
         allowed = policy.problem.allowed
+        self._valued: Tensor | None = None
         self._state = None if allowed is None else allowed.begin(1, 1, self._weights.device)
 
     def step(self, seen: Mapping[str, Any], actual: Any = None) -> Decision:
         """Return the decision on today's variables.
 
         ``actual`` is the true state (holdings, or the volume so far) if it differs from the policy's own. The rules
-        keep their own states, and the decision is projected onto what ``actual`` allows; the evaluated bound no longer
-        applies.
+        keep their own states, and the decision is projected onto what ``actual`` allows; a policy of cuts alone
+        decides afresh from it. The evaluated bound no longer applies.
         """
         t, allowed = self._walk.t, self._policy.problem.allowed
         if t >= self._policy.probe.dates:
@@ -207,11 +215,23 @@ class Live:
             names = allowed.state_names(allowed.start.numel(), labels)
             true = allowed.actual_state(t, view, by_asset("actual", actual, names, others=False))
             allowed.check_state(t, view, true)
+        fresh = None if true is None else self._walk.mix_from(today, true, self._weights)
         planned = self._walk.mix(today, self._weights)[None]
         if not planned.isfinite().all():
             raise InputError(f"the rules give {planned.flatten().tolist()} at date {t}; check today's variables")
         if allowed is None or self._state is None:
             return Decision(t, planned[0, 0], planned[0, 0], None)
-        decision = planned if true is None else allowed.project(t, view, true, planned)
+        decision = (
+            planned if true is None else allowed.project(t, view, true, planned if fresh is None else fresh[None])
+        )
+        margins = self._margins(t, view, self._state if true is None else true, planned)
         own, self._state = allowed.reading(t, view, self._state), allowed.advance(t, view, self._state, planned)
-        return Decision(t, decision[0, 0], planned[0, 0], own[0, 0])
+        return Decision(t, decision[0, 0], planned[0, 0], own[0, 0], margins)
+
+    def _margins(self, t: int, seen: Seen, state: Tensor, planned: Tensor) -> Tensor | None:
+        """Return the marginal values in ``state``, and take the valuation past the ``planned`` decision."""
+        if (valuation := self._policy.valuation()) is None:
+            return None
+        own = valuation.start[None, None] if self._valued is None else self._valued
+        self._valued = valuation.advance(t, seen, own, planned)
+        return 0 - valuation.loss_to_go(t, seen, valuation.placed(own, state))[1][0, -state.shape[-1] :]

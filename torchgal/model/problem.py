@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgal.basis import Strategies
+from torchgal.basis.learned.rule import reads_state
 from torchgal.errors import InputError, check_number
 from torchgal.feasible import Interval, Statement, as_decision, replay
 from torchgal.model.risk import Risk
@@ -87,6 +88,8 @@ class Problem:
     - ``cashflow(t, seen, state, decision)`` is the objective's money at one date, given the state of ``allowed`` before
       the decision. It lets growth regress on the value to go, and gives the dual bound.
     - ``features(t, seen)`` returns more inputs for learned rules, as a tuple or on a last axis.
+      With a third argument, features get the state (and serve networks only), and money functions get the states
+      before each date and after the last, (scenarios, dates + 1, ...).
     - ``baselines`` are named rivals. ``quote`` is a measure to report in place of the objective, in the same sense.
     - ``tree`` states the problem on a scenario tree, where it cannot be derived from ``allowed`` and ``cashflow``.
     """
@@ -122,6 +125,8 @@ class Problem:
         measures = [self.reported, *self.measures]
         if any(measure.risk.money is None for measure in measures) and (self.cashflow is None or self.summary):
             raise InputError("a risk measure without a money function needs a problem with cashflow and no summary")
+        if any(reads_state(measure.risk.money) for measure in measures) and (self.allowed is None or self.summary):
+            raise InputError("a money function (decisions, path, states) needs a problem with allowed and no summary")
         if len({measure.name for measure in self.measures}) < len(self.measures):
             raise InputError("constraints need different names")
         for name, baseline in self.baselines.items():
@@ -154,6 +159,11 @@ class Problem:
         assert interval is not None
         return interval
 
+    @property
+    def decision_size(self) -> int:
+        """About how many numbers a decision has."""
+        return 1 if self.allowed is None else self.allowed.decision_size()
+
     def keep(self, decisions: Tensor, batch: Batch) -> Tensor:
         """Return what money needs of decisions (dates, strategies, n, ...), as (strategies, n, ...)."""
         stack, path, summary = decisions.movedim(0, 2), batch.path, self.summary
@@ -177,6 +187,13 @@ class Problem:
             total = total + self.cash(t, seen, allowed.level(state), allowed.action(decision))
         return total
 
+    def states(self, decisions: Tensor, batch: Batch) -> Tensor:
+        """Return the level before each of ``decisions`` (n, dates, ...) and after the last, (n, dates + 1, ...)."""
+        assert self.allowed is not None
+        steps = list(replay(self.allowed, batch.sights(), decisions[None].movedim(2, 0)))
+        states = [*(step.state for step in steps), self.allowed.advance(*steps[-1])]
+        return torch.stack(torch.broadcast_tensors(*(self.allowed.level(state)[0] for state in states)), dim=1)
+
     def loss(self, measure: Measure, kept: Tensor, batch: Batch) -> Tensor:
         """Return each scenario's loss, (n,), for one strategy's ``kept`` decisions, in float64.
 
@@ -186,7 +203,10 @@ class Problem:
             kept, batch = kept.double(), batch.double()
         if measure.risk.money is None:
             return measure.sign * self.cash_of_each(kept[None].movedim(2, 0), batch)[0]
-        money = _call(f"money function of the {measure.name}", measure.risk.money, kept, batch.path)
+        function = measure.risk.money
+        if reads_state(function):
+            function = partial(_with_states, function, self.states(kept, batch))
+        money = _call(f"money function of the {measure.name}", function, kept, batch.path)
         if money.ndim != 1:
             raise InputError(
                 f"the money function of the {measure.name} must return one number for each scenario, ({len(batch)},), "
@@ -208,6 +228,10 @@ class Problem:
                 "risk measure apply utility"
             )
         return losses
+
+
+def _with_states(money: Callable[..., Any], states: Tensor, decisions: Tensor, path: Seen) -> Any:
+    return money(decisions, path, states)
 
 
 def _call(what: str, function: Callable[..., Any], decisions: Tensor, path: Seen) -> Tensor:

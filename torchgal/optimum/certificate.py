@@ -8,14 +8,15 @@ from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.evaluation import Optimum
 from torchgal.evaluation.subject import subject
 from torchgal.gradients import with_autograd
-from torchgal.model import Problem
+from torchgal.model import Policy, Problem
+from torchgal.optimum.cuts import CutBound
 from torchgal.optimum.dual import Dual
 from torchgal.optimum.foresight import Foresight
 from torchgal.optimum.method import Method, Request, Tightness
 from torchgal.optimum.trees import Trees
 from torchgal.scenarios import Source, check_source
 
-METHODS: dict[str, Method] = {"dual": Dual(), "trees": Trees()}
+METHODS: dict[str, Method] = {"cuts": CutBound(), "dual": Dual(), "trees": Trees()}
 METHOD_CHOICES = ("auto", *METHODS)
 FORESIGHT = Foresight()
 """What stands in for any method on scenarios that do not say what else could have followed each date."""
@@ -75,18 +76,20 @@ def bound_optimum(
     trees: int = 1000,
     seed: int = 0,
     precision: float | None = None,
+    policy: Policy | None = None,
 ) -> Optimum:
     """Return a one-sided 99% bound on the best figure that any policy can reach, on the optimistic side.
 
     "dual" fits a martingale penalty, and scales to many dates. "trees" solves that many random ``trees`` with the given
-    ``branching`` at each date, and suits few dates; an exact law gives its one tree. "auto" takes the tightest method
-    that suits the problem. Sampled scenarios and simulators have no conditional law, so they get the weaker
+    ``branching`` at each date, and suits few dates; an exact law gives its one tree. "cuts" closes in on the optimum
+    of a ``Linear`` statement on a finite law, and takes the cuts of a ``policy`` if it has any. "auto" takes the tightest
+    method that suits the problem. Sampled scenarios and simulators have no conditional law, so they get the weaker
     perfect-foresight bound. ``precision`` is a standard error for the dual to aim at.
 
     ``result.with_optimum(...)`` turns the bound into a gap.
     """
     started = time.perf_counter()
     precision = None if precision is None else check_number("precision", precision, above=0)
-    request = Request(problem, source, branching, trees, check_count("seed", seed, least=0), precision)
+    request = Request(problem, source, branching, trees, check_count("seed", seed, least=0), precision, policy)
     optimum = _choose(method, request).bound(request)
     return replace(optimum, seconds=time.perf_counter() - started, _subject=subject(problem, source))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from torchgal.evaluation import Optimum
-from torchgal.model import Problem
+from torchgal.model import Policy, Problem
 from torchgal.scenarios import Source
 
 
@@ -20,6 +20,7 @@ class Request:
     trees: int = 1000
     seed: int = 0
     precision: float | None = None
+    policy: Policy | None = None
 
 
 class Tightness(IntEnum):

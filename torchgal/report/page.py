@@ -13,6 +13,7 @@ from torchgal.evaluation.result import numbers
 from torchgal.gradients import with_autograd
 from torchgal.model import Policy
 from torchgal.report import panels
+from torchgal.report.margins import margin_panels
 from torchgal.report.markup import Html, chart, charts, document, table, tag
 from torchgal.report.paths import Paths, Series, quantiles
 from torchgal.report.style import Panel
@@ -166,6 +167,16 @@ def _fans(paths: Paths) -> list[Html]:
     ]
 
 
+def _margins(policy: Policy, source: Source) -> list[Html]:
+    if policy.valuation() is None:
+        return []
+    words = (
+        "What one more unit of a state is worth before a date, in the money of the objective, against its level. The other "
+        "states are at their means. The curves are read from the policy's cuts, so they are best at levels that it often meets."
+    )
+    return [tag("h2", "Marginal values"), tag("p", words), charts(margin_panels(policy, source, None, MOST_CHARTS))]
+
+
 def _outcomes(paths: Paths) -> list[Html]:
     money, mass, sense = paths.outcomes(), paths.mass, paths.policy.problem.sense
     levels, columns = [0.01, 0.05, 0.5, 0.95, 0.99], []
@@ -241,6 +252,7 @@ def write_report(
         *_gains(result),
         *_constraints(policy, result),
         *_fans(paths),
+        *_margins(policy, source),
         *_outcomes(paths),
         *_convergence(policy),
         *_reproduction(policy, result, source, reproduce),

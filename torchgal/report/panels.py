@@ -178,6 +178,7 @@ def convergence(policy: Policy) -> list[Panel]:
             for name, row in policy.fit.constraints.items()
         ),
         ("Reported figure after each round of growth", {"validation": "growth/validation"}, None),
+        ("Cuts: their bound, and their policy in training", {"bound": "cuts/bound", "training": "cuts/policy"}, None),
     ]
     for title, keys, limit in charts:
         if curves := {name: history[key] for name, key in keys.items() if history.get(key)}:

@@ -36,9 +36,9 @@ def quantiles(values: Tensor, mass: Tensor, levels: list[float]) -> Tensor:
     return ordered.gather(-1, at).movedim(-1, 0)
 
 
-def _sample(source: Source) -> Batch:
+def _sample(source: Source, decided: int) -> Batch:
     """Return few enough scenarios to draw. A large file is thinned at random, since it may be sorted."""
-    room = max(FEWEST, NUMBERS // (source.dates * width(source)))
+    room = max(FEWEST, NUMBERS // (source.dates * max(width(source), decided // 4)))
     most = 2 ** int(math.log2(room))  # Sobol points are balanced in powers of two
     scenarios = stream(source, min(DRAWN, most), derive_seed("pictures"), sobol=True)
     if scenarios.count <= most:
@@ -79,7 +79,7 @@ class Paths:
         if not isinstance(policy, Policy):
             raise InputError(f"the first argument must be a trained policy, not a {type(policy).__name__}")
         self.policy, self.source = policy, enumerated(check_source(source))
-        batch = _sample(self.source)
+        batch = _sample(self.source, policy.problem.decision_size)
         policy.check_source(self.source, batch)
         self.whole = isinstance(self.source, Scenarios) and len(batch) == len(self.source)
         self.batch = batch if batch.log_weight is None else batch[batch.log_weight.isfinite()]

@@ -9,11 +9,12 @@ from torchgal.errors import InputError, check_choice, check_count
 from torchgal.evaluation import Result
 from torchgal.model import Policy
 from torchgal.report import panels as _panels
+from torchgal.report.margins import margin_panels
 from torchgal.report.paths import Paths
 from torchgal.report.style import LEGEND, Panel, literal, shortened
 from torchgal.scenarios import Source
 
-__all__ = ["convergence", "fans", "gains", "outcomes", "weights"]
+__all__ = ["convergence", "fans", "gains", "marginal_values", "outcomes", "weights"]
 
 _MOST_PANELS = 48
 """Beyond this a figure is slow to lay out, and too large to read."""
@@ -77,6 +78,11 @@ def fans(policy: Policy, source: Source, show: str = "decisions", names: Sequenc
     if len(series) > _MOST_PANELS:
         raise InputError(f'{len(series)} {show} are too many for one figure; pick some, as in names=["{series[0][0]}"]')
     return _grid(_panels.fans(series, paths.mass), one_legend=True)
+
+
+def marginal_values(policy: Policy, source: Source, dates: Sequence[int] | None = None) -> Figure:
+    """Draw each state's marginal value against its level, with the other states at their means, at a few ``dates``."""
+    return _grid(margin_panels(policy, source, dates, _MOST_PANELS), one_legend=True)
 
 
 def outcomes(policy: Policy, source: Source) -> Figure:

@@ -52,6 +52,8 @@ def train(
     - ``fresh``: go on training with this many more scenarios, in batches that are simulated, used once and dropped.
     - ``grow``: add strategies until they stop helping, for at most ``rounds``. "search" only searches the ranges of
       your families, and "learn" only trains rules. With it, ``basis`` may be None.
+    - ``gap`` and ``effort``, for the cuts of a ``Linear`` statement: they stop at this relative gap, or after this many
+      times the default work. Without a gap, they aim at 1% or better, and solve small problems exactly.
     - ``seed``, ``dtype`` and ``device``.
     """
     if not isinstance(problem, Problem):
@@ -59,7 +61,7 @@ def train(
             f"train takes a Problem, a basis and a source, in that order; not a {type(problem).__name__} first"
         )
     source, rules = enumerated(check_source(source)), Basis(basis)
-    settings = read_options(source, options)
+    settings = read_options(problem, source, options)
     if not len(rules) and (settings.grow in (False, "search") or problem.allowed is None):
         raise InputError(
             "the basis is empty; give some rules, or let it grow from the problem's statement of what is allowed"

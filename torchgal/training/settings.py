@@ -1,12 +1,13 @@
 """The options of ``train``, checked and with their defaults filled in."""
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
-from torchgal.errors import InputError, check_choice, check_count
+from torchgal.errors import InputError, check_choice, check_count, check_number
+from torchgal.model import Problem
 from torchgal.scenarios import Precision, Scenarios, Source
 
 SCENARIOS = 2**13
@@ -14,6 +15,8 @@ SCENARIOS = 2**13
 GROWTH_SCENARIOS = 2**15
 """Growth must tell near rivals apart, so it draws more, unless the horizon is over ``LONG_HORIZON`` dates."""
 LONG_HORIZON = 128
+DECIDED, FEWEST = 2**24, 2**11
+"""By default a strategy decides at most about this many numbers on a sample, which still has this many scenarios."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Settings:
     max_steps: int
     grow: bool | str
     rounds: int
+    gap: float | None
+    effort: float
     numbers: Precision
 
 
@@ -44,6 +49,8 @@ def training_settings(
     grow: bool | str = False,
     rounds: int = 8,
     fresh: int = 0,
+    gap: float | None = None,
+    effort: float = 1.0,
     dtype: torch.dtype | str = torch.float64,
     device: torch.device | str = "cpu",
 ) -> Settings:
@@ -71,12 +78,24 @@ def training_settings(
         check_count("max_steps", max_steps),
         grow,
         check_count("rounds", rounds),
+        None if gap is None else check_number("gap", gap, above=0, below=1),
+        check_number("effort", effort, above=0),
         Precision.of(dtype, device),
     )
 
 
-def read_options(source: Source, options: dict[str, Any]) -> Settings:
+def affordable(problem: Problem, source: Source) -> int:
+    """Return the most scenarios to draw by default, which matters where decisions are long or take a solve each."""
+    if problem.allowed is None or (work := problem.allowed.decision_work()) == 1:
+        return GROWTH_SCENARIOS
+    return max(2 ** (max(DECIDED // (source.dates * work), 1).bit_length() - 1), FEWEST)
+
+
+def read_options(problem: Problem, source: Source, options: dict[str, Any]) -> Settings:
     """Return the settings for the options of a call, naming the nearest known option to any that is unknown."""
     for option in options:
         check_choice("option of train", option, list(inspect.signature(training_settings).parameters)[1:])
-    return training_settings(source, **options)
+    settings = training_settings(source, **options)
+    if options.get("scenarios") is None and not isinstance(source, Scenarios):
+        return replace(settings, scenarios=min(settings.scenarios, affordable(problem, source)))
+    return settings

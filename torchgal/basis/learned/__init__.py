@@ -1,7 +1,8 @@
 """Learned rules: their architectures, and how they step. Training fits them."""
 
+from torchgal.basis.learned.cuts import CutRule
 from torchgal.basis.learned.network import NetworkRule
 from torchgal.basis.learned.rule import Learned, inputs
 from torchgal.basis.learned.value import RegressionRule, TableRule
 
-__all__ = ["Learned", "NetworkRule", "RegressionRule", "TableRule", "inputs"]
+__all__ = ["CutRule", "Learned", "NetworkRule", "RegressionRule", "TableRule", "inputs"]

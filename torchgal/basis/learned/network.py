@@ -44,7 +44,7 @@ class NetworkRule(Learned):
     def reads(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         """Return what the network reads, (scenarios, inputs), before scaling."""
         own = self.allowed.network_inputs(t, seen, state)[0]
-        return torch.cat([inputs(t, seen, self.features).to(own), own], dim=1)
+        return torch.cat([inputs(t, seen, self.features, self.allowed.level(state)).to(own), own], dim=1)
 
     def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         centre, spread, clock = (self.tensors[name][t].to(state.device) for name in ("centre", "spread", "clock"))

@@ -1,5 +1,6 @@
 """What all learned rules share: they are a versioned architecture plus tensors, and feasible by construction."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -13,11 +14,24 @@ from torchgal.feasible import Statement, as_decision
 from torchgal.scenarios import Seen
 
 
-def inputs(t: int, seen: Seen, features: Callable[..., Any] | None = None) -> Tensor:
-    """Return today's variables, in the order of their names, and then the problem's features: (scenarios, inputs)."""
+def reads_state(function: Callable[..., Any] | None) -> bool:
+    """Say whether a user's features or money ask for the state, by a third argument that has no default."""
+    try:
+        found = inspect.signature(function).parameters.values() if function else ()
+    except (TypeError, ValueError):
+        return False
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(each.kind in positional and each.default is each.empty for each in found) == 3
+
+
+def inputs(t: int, seen: Seen, features: Callable[..., Any] | None = None, level: Tensor | None = None) -> Tensor:
+    """Return today's variables, in the order of their names, and then the problem's features: (scenarios, inputs).
+
+    Features that read the state are left out if there is no ``level``.
+    """
     columns = [seen[name][0] for name in sorted(seen)]
-    if features is not None:
-        extra = features(t, seen)
+    if features is not None and (level is not None or not reads_state(features)):
+        extra = features(t, seen, level) if reads_state(features) else features(t, seen)
         for part in extra if isinstance(extra, tuple | list) else [extra]:
             part = as_decision(part, columns[0])
             if part.shape[:2] != (1, len(columns[0])):

@@ -15,7 +15,7 @@ Money = Callable[[Tensor, Any], Tensor]
 
 _DEFINITION = ("threshold", "term", "link", "value")
 _CONSEQUENCES = (
-    *("value", "slope", "curvature", "conic", "aversion_by_date", "meaning"),
+    *("value", "slope", "curvature", "conic", "aversion_by_date", "slopes_by_side", "meaning"),
     *("shifts", "at_least_mean", "exact_at_any_threshold"),
 )
 """What is true of a measure only because of its definition, so that a subclass with another one must state it afresh."""
@@ -129,6 +129,13 @@ class Risk(ABC):
         """Return a where the value is log E exp(a · loss) / a, and 0 for the mean; otherwise None.
 
         Only these measures can be taken date by date, whatever the money so far, as dynamic programming needs.
+        """
+        return None
+
+    def slopes_by_side(self) -> tuple[float, float] | None:
+        """Return the term's slopes below and above the threshold, if the value is threshold + E term with those two alone.
+
+        Cutting planes can take such a measure exactly.
         """
         return None
 

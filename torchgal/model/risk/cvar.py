@@ -71,6 +71,9 @@ class CVaR(Risk):
         tail_mean = threshold + probability @ cp.pos(loss - threshold) / self.tail
         return (1 - self.weight) * (probability @ loss) + self.weight * tail_mean, []
 
+    def slopes_by_side(self) -> tuple[float, float]:
+        return 1.0 - self.weight, 1.0 - self.weight + self.weight / self.tail
+
     def meaning(self, money: str, sign: float) -> str:
         tail = f"the mean {money} in the worst {100 * self.tail:g}% of scenarios (CVaR)"
         return tail if self.weight == 1 else f"{1 - self.weight:g} × the expected {money} + {self.weight:g} × {tail}"

@@ -37,5 +37,8 @@ class Mean(Risk):
     def aversion_by_date(self) -> float:
         return 0.0
 
+    def slopes_by_side(self) -> tuple[float, float]:
+        return 1.0, 1.0
+
     def meaning(self, money: str, sign: float) -> str:
         return f"the expected {money}"

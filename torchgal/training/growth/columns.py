@@ -17,6 +17,7 @@ from torchgal.scenarios import Batch, derive_seed
 from torchgal.store import describe_part, restore_part
 from torchgal.training.growth.network import train_network
 from torchgal.training.growth.search import search_family
+from torchgal.training.growth.values import propose_value, reprices, still_priced
 from torchgal.training.solving.criterion import Criterion
 from torchgal.training.solving.fitting import Fitter, Mix, padded
 
@@ -34,7 +35,7 @@ def _proposers(fitter: Fitter, rules: Basis) -> dict[str, Proposer]:
     problem, how, source = fitter.problem, fitter.settings.grow, fitter.sources["training"]
     proposers: dict[str, Proposer] = {}
     if how != "search" and (value_to_go := suited(problem, source)):
-        proposers["value to go"] = lambda mix, name, seed: value_to_go(problem, source, seed).rule(name)
+        proposers["value to go"] = partial(propose_value, fitter, value_to_go)
     for number, part in enumerate(rules.parts):
         if how != "learn" and isinstance(part, Family) and part.ranges:
             proposers[f"search {number}"] = partial(_search, fitter, part)
@@ -118,14 +119,17 @@ def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch) -> t
             mix, gain, size = _round(fitter, step, mix, part, exact=part.exhaustive)
         mix = _pruned(mix, rules)
         journal.once(f"{step}/log", partial(_log, fitter, mix))
-        if part.exhaustive and gain > 0 and (problem.quote is not None or not problem.constraints):
+        priced = kind == "value to go" and reprices(fitter)
+        if part.exhaustive and gain > 0 and (problem.quote is not None or not problem.constraints or priced):
             queue = [entry for entry in queue if entry[0] != "network"]
-        if kind != "value to go" and gain > WORTHWHILE * size:
+        again = priced and journal.once(f"{step}/again", partial(still_priced, fitter, mix))
+        if again or (kind != "value to go" and gain > WORTHWHILE * size):
             queue.append((kind, propose))
     assert mix is not None
+    notes = list(dict.fromkeys(note for part in mix.active()[0].parts for note in part.notes))
     if queue:
-        return mix, [f"Growth used all its {fitter.settings.rounds} rounds and may not be done; raise rounds."]
-    return mix, []
+        return mix, [*notes, f"Growth used all its {fitter.settings.rounds} rounds and may not be done; raise rounds."]
+    return mix, notes
 
 
 def _round(fitter: Fitter, step: str, old: Mix, part: Strategies, exact: bool) -> tuple[Mix, float, float]:

@@ -16,7 +16,7 @@ from torchgal.model import Problem
 from torchgal.scenarios import Process, Scenarios, Source, Stream, derive_seed, stream
 from torchgal.training.recording.journal import Journal
 from torchgal.training.sampling.sample import Sample
-from torchgal.training.settings import Settings
+from torchgal.training.settings import Settings, affordable
 from torchgal.training.solving import bundle
 from torchgal.training.solving.minibatch import MiniBatch
 from torchgal.training.solving.static import Point, Solution, Static
@@ -73,7 +73,7 @@ class Fitter:
         settings, seed = self.settings, derive_seed(self.settings.seed, use, len(tilts))
         if use == "validation":
             fewest, most = GROWTH_VALIDATION if settings.grow else (1, VALIDATION)
-            count = min(max(settings.scenarios, fewest), most)
+            count = min(max(settings.scenarios, min(fewest, affordable(self.problem, self.source))), most)
         else:
             count = min(count or settings.scenarios, settings.scenarios)
         plain = stream(
