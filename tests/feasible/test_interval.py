@@ -42,7 +42,7 @@ def test_a_mix_that_leaves_a_non_convex_set_is_measured_and_not_trusted():
     def limits(t, seen, first):  # the second amount may be large only at the extremes of the first
         return 0.0, (2 * first - 1).abs() if t == 1 else float(t == 0)
 
-    allowed = tg.Interval(limits)
+    allowed = tg.Interval(limits, convex=True)  # a false claim
     family = tg.Family(lambda t, seen, _, first: first if t == 0 else 1.0, within=allowed, first=[0.0, 1.0])
     problem = tg.Problem(minimize=tg.Mean(lambda x, path: (x[:, 0] - 0.5) ** 2 - x[:, 1]), allowed=allowed)
     result = tg.evaluate(tg.train(problem, family, MARKET, scenarios=64), MARKET, scenarios=256)

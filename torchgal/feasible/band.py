@@ -21,6 +21,7 @@ class Band(Interval):
     Learned rules keep a no-trade band, and trade to its nearer edge.
     """
 
+    convex = True
     limits_bind = False
 
     def __init__(self, low: Any, high: Any, start: Any = 0.0) -> None:

@@ -21,6 +21,8 @@ class SelfFinancing(Statement):
     ``low`` and ``high`` only say where learned rules look. Cash flows and learned rules see the shares as the state.
     """
 
+    convex = True
+
     def __init__(self, cost: float, low: float, high: float, price: str = "price") -> None:
         self._shares = Band(low, high)
         self.low, self.high = self._shares.low, self._shares.high

@@ -38,7 +38,7 @@ def numbered(name: str, count: int) -> list[str]:
 
 
 class Statement(ABC):
-    """A convex set of decisions, stated date by date: a state, the limits on today's decision, and the next state.
+    """A set of decisions, stated date by date: a state, the limits on today's decision, and the next state.
 
     States and decisions are float64 tensors whose first two axes are (strategies, scenarios). A *wish* is the free part
     of a decision, which ``decide`` turns into an allowed one. The *level* and the *action* are the parts of the state and
@@ -51,6 +51,8 @@ class Statement(ABC):
 
     start: Tensor
     """The state before date 0."""
+    convex: bool | None = None
+    """Whether a weighted sum of allowed decisions is allowed. If not, training picks one strategy. None has it probed."""
     left_out: str | None = None
     """Words for the allowed decisions that ``as_interval`` or a narrow ``polyhedron`` leaves out, if there are any."""
     note: str = ""

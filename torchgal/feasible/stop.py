@@ -17,6 +17,7 @@ class Stop(Interval):
     """Stop or continue, from ``first_date`` on. The decision is the share stopped today; the state, the share so far."""
 
     all_or_nothing = True
+    convex = True
 
     def __init__(self, first_date: int = 0) -> None:
         first = check_count("first_date", first_date, least=0)

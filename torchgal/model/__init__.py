@@ -1,7 +1,7 @@
 """Problems, risk measures, weight sets and policies."""
 
 from torchgal.model.policy import Decision, Fit, Live, Policy
-from torchgal.model.probes import check_problem
+from torchgal.model.probes import allows_mixing, check_problem
 from torchgal.model.problem import Constraint, Measure, Problem
 from torchgal.model.risk import CVaR, Entropic, Exponential, Mean, Power, Risk
 from torchgal.model.weights import Affine, Free, NonNegative, Simplex, WeightLayer, WeightSet
@@ -26,5 +26,6 @@ __all__ = [
     "Simplex",
     "WeightLayer",
     "WeightSet",
+    "allows_mixing",
     "check_problem",
 ]

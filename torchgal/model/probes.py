@@ -4,8 +4,23 @@ import torch
 
 from torchgal.basis import Basis, simulate
 from torchgal.errors import InputError
+from torchgal.feasible.convexity import is_convex
 from torchgal.model.problem import Problem
-from torchgal.scenarios import Batch, generator
+from torchgal.scenarios import Batch, Source, generator, stream
+
+CONVEXITY_PATHS = 64
+
+
+def allows_mixing(problem: Problem, source: Source) -> bool:
+    """Say whether the allowed set is convex, as declared or as probed on a few scenarios."""
+    if problem.allowed is None:
+        return True
+    if problem.allowed.convex is not None:
+        return problem.allowed.convex
+    paths = stream(source, CONVEXITY_PATHS, 0).first(CONVEXITY_PATHS)
+    batch = paths.take(0, paths.count).double()
+    with torch.no_grad():
+        return is_convex(problem.allowed, batch.sights(), batch.dates, batch.rows)
 
 
 def check_problem(problem: Problem, basis: Basis, batch: Batch) -> None:

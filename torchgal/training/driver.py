@@ -99,8 +99,9 @@ def _run(fitter: Fitter, rules: Basis, probe: Batch, marks: torch.Tensor | None)
     mix = fitter.cover_tails("rules", fitter.fit("rules", rules, [])) if len(rules) else None
     mix, notes = grow_basis(fitter, rules, mix, probe) if fitter.settings.grow else (mix, [])
     assert mix is not None
-    mix = refine(fitter, mix)
-    if fitter.journal.folder is not None and not fitter.validates:
+    if fitter.mixes:
+        mix = refine(fitter, mix)
+    if fitter.mixes and fitter.journal.folder is not None and not fitter.validates:
         fitter.journal.once("rehearsal", lambda: rehearse(fitter, mix))
     best, fit = conclude(fitter, mix, notes)
     labels = dict(fitter.source.labels)

@@ -9,7 +9,7 @@ from torchgal.errors import InputError
 from torchgal.model import Fit
 from torchgal.scenarios import Scenarios, derive_seed
 from torchgal.training.settings import Settings
-from torchgal.training.solving import bundle
+from torchgal.training.solving import bundle, single
 from torchgal.training.solving.fitting import Fitter, Mix
 from torchgal.training.solving.static import Point, Static
 
@@ -45,7 +45,10 @@ def conclude(fitter: Fitter, mix: Mix, notes: list[str]) -> tuple[int, Fit]:
     static = Static(fitter.sample("training", mix.basis, mix.tilts))
     criterion, values = static.criterion, static.values_of(mix.solution)
     best = criterion.rank(static.singles, static.sizes) if problem.quote is None else int(static.singles[-1].argmin())
-    misled = static.sample.convex and not static.sample.tangents_hold()
+    if not fitter.mixes:
+        single.check_single(static, mix.solution)
+        notes = [*notes, single.NOTE]
+    misled = fitter.mixes and static.sample.convex and not static.sample.tangents_hold()
     warnings = notes + _broken(static, mix, fitter.settings.method) + _doubts(static, mix, fitter.settings, misled)
     journal.spend("train")
     return best, Fit(

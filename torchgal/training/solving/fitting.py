@@ -12,13 +12,14 @@ from torch import Tensor
 from torchgal import progress
 from torchgal.basis import Basis
 from torchgal.estimation import Target, Tilt, Tilted, fit_tilt, needs_tilt, stressed
-from torchgal.model import Problem
+from torchgal.model import Problem, allows_mixing
 from torchgal.scenarios import Process, Scenarios, Source, Stream, derive_seed, stream
 from torchgal.training.recording.journal import Journal
 from torchgal.training.sampling.sample import Sample
 from torchgal.training.settings import Settings, affordable
 from torchgal.training.solving import bundle
 from torchgal.training.solving.minibatch import MiniBatch
+from torchgal.training.solving.single import best_single
 from torchgal.training.solving.static import Point, Solution, Static
 
 SCOUTING = 8192
@@ -66,6 +67,7 @@ class Fitter:
             self.sources["training"], self.sources["validation"] = source.split(
                 0.75, derive_seed(settings.seed, "validation")
             )
+        self.mixes = allows_mixing(problem, source)
         self._samples: dict[str, tuple[tuple, Sample]] = {}
 
     def stream(self, use: str, tilts: list[Tilt], count: int | None = None) -> Stream:
@@ -158,6 +160,10 @@ class Fitter:
         def work() -> dict[str, Any]:
             static = Static(self.sample("training", basis, tilts, count))
             watch, method = self.watcher(static, tilts), self.settings.method
+            if not self.mixes:
+                single = best_single(static)
+                watch(static.at(single.weights), single.multipliers, {}, 1)
+                return vars(single)
             large = start is None and len(basis) > 1 and static.sample.count >= WARM_UP_SCENARIOS
             starts = [] if start is None else [start.to(static.corner)]
             if method in ("mirror", "sgd") or (method == "auto" and large and static.sample.money_is_curved()):
