@@ -19,7 +19,7 @@ _HOMES = {
     "estimation": "Estimate",
     "evaluation": "Result compare evaluate marginal_values sensitivity what_if",
     "optimum": "bound_optimum tree_policy",
-    "files": "as_levels read_table",
+    "files": "Calendar as_levels read_table",
     "report": "write_report",
     "cli.runs": "load",
     "scenarios.preview": "preview",
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     from torchgal.estimation import Estimate
     from torchgal.evaluation import Result, compare, evaluate, marginal_values, sensitivity, what_if
     from torchgal.feasible import Band, Budget, Interval, Linear, SelfFinancing, Statement, Stop
-    from torchgal.files import as_levels, read_table
+    from torchgal.files import Calendar, as_levels, read_table
     from torchgal.model import (
         Affine,
         Constraint,

@@ -40,6 +40,7 @@ def test_the_mean_is_the_forward_curve(additive, spikes):
         365,
         correlation=0.3,
         seasonal_vol=[0.2, 0],
+        peak=3,
         spikes=spikes,
         additive=additive,
     )

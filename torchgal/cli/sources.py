@@ -12,11 +12,12 @@ from torchgal.cli.keys import Keys, checked, keys_of
 from torchgal.errors import InputError, check_choice
 from torchgal.files import ReadOptions, Table
 from torchgal.files.choose import choose
-from torchgal.files.curve import lay_curve, price_column
+from torchgal.files.curve import price_column
 from torchgal.files.names import key, quote, within
 from torchgal.files.read import read_whole
 from torchgal.files.spacing import pace
 from torchgal.scenarios import as_tensor
+from torchgal.scenarios.forward import ForwardCurve, laid, model_steps
 from torchgal.scenarios.record import Record
 
 _PROCESSES = {
@@ -127,7 +128,15 @@ def _from_file(
         assets=meaning.assets or None,
     )
     whole.notes += [*table.notes, *notes]
+    if table.calendar is not None and len(table.calendar) == whole.dates:
+        whole.calendar = tg.Calendar.of(table.calendar if table.clock is None else _from_local(table), steps_per_year)
     return Sources.of(whole, seed, training_share, table=table, meaning=meaning.spelled_out(table), names=names)
+
+
+def _from_local(table: Table) -> np.ndarray:
+    """Return a table's times on the clock of its first, which never goes back as the local one may."""
+    assert table.calendar is not None and table.clock is not None
+    return table.calendar + (table.clock[0] - table.calendar[0])
 
 
 def _price(variables: dict[str, np.ndarray]) -> np.ndarray:
@@ -167,19 +176,17 @@ def _record(table: Table, variables: dict[str, np.ndarray], compounded: bool) ->
 
 
 def _curve(
-    steps: int,
-    steps_per_year: float,
-    *,
-    file: str,
-    start: str | int | None = None,
-    column: str | None = None,
-    **options: Any,
-) -> tuple[list[float], list[str]]:
+    process: dict[str, Any], *, file: str, start: str | int | None = None, column: str | None = None, **options: Any
+) -> ForwardCurve:
+    """Return a file's curve on the dates that the keys of a ``process`` give."""
+    calendar = process.get("calendar")
+    steps, steps_per_year = model_steps(process.get("steps"), process.get("steps_per_year", 1.0), calendar)
+    if calendar is not None and start is not None:
+        raise InputError("the calendar gives the first date, so leave out the start of forward")
     settings = ReadOptions(**options)
     table = read_whole(file, settings)
     table = choose(table, [price_column(table) if column is None else column], settings.missing)
-    prices, notes = lay_curve(table, steps, steps_per_year, start)
-    return prices.tolist(), table.notes + notes
+    return laid(table, steps, steps_per_year, start if calendar is None else calendar)
 
 
 def process_keys(kind: Any) -> Keys:
@@ -199,19 +206,23 @@ def check_process(section: dict[str, Any]) -> Callable[[int, bool], Sources]:
         raise InputError(f"[process] lacks kind, which is one of: {', '.join(KINDS)}")
     kind, curve = given.pop("kind"), None
     if kind in ("mean_reverting", "multi_factor") and isinstance(forward := given.get("forward"), str | dict):
-        keys = keys_of(_curve, without=("steps", "steps_per_year")) | keys_of(ReadOptions)
+        keys = keys_of(_curve, without=("process",)) | keys_of(ReadOptions)
         curve = checked("process.forward", forward if isinstance(forward, dict) else {"file": forward}, keys)
         given["forward"] = 1.0
     given = checked("process", given, process_keys(kind))
+    if "calendar" in given:
+        if not isinstance(given["calendar"], dict):
+            raise InputError('process.calendar must be a table, as in { start = 2027-04-01, end = "Mar-28" }')
+        given["calendar"] = checked("process.calendar", given["calendar"], keys_of(tg.Calendar))
 
     def make(seed: int, priced: bool) -> Sources:
         if kind not in _PROCESSES:
             return (_from_file if kind == "file" else _from_history)(seed, priced, **given)
-        notes: list[str] = []
+        keys = dict(given)
+        if "calendar" in keys:
+            keys["calendar"] = tg.Calendar(**keys["calendar"])
         if curve is not None:
-            given["forward"], notes = _curve(given["steps"], given.get("steps_per_year", 1.0), **curve)
-        process = getattr(tg, _PROCESSES[kind])(**given)
-        process.notes += notes
-        return Sources.of(process, seed)
+            keys["forward"] = _curve(keys, **curve)
+        return Sources.of(getattr(tg, _PROCESSES[kind])(**keys), seed)
 
     return make

@@ -1,16 +1,30 @@
 """Lay a forward curve on a model's dates."""
 
+from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
 
 from torchgal.errors import InputError, check_count, check_number
+from torchgal.files.calendar import Calendar, add_months, shown
 from torchgal.files.dates import LabelError, parse_dates
 from torchgal.files.names import counted, key, quote, some
 from torchgal.files.spacing import DAY
 from torchgal.files.table import Table
 
-Start = str | int | date | np.datetime64 | None
+Start = str | int | date | np.datetime64 | Calendar | None
+
+MOST_BUCKETS = 120
+"""Ten years of months. A curve with more quotes in use is a daily or hourly shape, whose points nobody trades."""
+
+
+@dataclass(frozen=True)
+class Buckets:
+    """A curve's contracts. ``exposure`` (dates, contracts) is the slope of each date's forward price in each quote."""
+
+    names: list[str]
+    quotes: np.ndarray
+    exposure: np.ndarray
 
 
 def curve_on_dates(table: Table, steps: int, steps_per_year: float, start: Start = None) -> np.ndarray:
@@ -19,13 +33,16 @@ def curve_on_dates(table: Table, steps: int, steps_per_year: float, start: Start
     A named period such as Q1 27 is delivered over that period. Any other price holds until the next one starts, and
     the last as long as the one before it. Date 0 is ``start``, by default the first contract's. Steps are calendar
     months if ``steps_per_year`` divides 12, weeks if it is 52, days if it is 365 to 366, and otherwise equal parts of
-    365 days. If the file numbers its dates instead, the numbers count the model's steps.
+    365 days. If the file numbers its dates instead, the numbers count the model's steps. A calendar, as ``start``,
+    gives all the dates.
     """
     return lay_curve(table, steps, steps_per_year, start)[0]
 
 
-def lay_curve(table: Table, steps: int, steps_per_year: float, start: Start = None) -> tuple[np.ndarray, list[str]]:
-    """Return the prices of ``curve_on_dates``, and notes on the dates that they were given."""
+def lay_curve(
+    table: Table, steps: int, steps_per_year: float, start: Start = None
+) -> tuple[np.ndarray, list[str], Buckets | None]:
+    """Return the prices of ``curve_on_dates``, notes on the dates that they were given, and the contracts in use."""
     steps = check_count("steps", steps, least=0)
     steps_per_year = check_number("steps_per_year", steps_per_year, above=0)
     prices, notes = table.values[price_column(table)][0], []
@@ -33,25 +50,57 @@ def lay_curve(table: Table, steps: int, steps_per_year: float, start: Start = No
         if not all(label.removeprefix("-").isdecimal() for label in table.date_labels):
             raise InputError(f"a curve's dates must be calendar dates or step numbers, not {some(table.date_labels)}")
         starts = np.array(table.date_labels, dtype=np.int64)
+        if isinstance(start, Calendar):
+            raise InputError(
+                f"the model has a calendar, but the curve numbers its dates ({some(table.date_labels)}); name its "
+                'contracts, like "Jan-27", or leave out the calendar'
+            )
         wanted = (starts[0] if start is None else check_count("start", start, least=0)) + np.arange(steps + 1)
         ends = np.append(starts[1:], starts[-1] + (starts[-1] - starts[-2] if len(starts) > 1 else 1))
+    elif isinstance(start, Calendar):
+        starts = table.calendar.astype("datetime64[s]")
+        wanted, ends = start.times + (_on_calendar(start.times[0], table) - start.times[0]), _ends(starts, table.ends)
+        if start.steps_per_year < 365 and len(np.unique(starts[starts <= wanted[-1]].clip(min=wanted[0]))) > len(
+            wanted
+        ):
+            notes.append("The curve is finer than the calendar; each date takes the price of its own day, not a mean.")
     else:
         starts = table.calendar.astype("datetime64[s]")
         first = starts[0] if start is None else _on_calendar(_start_date(start), table)
         wanted, ends = _model_dates(first, steps, steps_per_year), _ends(starts, table.ends)
-        notes.append(f"On the forward curve, dates 0 to {steps} are {_shown(wanted[0])} to {_shown(wanted[-1])}.")
+        notes.append(f"On the forward curve, dates 0 to {steps} are {shown(wanted[0])} to {shown(wanted[-1])}.")
     if wanted[0] < starts[0] or wanted[-1] >= ends.max():
+        dates = "the calendar" if isinstance(start, Calendar) else "start or steps"
         raise InputError(
-            f"the curve covers {_shown(starts[0])} until just before {_shown(ends.max())}, but the model's dates run "
-            f"from {_shown(wanted[0])} to {_shown(wanted[-1])}; add contracts, or change start or steps"
+            f"the curve covers {shown(starts[0])} until just before {shown(ends.max())}, but the model's dates run "
+            f"from {shown(wanted[0])} to {shown(wanted[-1])}; add contracts, or change {dates}"
         )
     edges = np.unique(np.concatenate([starts, ends]))
-    curve = _between_edges(edges, starts, ends, prices)[np.searchsorted(edges, wanted, side="right") - 1]
+    cells = np.searchsorted(edges, wanted, side="right") - 1
+    curve = _between_edges(edges, starts, ends, prices)[cells]
     if np.isnan(curve).any():
-        raise InputError(f"no contract of the curve delivers on {_shown(wanted[np.isnan(curve).argmax()])}; add one")
+        raise InputError(f"no contract of the curve delivers on {shown(wanted[np.isnan(curve).argmax()])}; add one")
     if (starts[1:] < ends[:-1]).any():
         notes.append("Contracts overlap: the shorter hold, and the rest of a longer one is priced to keep its mean.")
-    return curve, notes
+    # A contract outside the dates still counts if it is part of a longer one that is in use.
+    used = (starts <= wanted[-1]) & (ends > wanted[0])
+    near = np.flatnonzero((starts < ends[used].max()) & (ends > starts[used].min()))
+    if len(near) > MOST_BUCKETS:
+        return curve, notes, None
+    units = (np.arange(len(prices)) == near[:, None]).astype(float)
+    exposure = np.stack([_between_edges(edges, starts[near], ends[near], unit[near])[cells] for unit in units], axis=1)
+    moved = exposure.any(axis=0)
+    names = [_contract_name(table.date_labels[at], starts[at], ends[at]) for at in near[moved]]
+    return curve, notes, Buckets(names, prices[near[moved]], exposure[:, moved])
+
+
+def _contract_name(label: str, start: np.generic, end: np.generic) -> str:
+    """Return a contract's label, without the day if it is a whole month."""
+    if isinstance(start, np.datetime64):
+        month = start.astype("datetime64[M]")
+        if start == month and end == month + np.timedelta64(1, "M"):
+            return str(month)
+    return label
 
 
 def price_column(table: Table) -> str:
@@ -69,10 +118,6 @@ def price_column(table: Table) -> str:
             f"choose one, as in forward = {{ file = ..., column = {quote(likely)} }}"
         )
     return found[0]
-
-
-def _shown(time: np.generic) -> str:
-    return str(time).removesuffix("T00:00:00")
 
 
 def _between_edges(edges: np.ndarray, starts: np.ndarray, ends: np.ndarray, prices: np.ndarray) -> np.ndarray:
@@ -107,17 +152,9 @@ def _start_date(start: Start) -> np.datetime64:
     return (dates.calendar if dates.clock is None else dates.clock).astype("datetime64[s]")[0]
 
 
-def _add_months(time: np.datetime64, months: np.ndarray) -> np.ndarray:
-    """Return the same day so many months later, or the last day of a month that is too short."""
-    month, day = time.astype("datetime64[M]"), time.astype("datetime64[D]")
-    later = month + months.astype("timedelta64[M]")
-    last_days = (later + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D")
-    return np.minimum(later + (day - month), last_days) + (time - day)
-
-
 def _model_dates(start: np.datetime64, steps: int, steps_per_year: float) -> np.ndarray:
     if (12 / steps_per_year).is_integer():
-        return _add_months(start, np.arange(steps + 1) * int(12 / steps_per_year))
+        return add_months(start, np.arange(steps + 1) * int(12 / steps_per_year))
     days = 7 if steps_per_year == 52 else 1 if 365 <= steps_per_year <= 366 else 365 / steps_per_year
     return start + np.round(np.arange(steps + 1) * days * DAY).astype("timedelta64[s]")
 
@@ -134,5 +171,5 @@ def _last_end(starts: np.ndarray) -> np.datetime64:
         return starts[0] + np.timedelta64(1, "D")
     months = starts[-2:].astype("datetime64[M]")
     if (months == starts[-2:]).all():
-        return _add_months(starts[-1], np.diff(months))[0]
+        return add_months(starts[-1], np.diff(months))[0]
     return starts[-1] + (starts[-1] - starts[-2])

@@ -192,7 +192,8 @@ def _choose_order(texts: Sequence[str], readings: list[dict[str, date]], order: 
     return orders[0]
 
 
-def _whole_month(day: str) -> Period | None:
+def whole_month(day: str) -> Period | None:
+    """Return the month that lower-case text names without a day, or None."""
     year, month, number = _candidates(day).get(_ANY_ORDER, ("", "", "1"))
     return None if number else months_from(full_year(year), int(month), 1)
 
@@ -210,7 +211,7 @@ def parse_dates(texts: Sequence[str], order: str | None) -> Dates:
     if short and np.ptp(days[short]) > _LONGEST_SHORT_SPAN:
         raise LabelError(f"the century of {quote(texts[short[0]])} is ambiguous; write years in full", short[0])
     if any(periods):
-        periods = [period or _whole_month(stamp.day) for period, stamp in zip(periods, stamps, strict=True)]
+        periods = [period or whole_month(stamp.day) for period, stamp in zip(periods, stamps, strict=True)]
         return Dates(days, ends=np.array([period.end if period else None for period in periods], "datetime64[D]"))
     if not any(stamp.time for stamp in stamps):
         return Dates(days)

@@ -1,12 +1,26 @@
 """A swing contract: buy a volume at each date at the strike, and sell it at the market price."""
 
+from datetime import date
 from typing import Any
 
 import torch
+from scipy import optimize, sparse
 from torch import Tensor
 
 import torchgal as tg
-from torchgal.problems.common import discounts, per_date, sample_prices
+from torchgal.problems.common import sample_prices
+from torchgal.problems.ratchets import ROUNDING
+from torchgal.problems.terms import by_date, date_name, discount_factors, first_delivery, is_dated
+
+
+class Take(tg.Interval):
+    """Limits on the volume taken. The state is the volume so far."""
+
+    def decision_names(self, count: int, labels: Any) -> list[str]:
+        return ["volume"]
+
+    def state_names(self, count: int, labels: Any) -> list[str]:
+        return ["volume so far"]
 
 
 def frontier(t: Any, last: int, b1: Any, b2: Any, b3: Any, p: Any) -> Tensor:
@@ -18,34 +32,42 @@ def swing(
     source: tg.Source,
     risk: tg.Risk | None = None,
     *,
-    strike: float,
+    strike: Any,
     max_rate: Any,
     min_rate: Any = 0.0,
-    max_total: float | None = None,
-    min_total: float = 0.0,
-    first_date: int = 0,
-    rate: float = 0.0,
+    max_total: Any = None,
+    min_total: Any = 0.0,
+    first_date: int | str | date = 0,
+    rate: Any = 0.0,
+    settlement: Any = None,
+    lot: float | None = None,
 ) -> tuple[tg.Problem, tg.Basis]:
     """Return the problem, and a basis of 108 exercise frontiers.
 
-    From ``first_date`` on, each date's volume lies between ``min_rate`` and ``max_rate`` (numbers, or lists for all
-    dates), and their sum between ``min_total`` and ``max_total``. Revenue is discounted at the yearly ``rate``. ``risk``
-    is by default its mean; ``Exponential`` gives the paper's E exp(−risk_aversion · revenue), to be minimised.
+    From ``first_date`` on, each date's volume lies between ``min_rate`` and ``max_rate``, in whole multiples of any
+    ``lot``. The rates and the ``strike`` are numbers, lists for all dates, or dicts from dates to values. The sum of the
+    volumes lies between ``min_total`` and ``max_total``; as dicts, these limit the sum so far from each date on.
+
+    Revenue is discounted at ``rate`` from its ``settlement``, as in ``storage``. ``risk`` is by default its mean;
+    ``Exponential`` gives the paper's E exp(−risk_aversion · revenue), to be minimised. Under other measures, the
+    baseline "intrinsic" is the best fixed schedule on the expected prices.
     """
-    sample_prices(source, "a swing contract", single=True)
-    last, strike = source.steps, tg.check.number("strike", strike, above=0)
-    if tg.check.count("first_date", first_date, least=0) > last:
-        raise tg.InputError(f"first_date is {first_date}, but the last date is {last}")
-    least, most = per_date("min_rate", min_rate, source.dates), per_date("max_rate", max_rate, source.dates)
-    least[:first_date] = most[:first_date] = 0
+    prices, first = sample_prices(source, "a swing contract", single=True), first_delivery(first_date, source)
+    strike, discount = by_date("strike", strike, source, None, first), discount_factors(source, rate, settlement)
+    tg.check.number("strike", strike.min(), above=0)
+    least, most = by_date("min_rate", min_rate, source, 0.0), by_date("max_rate", max_rate, source, None, first)
+    least[:first] = most[:first] = 0
     tg.check.number("min_rate", least.min(), least=0)
-    floor = tg.check.number("min_total", min_total, least=0)
-    cap = float(most.sum()) if max_total is None else tg.check.number("max_total", max_total, least=0)
-    _check_terms(least, most, floor, cap, first_date)
-    # What the later dates must take, and can take, bounds today's volume.
-    room = (cap - (least.sum() - least.cumsum(dim=0))).tolist()
-    need = (floor - (most.sum() - most.cumsum(dim=0))).tolist()
-    lows, highs, discount = least.tolist(), most.tolist(), discounts(source, tg.check.number("rate", rate))
+    floor, cap = _totals(source, min_total, max_total, float(most.sum()))
+    if lot is not None:
+        lot = tg.check.number("lot", lot, above=0)
+        least, floor = ((limit / lot - ROUNDING).ceil() * lot for limit in (least, floor))
+        most, cap = ((limit / lot + ROUNDING).floor() * lot for limit in (most, cap))
+    _check_terms(source, least, most, floor, cap, first, "" if lot is None else f" (in whole lots of {lot:g})")
+    # What the later dates must take, and can take, bounds the sum so far.
+    room = (least.cumsum(dim=0) + _least_from_here(cap - least.cumsum(dim=0))).tolist()
+    need = (most.cumsum(dim=0) - _least_from_here(most.cumsum(dim=0) - floor)).tolist()
+    lows, highs, strikes, last = least.tolist(), most.tolist(), strike.tolist(), source.steps
     risk = risk or tg.Mean()
     sign = -1.0 if risk.is_expected_disutility else 1.0
 
@@ -54,17 +76,23 @@ def swing(
         return low, (room[t] - used).clamp_(max=highs[t])
 
     def exercise(t: int, seen: Any, used: Tensor, **shape: Tensor) -> Tensor:
-        return (seen.price > strike * frontier(t, last, **shape)).to(used).mul_(highs[t])
+        return (seen.price > strikes[t] * frontier(t, last, **shape)).to(used).mul_(highs[t])
 
     def money(volume: Tensor, path: Any) -> Tensor:
-        return (volume * (sign * discount.to(volume) * (path.price - strike))).sum(dim=1)
+        return (volume * (sign * discount.to(volume) * (path.price - strike.to(path.price)))).sum(dim=1)
 
-    allowed = tg.Interval(limits)
+    allowed, baselines = Take(limits, convex=lot is None, unit=lot), {}
+    if sign > 0:
+        forward = source.known_mean()
+        margin = discount * ((prices.mean(dim=0) if forward is None else forward) - strike)
+        planned = _best_volumes(margin, [*zip(lows, highs, strict=True), *zip(floor.tolist(), room, strict=True)])
+        baselines["intrinsic"] = tg.Rule(lambda t, seen, used: planned[t], within=allowed, name="intrinsic")
     problem = tg.Problem(
         **{"minimize" if sign < 0 else "maximize": risk.of(lambda total, path: total)},  # type: ignore[arg-type]
         summary=money,
         allowed=allowed,
-        cashflow=lambda t, seen, used, volume: volume * (sign * float(discount[t]) * (seen.price - strike)),
+        cashflow=lambda t, seen, used, volume: volume * (sign * float(discount[t]) * (seen.price - strikes[t])),
+        baselines=baselines,
     )
     shapes = tg.grid(
         b1=tg.Search([-0.15, 0.0, 0.15], -1.0, 1.0),
@@ -75,21 +103,66 @@ def swing(
     return problem, tg.Basis(tg.Family(exercise, within=allowed, name="frontier", **shapes))
 
 
-def _check_terms(least: Tensor, most: Tensor, floor: float, cap: float, first_date: int) -> None:
-    last, slack = len(least) - 1, 1e-12 * max(cap, floor)
+def _totals(source: tg.Source, min_total: Any, max_total: Any, most: float) -> tuple[Tensor, Tensor]:
+    """Return the least and the most that may have been taken after each date. A plain ``min_total`` is for the last."""
+    floor, cap = torch.zeros(source.dates).double(), torch.zeros(source.dates).double()
+    if is_dated(min_total, source):
+        floor += by_date("min_total", min_total, source, 0.0)
+    else:
+        floor[-1] = tg.check.number("min_total", min_total)
+    if is_dated(max_total, source):
+        cap += by_date("max_total", max_total, source, most)
+    else:
+        cap += most if max_total is None else tg.check.number("max_total", max_total)
+    tg.check.number("min_total", floor.min(), least=0)
+    tg.check.number("max_total", cap.min(), least=0)
+    return floor, cap
+
+
+def _least_from_here(values: Tensor) -> Tensor:
+    """Return the least of the values from each date on."""
+    return values.flip(0).cummin(dim=0).values.flip(0)
+
+
+def _check_terms(
+    source: tg.Source, least: Tensor, most: Tensor, floor: Tensor, cap: Tensor, first: int, lots: str
+) -> None:
+    """Refuse terms that cannot be met, by following the range of the sum so far."""
+    slack, low, high = 1e-12 * float(max(cap.max(), floor.max())), 0.0, 0.0
     if (least > most).any():
         t = int((least > most).nonzero()[0])
-        raise tg.InputError(f"at date {t} min_rate is {least[t]:g}, above max_rate {most[t]:g}")
-    if floor > most.sum() + slack:
+        raise tg.InputError(f"at {date_name(source, t)} min_rate is {least[t]:g}, above max_rate {most[t]:g}{lots}")
+    if (short := floor > most.cumsum(dim=0) + slack).any():
+        t = int(short.nonzero()[0])
+        dates = f"dates {first} to {t}" if source.calendar is None else f"the dates up to {source.calendar.labels[t]}"
         raise tg.InputError(
-            f"min_total {floor:g} cannot be met: max_rate on dates {first_date} to {last} adds up to {most.sum():g}; "
+            f"min_total {floor[t]:g} cannot be met: max_rate on {dates} adds up to {most[: t + 1].sum():g}{lots}; "
             "lower min_total, or raise max_rate"
         )
-    if floor > cap:
-        raise tg.InputError(f"min_total {floor:g} is above max_total {cap:g}")
-    if least.sum() > cap + slack:
-        t = int((least.cumsum(dim=0) > cap + slack).nonzero()[0])
-        raise tg.InputError(
-            f"max_total {cap:g} cannot be met: min_rate alone adds up to {least[: t + 1].sum():g} by date {t}; "
-            "raise max_total, or lower min_rate"
-        )
+    for t, (down, up, bottom, top) in enumerate(torch.stack([least, most, floor, cap], dim=1).tolist()):
+        low, high = low + down, high + up
+        if bottom > top:
+            raise tg.InputError(f"min_total {bottom:g} is above max_total {top:g} at {date_name(source, t)}{lots}")
+        if low > top + slack:
+            forced = "min_rate alone adds" if low <= least[: t + 1].sum() + slack else "min_rate and min_total add"
+            raise tg.InputError(
+                f"max_total {top:g} cannot be met: {forced} up to {low:g} by {date_name(source, t)}{lots}; raise "
+                "max_total, or lower the least that must be taken"
+            )
+        if high < bottom - slack:
+            raise tg.InputError(
+                f"min_total {bottom:g} cannot be met: under the earlier max_total, at most {high:g} can be taken by "
+                f"{date_name(source, t)}{lots}; lower min_total, or raise max_total"
+            )
+        low, high = max(low, bottom), min(high, top)
+
+
+def _best_volumes(margin: Tensor, bounds: list[tuple[float, float]]) -> list[float]:
+    """Return the volumes that earn most at known margins: a linear program in (volumes, sums so far), in ``bounds``."""
+    dates, one = len(margin), sparse.eye(len(margin))
+    balance = sparse.hstack([-one, one - sparse.eye(dates, k=-1)])
+    costs, bounds = torch.cat([-margin, 0 * margin]).numpy(), [(min(low, high), high) for low, high in bounds]
+    answer = optimize.linprog(costs, A_eq=balance, b_eq=[0.0] * dates, bounds=bounds)
+    if not answer.success:
+        raise tg.InputError(f"no schedule meets the swing terms ({answer.message})")
+    return answer.x[:dates].tolist()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_number
+from torchgal.files.calendar import Calendar
 from torchgal.files.spacing import DAY, SATURDAY, seconds_of_day, weekdays
 from torchgal.scenarios.batch import State, as_tensor
 from torchgal.scenarios.fits import RANDOM_WALK, STILL, autoregress
@@ -28,6 +29,8 @@ class AdditiveMeanReverting(Process):
 
     ``forward`` has the mean at each date, of either sign, and ``vol`` is in the price's units. Steps are exact.
     """
+
+    additive = True
 
     def __init__(self, forward: Any, vol: float, reversion: float, steps_per_year: float = 1.0) -> None:
         self.forward = as_tensor("forward", forward)
@@ -134,6 +137,9 @@ def fit_additive(record: Record, steps: int, steps_per_year: float, stride: int)
     process = AdditiveMeanReverting(
         forward, fit.spread * math.sqrt(2 * reversion / (1 - memory**2)), reversion, steps_per_year
     )
+    if spacing is not None and record.clock is not None and spacing.seconds <= DAY:
+        times = np.concatenate([record.clock[-1:], _times_ahead(record, steps * stride)])
+        process.calendar = Calendar.of(times[::stride], steps_per_year)
     process.cycle = 7 * DAY if shape.weekly else DAY if shape.daily else 0
     process.notes += notes if fit.reverts else [*notes, RANDOM_WALK]
     return process

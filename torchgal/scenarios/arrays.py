@@ -9,12 +9,9 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
-from torchgal.files.curve import lay_curve
-from torchgal.files.labelled import BY_POSITION, Labelled, check_all_labelled, has_labels, labelled, on_common_dates
+from torchgal.files.labelled import BY_POSITION, Labelled, check_all_labelled, labelled, on_common_dates
 from torchgal.files.labels import Axis, numbered
 from torchgal.files.names import SCENARIO, some
-from torchgal.files.spacing import agrees, find_spacing
-from torchgal.files.table import Table
 from torchgal.scenarios.batch import State, as_tensor
 
 
@@ -169,22 +166,3 @@ def by_scenario(name: str, value: Any, scenarios: list[str] | None) -> Any:
     if set(scenarios) == set(map(str, range(count))):
         array = _with_counted_rows(array)
     return array.matched(0, scenarios, "scenario").values
-
-
-def forward_curve(forward: Any, steps: int, steps_per_year: float) -> tuple[Tensor, list[str]]:
-    """Return a forward curve in order of time, and notes. One labelled by contracts is laid on dates 0 to ``steps``."""
-    if isinstance(forward, Tensor) or not (isinstance(forward, Mapping) or has_labels(forward)):
-        return as_tensor("forward", forward), []
-    array = labelled("forward", forward)
-    if array.values.ndim == 0 or array.values.size != len(array.values):
-        return as_tensor("forward", forward), []
-    array, dates = array.by_date(0)
-    prices = as_tensor("forward", array.values.reshape(-1))
-    if dates is None or dates.calendar is None:
-        return prices, []
-    table = Table({"price": prices.numpy()[None]}, "history", ["1"], dates.labels, dates.calendar, ends=dates.ends)
-    spacing = None if table.overlaps() else find_spacing(dates.calendar, dates.clock)
-    if len(prices) == steps + 1 and spacing and agrees(spacing, steps_per_year) and (spacing.steps == 1).all():
-        return prices, []  # It has a price for each date already, perhaps for business days only.
-    curve, notes = lay_curve(table, steps, steps_per_year)
-    return torch.from_numpy(curve), notes

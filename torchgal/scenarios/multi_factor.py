@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping
+from datetime import date
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_number
-from torchgal.scenarios.arrays import forward_curve
+from torchgal.files.calendar import YEAR, Calendar
 from torchgal.scenarios.batch import State, as_tensor
-from torchgal.scenarios.prices import PriceProcess, checked_forward, correlation_root
-from torchgal.scenarios.process import check_steps
+from torchgal.scenarios.forward import forward_curve, model_steps
+from torchgal.scenarios.prices import PriceProcess, correlation_root
 from torchgal.scenarios.spikes import Spikes
 
 SEASON = 365.25 / 365
@@ -28,6 +30,7 @@ class MultiFactor(PriceProcess):
         Y(t) = Σᵢ loadingᵢ(t) · Xᵢ(t) + spike(t),   loadingᵢ(t) = volᵢ + seasonal_volᵢ · cos(2π (t − peak) / 365.25 days)
         price = forward · exp(Y) / E exp(Y),   or if ``additive``:   price = forward + Y − E Y
 
+    ``forward`` and the dates are given as for ``MeanReverting``. ``peak`` is a calendar date, or a number of steps.
     An additive price may be negative, and its vols and spikes are in the price's units. ``spikes`` is a dict: jumps come
     at the yearly ``intensity``, are normal with ``mean`` and ``vol``, and fade at the yearly rate ``reversion``.
     Steps are exact. Rules see ``price``, the Xᵢ as ``factors`` unless the price alone tells them, and any ``spike``.
@@ -42,18 +45,22 @@ class MultiFactor(PriceProcess):
         forward: Any,
         vol: Any,
         reversion: Any,
-        steps: int,
+        steps: int | None = None,
         steps_per_year: float = 1.0,
         *,
+        calendar: Calendar | None = None,
         correlation: Any = 0.0,
         seasonal_vol: Any = 0.0,
-        peak: float = 0.0,
+        peak: float | str | date | None = None,
         spikes: Mapping[str, float] | None = None,
         additive: bool = False,
     ) -> None:
-        steps, steps_per_year = check_steps(steps), check_number("steps_per_year", steps_per_year, above=0)
-        curve, notes = forward_curve(forward, steps, steps_per_year)
-        self.forward, self.additive = checked_forward(curve, steps + 1, lognormal=not additive), additive
+        steps, steps_per_year = model_steps(steps, steps_per_year, calendar)
+        if not isinstance(additive, bool):
+            raise InputError(f"additive must be True or False, not {additive!r}")
+        curve = forward_curve(forward, steps, steps_per_year, calendar)
+        self.forward, self.additive = curve.checked(steps + 1, lognormal=not additive), additive
+        self.buckets, self.calendar = curve.buckets, calendar
         self.vol, self.reversion, seasonal = _per_factor(vol=vol, reversion=reversion, seasonal_vol=seasonal_vol)
         self.spikes = None if spikes is None else Spikes(spikes, steps_per_year)
         count = len(self.vol)
@@ -64,9 +71,11 @@ class MultiFactor(PriceProcess):
             start["spike"] = 0.0
         shocks = count if self.spikes is None else count + 1
         super().__init__(start, self._move, steps, factors=shocks, steps_per_year=steps_per_year)
-        self.notes += notes
+        self.notes += curve.notes
+        if peak is None and seasonal.any():
+            raise InputError("seasonal_vol needs a peak, the date on which it adds most to the loading")
         years = torch.arange(self.dates, dtype=torch.float64) / steps_per_year
-        phase = 2 * math.pi * (years - check_number("peak", peak) / steps_per_year) / SEASON
+        phase = 2 * math.pi * (years - self._years_to(peak)) / SEASON
         self.loadings = self.vol + seasonal * phase.cos()[:, None]
         """The weight of each factor in each date's price, (dates, factors)."""
         root = correlation_root(correlation, count, "factors")
@@ -75,6 +84,13 @@ class MultiFactor(PriceProcess):
         spread = self._covariance[1].diagonal().sqrt()
         self._mixing = correlation_root(self._covariance[1] / spread / spread[:, None], count).T * spread
         self._set_centre()
+
+    def _years_to(self, peak: Any) -> float:
+        if not isinstance(peak, str | date | np.datetime64):
+            return 0.0 if peak is None else check_number("peak", peak) / self.steps_per_year
+        if self.calendar is None:
+            raise InputError(f"peak is the date {peak}, but the process has no calendar; give one, or count in steps")
+        return float((Calendar.period("peak", peak)[0] - self.calendar.times[0]) / np.timedelta64(YEAR, "s"))
 
     def _set_centre(self) -> None:
         """Find the price, or its log, at which Y is zero, and cut the tails."""

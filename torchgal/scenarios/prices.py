@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_number
-from torchgal.scenarios.arrays import asset_names, by_asset, forward_curve
+from torchgal.files.calendar import Calendar
+from torchgal.scenarios.arrays import asset_names, by_asset
 from torchgal.scenarios.batch import State, as_tensor
-from torchgal.scenarios.process import CUT, Process, check_steps
+from torchgal.scenarios.forward import forward_curve, model_steps
+from torchgal.scenarios.process import CUT, Process
 
 FARTHEST = 50.0
 """However heavy its tails, a log price with jumps or a random variance stays this close to its centre."""
@@ -47,18 +49,6 @@ def correlation_root(correlation: Any, assets: int, what: str = "assets") -> Ten
     # A reflection turns the first factor toward the sum of the assets, where Sobol points are at their best.
     mirror = identity[0] + assets**-0.5
     return -root @ (identity - 2 * torch.outer(mirror, mirror) / mirror.square().sum())
-
-
-def checked_forward(curve: Tensor, dates: int, lognormal: bool) -> Tensor:
-    """Return one number, or one for each date, as (dates,)."""
-    if curve.shape not in ((), (dates,)):
-        raise InputError(f"forward must be one number or {dates}, for dates 0 to {dates - 1}; it has {curve.numel()}")
-    if lognormal and curve.min() <= 0:
-        raise InputError(
-            f"forward must be above 0, not {curve.min():g}, as this price is lognormal; for one that can fall below "
-            'zero, take a multi-factor price with additive = true, or fit the model "additive" to a history'
-        )
-    return curve.expand(dates)
 
 
 class PriceProcess(Process):
@@ -144,17 +134,26 @@ class MeanReverting(PriceProcess):
     """One ``price`` = forward · exp(vol · X − vol² · Var X / 2), where dX = −reversion · X dt + dW and X(0) = 0.
 
     ``forward`` is a number or a curve with a value for each date, and is the price's mean. A curve labelled by
-    contracts is laid on the dates as a file's is. Steps are exact.
+    contracts, or a table from ``read_table``, is laid on the dates. Give ``steps`` or a ``calendar``. Steps are exact.
     """
 
-    def __init__(self, forward: Any, vol: float, reversion: float, steps: int, steps_per_year: float = 1.0) -> None:
-        dates = check_steps(steps) + 1
-        curve, notes = forward_curve(forward, dates - 1, steps_per_year)
-        self.forward = checked_forward(curve, dates, lognormal=True)
+    def __init__(
+        self,
+        forward: Any,
+        vol: float,
+        reversion: float,
+        steps: int | None = None,
+        steps_per_year: float = 1.0,
+        *,
+        calendar: Calendar | None = None,
+    ) -> None:
+        steps, steps_per_year = model_steps(steps, steps_per_year, calendar)
+        dates, curve = steps + 1, forward_curve(forward, steps, steps_per_year, calendar)
+        self.forward, self.buckets, self.calendar = curve.checked(dates, lognormal=True), curve.buckets, calendar
         self.vol = check_number("vol", vol, least=0)
         self.reversion = check_number("reversion", reversion, least=0)
         super().__init__({"price": self.forward[0]}, self._move, steps, steps_per_year=steps_per_year)
-        self.notes += notes
+        self.notes += curve.notes
         years = torch.arange(dates, dtype=torch.float64) / self.steps_per_year
         speed = 2 * self.reversion
         variance = self.vol**2 * (-torch.expm1(-speed * years) / speed if speed > 1e-100 else years)
