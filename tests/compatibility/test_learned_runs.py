@@ -10,6 +10,7 @@ import torch
 from compatibility.stored_problems import learned_runs, numpy_run
 
 import torchgal as tg
+from torchgal.basis.learned import Learned
 from torchgal.cli.runs import rebuild
 from torchgal.store import RunFolder
 
@@ -65,3 +66,14 @@ def test_a_run_outlives_the_names_of_classes(request):
         each.__name__ = "Renamed"
     assert_decides_as_recorded(tg.load(STORED / "portfolio"), "portfolio")
     assert_decides_as_recorded(tg.load(STORED / "network-stop", RUNS["network-stop"][0]), "network-stop")
+
+
+def test_a_stored_table_stops_where_its_interpolated_wish_is_above_a_half():
+    """The stored runs' scenarios miss the one cell of a table in which waiting turns into stopping."""
+    wishes = torch.tensor([[1.0, 1.0], [0.0, 0.0]])
+    table = {"knots": torch.tensor([1.0, 2.0]), "levels": torch.tensor([0.0, 1.0]), "wishes": wishes}
+    rule = Learned.restore(
+        {"kind": "table-1", "name": "table", "tensors": {"dates": [table] * 2}}, tg.Stop(), None, None
+    )
+    paths = tg.Scenarios({"price": [[price, 3.0] for price in (0.5, 1.01, 1.49, 1.51, 1.99, 2.5)]})
+    assert tg.simulate(rule, paths)[0].flatten().tolist() == [1, 0] * 3 + [0, 0] * 3
