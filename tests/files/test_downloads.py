@@ -154,3 +154,14 @@ def test_dates_in_any_column_and_labels_that_are_none(read):
     }
     with pytest.raises(InputError, match='"Spot" cannot be read'):
         read("Product,Price\nSpot,1\nFront month,2\nWinter,3\n")
+
+
+@pytest.mark.parametrize("times", [(1704326400, 1704240000, 1704153600), (202401021600, 202401021500, 202401021400)])
+@pytest.mark.parametrize("name", ["ts", "unix"])
+def test_times_as_numbers_are_found_under_any_name(read, name, times):
+    rows = "".join(f"{time},{price}\n" for time, price in zip(times, (13, 12, 11), strict=True))
+    assert listed(read(f"{name},close\n{rows}")) == {"close": [[11, 12, 13]]}
+
+
+def test_large_amounts_are_no_times(read):
+    assert len(read("assets,rate\n1704326401,1\n1704240013,2\n1704153607,3\n").values) == 2

@@ -8,7 +8,7 @@ import numpy as np
 from torchgal.errors import InputError
 from torchgal.files import names
 from torchgal.files.contracts import coded_months
-from torchgal.files.dates import SPREADSHEET_DAYS, is_date, numbers_as_dates, time_of_day
+from torchgal.files.dates import SPREADSHEET_DAYS, is_date, numbers_as_dates, numbers_as_times, time_of_day
 from torchgal.files.frame import Frame, texts
 from torchgal.files.labels import looks_like_labels, month_numbers, numbered, odd_headings
 from torchgal.files.names import find, quote, role_key, some
@@ -99,8 +99,11 @@ class _Columns:
         if not all(cell.isascii() and cell.isdecimal() for cell in cells):
             return month_numbers(cells) is not None
         numbers = np.array(cells, dtype=float)
-        if len(set(np.sign(np.diff(numbers)))) > 1 or numbers_as_dates(numbers) is None:
+        if len(set(np.sign(np.diff(numbers)))) > 1:
             return False
+        if numbers_as_dates(numbers) is None:  # Amounts seldom lie whole minutes apart, as times do.
+            times = numbers_as_times(numbers)
+            return times is not None and column == self.free[0] and not (np.diff(times).astype(np.int64) % 60).any()
         first_and_compact = column == self.free[0] and numbers.min() > SPREADSHEET_DAYS[1]
         return len(cells[0]) == len("YYYYMMDD") or first_and_compact or bool(names.TIME_WORD.search(self.names[column]))
 
