@@ -2,7 +2,8 @@
 
 import json
 import math
-from dataclasses import replace
+import pickle
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -205,3 +206,46 @@ def test_a_part_of_a_file_is_certified_by_the_whole():
     training, unseen = paths.split()
     policy = tg.train(takes(), tg.Rule(lambda t, seen, used: seen.price > 50, within=UNIT), training)
     assert tg.evaluate(policy, unseen).with_optimum(tg.bound_optimum(takes(), paths)).relative_gap < 0.15
+
+
+def lognormal_paths(seed, **options):
+    return tg.Scenarios({"price": 50 * np.random.default_rng(seed).lognormal(0, 0.1, (2000, 3))}, **options)
+
+
+def evaluated(problem, source):
+    rule = tg.Rule(lambda t, seen, used: seen.price > 55, within=UNIT)
+    return tg.evaluate(tg.train(problem, rule, lognormal_paths(0)), source, scenarios=4096)
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+@pytest.mark.parametrize("source", [tg.GBM(50.0, 0.0, 0.1, 2), lognormal_paths(1)])
+def test_another_problem_is_known_also_on_other_scenarios(source, pickled):
+    result = evaluated(takes(), source)
+    result = pickle.loads(pickle.dumps(result)) if pickled else result
+    dearer = takes(lambda t, seen, used, take: take * (seen.price - 50.1))
+    other = result.with_optimum(tg.bound_optimum(dearer, lognormal_paths(2)))
+    assert other.gap is None and "another problem" in " ".join(other.warnings)
+    same = result.with_optimum(tg.bound_optimum(takes(), lognormal_paths(2)))
+    assert same.gap > 0 and "only if both follow one law" in " ".join(same.warnings)
+    assert json.loads(json.dumps(asdict(same)))["optimum"]["bound"] == same.optimum.bound
+
+
+def test_one_exact_law_does_not_certify_a_policy_on_another():
+    result = evaluated(takes(), lognormal_paths(1, exact=True))
+    assert result.with_optimum(tg.bound_optimum(takes(), lognormal_paths(1, exact=True))).gap > 0
+    assert result.with_optimum(tg.bound_optimum(takes(), lognormal_paths(2, exact=True))).gap is None
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        takes(lambda t, seen, used, take: take * (seen.price - 50) - 3 * (take > 0)),
+        takes(lambda t, seen, used, take: take * (seen.price - 50) + 3 * (take == 1)),
+        takes(lambda t, seen, used, x: x * (seen.price - 50) - 9 * (x != 0), tg.Interval(lambda *_: (-1.0, 2.0))),
+        takes(lambda t, seen, held, x: (held - x) * seen.price - 9 * (x != held), tg.Band(0.0, 1.0, start=0.3)),
+        takes(None, maximize=tg.Mean(lambda x, path: (x * (path.price - 50) - 3 * (x > 0)).sum(dim=1))),
+    ],
+)
+def test_trees_refuse_a_fixed_cost(problem):
+    with pytest.raises(tg.InputError, match="fixed cost"):
+        tg.bound_optimum(problem, tg.GBM(50.0, 0.0, 0.1, 2), "trees", branching=2, trees=2)

@@ -2,16 +2,18 @@
 
 import math
 import textwrap
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import InitVar, asdict, dataclass, field, replace
 from typing import Any
 
 from torchgal.errors import InputError
 from torchgal.estimation import Estimate
-from torchgal.evaluation.subject import Subject
+from torchgal.evaluation.subject import OTHER_SOURCE, Subject
 from torchgal.store import FORMAT
 
 CROSSING = 1e-6
 """Bounds that pass each other by less than this share of their size only touch, up to rounding."""
+LISTED = 6
+"""A printed result names this many strategies, so that it fits a screen."""
 FAILED = "The bound on the optimum is worse than the policy's own bound, so one of the two has failed."
 
 
@@ -49,7 +51,10 @@ class Optimum(Estimate):
     method: str
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
-    _subject: Subject | None = field(default=None, repr=False, compare=False)
+    _subject: InitVar[Subject | None] = None
+
+    def __post_init__(self, subject: Subject | None) -> None:
+        object.__setattr__(self, "_subject", subject)  # no field, so that ``asdict`` gives plain data
 
     def noting(self, *notes: str) -> "Optimum":
         return replace(self, notes=[*self.notes, *notes])
@@ -81,7 +86,10 @@ class Result:
     optimum: Optimum | None = None
     marginal_values: dict[str, float] = field(default_factory=dict)
     """What one more unit of each state is worth before date 0, if the policy acts on cuts."""
-    _subject: Subject | None = field(default=None, compare=False)
+    _subject: InitVar[Subject | None] = None
+
+    def __post_init__(self, subject: Subject | None) -> None:
+        object.__setattr__(self, "_subject", subject)  # no field, so that ``asdict`` gives plain data
 
     @property
     def why_no_gap(self) -> str | None:
@@ -128,8 +136,12 @@ class Result:
         """Return the result with a bound on the optimum of the same problem, and so, if it is earned, with a gap."""
         if not isinstance(optimum, Optimum):
             raise InputError(f"with_optimum takes what bound_optimum returns, not a {type(optimum).__name__}")
-        if self._subject and optimum._subject and (difference := self._subject.difference(optimum._subject)):
-            optimum = optimum.doubted(f"it belongs to another problem than the policy's ({difference})")
+        ours, theirs = vars(self).get("_subject"), vars(optimum).get("_subject")
+        if ours and theirs:
+            if difference := ours.difference(theirs):
+                optimum = optimum.doubted(f"it belongs to another problem than the policy's ({difference})")
+            elif ours.origin != theirs.origin and OTHER_SOURCE not in optimum.notes:
+                optimum = optimum.noting(OTHER_SOURCE)
         outdated = [] if self.optimum is None else [*self.optimum.notes, FAILED]
         warnings = [*(text for text in self.warnings if text not in outdated), *optimum.notes]
         result = replace(self, optimum=optimum, warnings=warnings, seconds=self.seconds | {"optimum": optimum.seconds})
@@ -143,9 +155,8 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content of ``result.json``."""
-        fields = asdict(self, dict_factory=lambda pairs: {name: value for name, value in pairs if name[0] != "_"})
         gaps = {"gap": self.gap, "relative_gap": self.relative_gap, "why_no_gap": self.why_no_gap}
-        return {"format": FORMAT, **fields, **gaps}
+        return {"format": FORMAT, **asdict(self), **gaps}
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Result":
@@ -180,8 +191,9 @@ class Result:
             f"Best basis strategy: {self.best_basis.name}",
             f"{len(active)} of {len(self.weights)} strategies are active:",
         ]
-        lines += [f"  {weight:>9.4g}  {name}" for name, weight in active[:6]]
-        lines += [f"  {'':>9}  and {len(active) - 6} more"] * (len(active) > 6)
+        lines += [f"  {weight:>9.4g}  {name}" for name, weight in active[:LISTED]]
+        if len(active) > LISTED:
+            lines.append(f"  {'':>9}  and {len(active) - LISTED} more")
         if self.marginal_values:
             worth = ", ".join(f"{name} {value:.5g}" for name, value in self.marginal_values.items())
             lines.append(textwrap.fill(f"Marginal values at the start: {worth}.", 110, subsequent_indent="  "))

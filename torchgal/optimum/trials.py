@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgal.basis import Basis, Strategies, pieces, simulate
 from torchgal.errors import InputError
-from torchgal.feasible import Statement
+from torchgal.feasible import Statement, walk
 from torchgal.model import Measure, Problem
 from torchgal.scenarios import Batch, Seen, generator
 from torchgal.scenarios.batch import visible
@@ -19,6 +19,8 @@ MOST_SINGLED_OUT, SCATTERED = 16, 2
 """Up to this many numbers of a decision are each tried alone, and this many strategies decide at random."""
 AGREEMENT = 1e-6
 """Two statements of the money agree if they differ by no more than this share of its size."""
+NUDGE = 1e-4
+"""A fixed cost shows as a jump, of more than this share of the money, within this share of the way from a corner."""
 
 
 def share_shape(allowed: Statement, t: int, seen: Seen, state: Tensor) -> tuple[int, ...]:
@@ -116,3 +118,44 @@ def _check_agreement(money: Tensor, cash: Tensor) -> None:
             f"cashflow must state the same money as the money function, but for some allowed decisions the cash flows add "
             f"up to {cash.flatten()[at]:.7g} and the money is {money.flatten()[at]:.7g}"
         )
+
+
+@torch.no_grad()
+def check_no_fixed_cost(problem: Problem, measures: list[Measure], batch: Batch, reach: float = math.inf) -> None:
+    """Refuse money that is not convex right at a limit or at rest, as with a fee for each use or trade.
+
+    Tangents from inside never see such a jump. On the way from a corner to other decisions, a convex loss L obeys
+    L(0) ≥ 2 L(ε) − L(2ε).
+    """
+    if problem.allowed is None or problem.allowed.as_interval() is None:
+        return
+    batch = batch.double()
+    corners, inside = _corners(problem.allowed, batch, reach).split([3, 1], dim=1)
+    kept = problem.keep(torch.cat([corners.lerp(inside, k * NUDGE) for k in range(3)], dim=1), batch)
+    for measure in measures:
+        losses = problem.raw_losses(measure, torch.cat([kept, problem.keep(inside, batch)]), batch)
+        at, near, further = losses[:-1].chunk(3)
+        jump = (2 * near - further - at).nan_to_num(posinf=0.0).max()
+        if jump > NUDGE * losses.nan_to_num(posinf=0.0, neginf=0.0).abs().max():
+            raise InputError(
+                f"the money of the {measure.name} jumps by {jump:.3g} as decisions leave a limit or their rest, as with a "
+                "fixed cost, so the problem is not convex and the bound would not hold; leave that cost out, or spread "
+                "it in proportion to the decision"
+            )
+
+
+def _corners(allowed: Statement, batch: Batch, reach: float) -> Tensor:
+    """Return the decisions (dates, 4, n, ...) at the lower limits, at the upper limits, at rest, and at random."""
+    interval = allowed.as_interval()
+    assert interval is not None
+
+    def choose(t: int, seen: Seen, state: Tensor) -> Tensor:
+        shape = (*state.shape[:2], *share_shape(allowed, t, seen, state))
+        share = torch.rand(shape, generator=generator("corners", t), dtype=torch.float64)
+        share[0], share[1] = 0.0, 1.0
+        wish, rest = wish_at(allowed, t, seen, state, share, reach), interval.rest(allowed.level(state))
+        wish[2] = rest[2] if rest.shape == wish.shape else 0.0
+        return allowed.step(t, seen, state, wish)[0]
+
+    start = allowed.begin(4, len(batch), batch.like.device)
+    return torch.stack([step.decision for step in walk(allowed, batch.sights(), start, choose)])

@@ -16,7 +16,7 @@ from torchgal.model import Problem
 from torchgal.optimum.trees.functions import first_planes
 from torchgal.optimum.trees.problem import Trace, TreeProblem, action_shape
 from torchgal.optimum.trees.tree import Tree, from_paths
-from torchgal.optimum.trials import AGREEMENT, best_losses
+from torchgal.optimum.trials import AGREEMENT, best_losses, check_no_fixed_cost
 from torchgal.scenarios import Process, Scenarios, Seen, Source, check_source, derive_seed, enumerated, stream
 
 LARGEST = 250_000
@@ -75,6 +75,7 @@ def state(problem: Problem, source: Source, narrow: bool = False) -> TreeProblem
     first_planes(stated, pilot, tries)
     _check_conic(stated)
     best_losses(problem, stated.measures[:1], pilot.paths(), stated.reach)  # checks the cash flows against the money
+    check_no_fixed_cost(problem, stated.measures, pilot.paths(), stated.reach)
     if problem.tree is not None:
         _check_given(stated, pilot, tries)
     return stated
