@@ -3,6 +3,7 @@
 from torchgal.basis.learned.cuts import CutRule
 from torchgal.basis.learned.network import NetworkRule
 from torchgal.basis.learned.rule import Learned, inputs
+from torchgal.basis.learned.steered import SteeredRule
 from torchgal.basis.learned.value import RegressionRule, TableRule
 
-__all__ = ["CutRule", "Learned", "NetworkRule", "RegressionRule", "TableRule", "inputs"]
+__all__ = ["CutRule", "Learned", "NetworkRule", "RegressionRule", "SteeredRule", "TableRule", "inputs"]

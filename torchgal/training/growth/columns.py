@@ -17,6 +17,7 @@ from torchgal.scenarios import Batch, derive_seed
 from torchgal.store import describe_part, restore_part
 from torchgal.training.growth.network import train_network
 from torchgal.training.growth.search import search_family
+from torchgal.training.growth.steered import train_steered
 from torchgal.training.growth.values import propose_value, reprices, still_priced
 from torchgal.training.solving.criterion import Criterion
 from torchgal.training.solving.fitting import Fitter, Mix, padded
@@ -40,7 +41,7 @@ def _proposers(fitter: Fitter, rules: Basis) -> dict[str, Proposer]:
         if how != "learn" and isinstance(part, Family) and part.ranges:
             proposers[f"search {number}"] = partial(_search, fitter, part)
     if how != "search" and problem.allowed is not None:
-        proposers["network"] = lambda mix, name, seed: train_network(fitter, mix, name, seed)
+        proposers["network"] = partial(train_network if problem.allowed.steering() is None else train_steered, fitter)
     if not proposers:
         raise InputError(
             "the basis has nothing to grow from; mark a family's parameter with Search(...), or (to learn rules) give the "

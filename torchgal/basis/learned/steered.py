@@ -1,0 +1,42 @@
+"""A network that decides through a statement's own steering, such as a budget's no-trade bands."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchgal.basis.learned.network import NetworkRule
+from torchgal.basis.learned.rule import inputs
+from torchgal.errors import InputError
+from torchgal.feasible import Steering
+from torchgal.scenarios import Seen
+
+
+class SteeredRule(NetworkRule):
+    """A network rule whose inputs and wish are those of the statement's ``Steering``.
+
+    ``tensors`` has ``centre``, ``spread``, ``clock`` and ``layers`` as there, and a factor for each input in ``gains``.
+    """
+
+    kind = "steered-1"
+
+    @cached_property
+    def steering(self) -> Steering:
+        if (steering := self.allowed.steering()) is None:
+            raise InputError("a steered rule needs the kind of statement that it was trained with, such as a Budget")
+        return steering
+
+    def reads(self, t: int, seen: Seen, state: Tensor) -> Tensor:
+        own = self.steering.inputs(t, seen, state)[0]
+        return torch.cat([inputs(t, seen, self.features).to(own), own], dim=1)
+
+    def scaled(self, t: int, reads: Tensor) -> Tensor:
+        """Return the perceptron's inputs, gain · asinh((read − centre) / spread)."""
+        centre, spread = (self.tensors[name][t].to(reads.device) for name in ("centre", "spread"))
+        return ((reads - centre) / spread).asinh().float() * self.tensors["gains"].to(reads.device)
+
+    def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
+        if self.network.first.device != state.device:
+            self.network.to(state.device)
+        output = self.network(self.scaled(t, self.reads(t, seen, state)), self.tensors["clock"][t].to(state.device))
+        return self.steering.wish(t, seen, state, output.to(state)[None])
