@@ -11,9 +11,9 @@ from torchgal.training.settings import training_settings
 
 PROMISED = json.loads(Path(__file__).with_name("public_api.json").read_text())
 MEMBERS = {
-    "Policy": ["weights", "decisions", "live"],
-    "Result": ["gap", "relative_gap", "why_no_gap", "with_optimum", "to_dict", "from_dict"],
-    "Scenarios": ["split"],
+    "Policy": ["weights", "decisions", "live", "to_frame"],
+    "Result": ["gap", "relative_gap", "why_no_gap", "with_optimum", "to_dict", "from_dict", "to_frame"],
+    "Scenarios": ["split", "to_frame"],
     "Basis": ["select"],
     "Budget": ["wealth"],
     "Linear": ["states", "decisions", "total"],

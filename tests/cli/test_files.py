@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import torchgal as tg
-from torchgal.cli.data import antithetic_order
 from torchgal.cli.job import prepare
 from torchgal.files import read_table, write_table
+from torchgal.files.meaning import antithetic_order
 
 FILE = """problem = "portfolio"
 [process]

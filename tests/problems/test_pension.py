@@ -141,7 +141,9 @@ def test_the_tutorial_runs_from_the_file_to_a_decision(tmp_path, monkeypatch, ca
 
     monkeypatch.chdir(tmp_path)
     assert "10_000" in blocks("python")
-    exec(blocks("python").replace("10_000", "400"), {})
+    names = {}
+    exec(blocks("python").replace("10_000", "400"), names)
+    assert names["figures"].loc["policy", "estimate"] > 0 and names["holdings"].shape == (3 * 29, 4)
     Path("fund.toml").write_text(blocks("toml"))
     Path("seen.csv").write_text(blocks("csv"))
     commands = [line.split()[1:] for line in blocks("sh").splitlines()]

@@ -94,7 +94,7 @@ def test_a_history_is_sorted_by_date_and_states_its_calendar(history):
         ({"price": FRAME.iloc[[0, *range(100)]]}, "2010-01-01 twice"),
         ({"price": FRAME[1:], "wage": FRAME.bond[:-1]}, "need the same dates"),
         ({"price": FRAME[::-1], "wage": LEVELS[:, 0]}, "no such labels"),
-        ({"price": FRAME.stack()}, "several levels"),
+        ({"price": FRAME.stack()[1:]}, "several levels"),
     ],
 )
 def test_histories_whose_order_is_in_doubt_are_refused(variables, message):

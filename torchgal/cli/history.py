@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 import torchgal as tg
-from torchgal.cli.data import Meaning
 from torchgal.cli.job import Job
 from torchgal.cli.keys import checked, keys_of
 from torchgal.cli.naming import parts
@@ -14,6 +13,7 @@ from torchgal.errors import InputError, check_count
 from torchgal.files import ReadOptions, Table, as_levels
 from torchgal.files.choose import choose
 from torchgal.files.levels import source_columns
+from torchgal.files.meaning import Meaning
 from torchgal.files.names import counted, key, quote, some, within
 from torchgal.files.options import parse_options
 from torchgal.files.read import read_whole

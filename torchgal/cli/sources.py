@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 import torchgal as tg
-from torchgal.cli.data import Meaning, antithetic_order
 from torchgal.cli.keys import Keys, checked, keys_of
 from torchgal.errors import InputError, check_choice
 from torchgal.files import ReadOptions, Table
 from torchgal.files.choose import choose
 from torchgal.files.curve import price_column
+from torchgal.files.meaning import Meaning, antithetic_order
 from torchgal.files.names import key, quote, within
 from torchgal.files.read import read_whole
 from torchgal.files.spacing import pace

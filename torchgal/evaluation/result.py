@@ -8,6 +8,7 @@ from typing import Any
 from torchgal.errors import InputError
 from torchgal.estimation import Estimate
 from torchgal.evaluation.subject import OTHER_SOURCE, Subject
+from torchgal.files.display import data_frame, html_table
 from torchgal.store import FORMAT
 
 CROSSING = 1e-6
@@ -169,11 +170,30 @@ class Result:
         known["optimum"] = data["optimum"] and Optimum(**data["optimum"])
         return Result(**known)
 
-    def __repr__(self) -> str:
+    def _rows(self) -> list[tuple[str, Estimate]]:
         rows: list[tuple[str, Estimate]] = [("policy", self.policy), ("best basis strategy", self.best_basis)]
         rows += [*self.baselines.items(), ("gain over best basis", self.gain), *self.constraints.items()]
         rows += [(f"optimum ({self.optimum.method})", self.optimum)] if self.optimum else []
-        lines = [*table(rows), ""]
+        return rows
+
+    def to_frame(self) -> Any:
+        """Return the printed table as a pandas frame, with the limits of any constraints and whether they hold."""
+        rows = self._rows()
+        keys = ["estimate", "stderr", "bound", "reliable", *(["limit", "holds"] if self.constraints else [])]
+        columns = {key: [vars(figure).get(key) for _, figure in rows] for key in keys}
+        return data_frame({"figure": [name for name, _ in rows], **columns}, ["figure"])
+
+    def _repr_html_(self) -> str:
+        rows = [[name, *numbers(figure), "" if figure.reliable else "not reliable"] for name, figure in self._rows()]
+        notes = [line for line in self._remarks() if line] + [f"Warning: {text}" for text in self.warnings]
+        return html_table(["", "estimate", "std. error", "99% bound", ""], rows, (" ".join(t.split()) for t in notes))
+
+    def __repr__(self) -> str:
+        warnings = [textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ") for text in self.warnings]
+        return "\n".join([*table(self._rows()), "", *self._remarks(), *warnings])
+
+    def _remarks(self) -> list[str]:
+        lines = []
         count = (
             "the exact law" if self.sampling == "exact" else f"{self.scenarios:,} unseen scenarios ({self.sampling})"
         )
@@ -202,8 +222,7 @@ class Result:
         lines.append(
             f"Training {'converged' if self.converged else 'did not converge'}. Worst violation: {breach}. Time: {times}."
         )
-        lines += [textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ") for text in self.warnings]
-        return "\n".join(lines)
+        return lines
 
 
 def numbers(figure: Estimate) -> list[str]:

@@ -3,6 +3,7 @@
 None of those libraries is imported. Each kind is known by what it offers, so that its look-alikes work too.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +12,13 @@ import numpy as np
 
 from torchgal.errors import InputError
 from torchgal.files import names
+from torchgal.files.choose import choose
 from torchgal.files.dates import LabelError, is_date, numbers_as_dates
 from torchgal.files.labels import Axis, date_axis
+from torchgal.files.memory import is_long, is_table, memory_table
 from torchgal.files.names import find, role_key, some
+from torchgal.files.options import ReadOptions
+from torchgal.files.table import Table
 
 BY_POSITION = "pass its .to_numpy() to use it by position"
 
@@ -119,8 +124,6 @@ class Labelled:
 
 
 def _labels(name: str, title: Any, index: Any) -> Labels:
-    if getattr(index, "nlevels", 1) > 1:
-        raise InputError(f"{name} has labels of several levels; select or unstack until each axis has one")
     title, array = "" if title is None else str(title), np.asarray(index)
     if array.dtype.kind in "iu" and np.array_equal(array, np.arange(len(array))):
         return Labels(title, counted=True)
@@ -183,18 +186,62 @@ def _stacked(name: str, parts: list[Labelled], first: Labels) -> Labelled:
     return Labelled(name, np.stack([part.values for part in parts]), [first, *parts[0].axes])
 
 
+def _unstacked(name: str, frame: Any) -> Labelled:
+    """Return a pandas object with an axis for each level of its labels. Each combination of them must occur once."""
+    values = _numbers(name, frame)
+    axes: list[Labels] = []
+    for axis, index in enumerate(frame.axes):
+        levels = [index.get_level_values(level).factorize(use_na_sentinel=False) for level in range(index.nlevels)]
+        sizes = [len(labels) for _, labels in levels]
+        if math.prod(sizes) != len(index) or index.has_duplicates:
+            raise InputError(
+                f"{name} has labels of several levels, which make {math.prod(sizes):,} combinations, but it has "
+                f"{len(index):,} {('rows', 'columns')[axis]}{' with repeats' if index.has_duplicates else ''}; give "
+                "each combination once"
+            )
+        order, at = np.ravel_multi_index([codes for codes, _ in levels], sizes).argsort(), len(axes)
+        values = values.take(order, at).reshape(*values.shape[:at], *sizes, *values.shape[at + 1 :])
+        axes += [_labels(name, title, labels) for title, (_, labels) in zip(index.names, levels, strict=True)]
+    if frame.ndim == 2 and frame.shape[1] == 1:  # a single column of values is no axis
+        return Labelled(name, values.reshape(values.shape[: frame.index.nlevels]), axes[: frame.index.nlevels])
+    return Labelled(name, values, axes)
+
+
+def _of_table(name: str, table: Table) -> Labelled:
+    """Return a table as (scenarios, dates, variables), without the scenarios of a history or the axis of one variable."""
+    values = np.stack(list(table.values.values()), axis=2)
+    axes = [
+        Labels("scenario", table.scenario_labels),
+        Labels("date", table.date_labels),
+        Labels("", list(table.values)),
+    ]
+    if len(table.values) == 1:
+        values, axes = values[..., 0], axes[:2]
+    return Labelled(name, values[0], axes[1:]) if table.layout == "history" else Labelled(name, values, axes)
+
+
 def labelled(name: str, value: Any) -> Labelled:
     """Return any array as float64, with its labels. Masked values are refused."""
+    if isinstance(value, Labelled):
+        return value
+    if isinstance(value, Table):
+        return _of_table(name, value)
+    if is_long(value):
+        with names.within(name):
+            return _of_table(name, choose(memory_table(value, ReadOptions()), None, "refuse"))
     if hasattr(value, "dims") and hasattr(value, "coords"):  # xarray
         axes = [_labels(name, dim, value.coords.get(dim, [])) for dim in value.dims]
         return Labelled(name, _numbers(name, value), axes)
     if hasattr(value, "axes"):  # pandas
+        if any(index.nlevels > 1 for index in value.axes):
+            return _unstacked(name, value)
         axes = [_labels(name, index.name, index) for index in value.axes]
         if len(axes) == 2 and (texts := axes[1].names()) and len(set(texts)) == len(texts):
             return _table(name, {str(title): cells for title, cells in value.items()}, *axes)
         return Labelled(name, _numbers(name, value), axes)
-    if hasattr(value, "columns"):  # Arrow and Polars, whose made-up names are no labels.
-        titles = list(getattr(value, "column_names", value.columns))
+    if hasattr(value, "columns") or (isinstance(value, Mapping) and is_table(value)):
+        # Arrow, Polars, whose made-up names are no labels, and dicts of columns
+        titles = list(value if isinstance(value, Mapping) else getattr(value, "column_names", value.columns))
         made_up = titles == [f"column_{at}" for at in range(len(titles))]
         return _table(
             name, {title: value[title] for title in titles}, Labels(), Labels("", None if made_up else titles)

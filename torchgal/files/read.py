@@ -13,6 +13,7 @@ from torchgal.files.arrange import arrange
 from torchgal.files.arrays import numpy_table
 from torchgal.files.choose import choose
 from torchgal.files.combine import join
+from torchgal.files.memory import is_table, memory_table
 from torchgal.files.names import find, quote, some, within
 from torchgal.files.options import ReadOptions, parse_options
 from torchgal.files.parquet import parquet_frame
@@ -27,14 +28,12 @@ _SIGNATURES = {b"PAR1": "Parquet", b"\x93NUMPY": "NumPy", b"PK\x03\x04": "Excel"
 _OTHER_FORMATS = (".ods", ".xlsb", ".zip", ".gz", ".json", ".pkl", ".pickle", ".pt", ".h5", ".mat", ".pdf", ".html")
 
 
-def read_table(
-    source: str | os.PathLike[str] | Mapping[str, Any], columns: str | Sequence[str] | None = None, **options: Any
-) -> Table:
-    """Read scenarios or one history from CSV, TSV, Excel, Parquet or NumPy.
+def read_table(source: Any, columns: str | Sequence[str] | None = None, **options: Any) -> Table:
+    """Read scenarios or one history from CSV, TSV, Excel, Parquet or NumPy, or from a table in memory.
 
-    ``source`` is a path, or a mapping from each variable's name to its file. ``columns`` names the variables to keep,
-    and gaps in the others do not matter. ``options`` are the fields of ``ReadOptions``. What is ambiguous, missing or
-    too large raises ``InputError``; what is left out, such as a footer, is told in the table's ``notes``.
+    ``source`` is a path, a frame, or a mapping from each variable's name to one of those. ``columns`` names the variables
+    to keep, and gaps in the others do not matter. ``options`` are the fields of ``ReadOptions``. What is ambiguous,
+    missing or too large raises ``InputError``; what is left out, such as a footer, is told in the table's ``notes``.
     """
     settings, wanted = parse_options(options), None if columns is None else names.listed("columns", columns)
     if wanted == []:
@@ -42,13 +41,17 @@ def read_table(
     return choose(read_whole(source, settings), wanted, settings.missing)
 
 
-def read_whole(source: str | os.PathLike[str] | Mapping[str, Any], options: ReadOptions) -> Table:
+def read_whole(source: Any, options: ReadOptions) -> Table:
     """Return every variable, with NaN where its ``faults`` are. Pass the table to ``choose`` before using its values."""
-    if not isinstance(source, Mapping):
+    if not isinstance(source, Mapping) or is_table(source):
         return _read_file(source, options)
     if not source:
         raise InputError("no files were given; map each variable's name to its file")
-    return join({f"{path} ({name})": _read_variable(str(name), path, options) for name, path in source.items()})
+    return join({f"{_place(path)} ({name})": _read_variable(str(name), path, options) for name, path in source.items()})
+
+
+def _place(source: Any) -> str:
+    return "the table" if is_table(source) else str(source)
 
 
 @contextmanager
@@ -65,12 +68,15 @@ def _parsing(kind: str) -> Iterator[None]:
 
 def _read_variable(name: str, path: Any, options: ReadOptions) -> Table:
     table = _read_file(path, replace(options, variable=None))
-    with within(str(path)):
+    with within(_place(path)):
         found = next(iter(table.values)) if len(table.values) == 1 else find("variable", name, table.values)
     return table.with_variables({name: found})
 
 
 def _read_file(source: Any, options: ReadOptions) -> Table:
+    if is_table(source):
+        with within(_place(source)):
+            return _named(memory_table(source, options).found_in(_place(source)), options)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a file must be given as a path, not as {type(source).__name__}")
     path, where = Path(os.path.expanduser(source)), names.printable(str(source))
@@ -85,15 +91,18 @@ def _read_file(source: Any, options: ReadOptions) -> Table:
             with _parsing(kind):
                 readers = {"Excel": workbook_table, "Parquet": _read_parquet, "NumPy": numpy_table}
                 table = readers[kind](path, options, path.stem)
-        table = table.found_in(where)
-        if options.variable is None:
-            return table
-        if len(table.values) > 1:
-            raise InputError(
-                f"variable = {quote(options.variable)} names a file's single variable, but this file has several "
-                f"({some(list(table.values))}); remove the option"
-            )
-        return table.with_variables({options.variable: next(iter(table.values))})
+        return _named(table.found_in(where), options)
+
+
+def _named(table: Table, options: ReadOptions) -> Table:
+    if options.variable is None:
+        return table
+    if len(table.values) > 1:
+        raise InputError(
+            f"variable = {quote(options.variable)} names a file's single variable, but this file has several "
+            f"({some(list(table.values))}); remove the option"
+        )
+    return table.with_variables({options.variable: next(iter(table.values))})
 
 
 def _first_bytes(path: Path) -> bytes:

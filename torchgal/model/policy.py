@@ -13,6 +13,8 @@ from torch import Tensor
 from torchgal.basis import Basis, Walk, simulate_mix
 from torchgal.basis.valuation import Valuation
 from torchgal.errors import InputError
+from torchgal.feasible.statement import numbered
+from torchgal.files.display import data_frame, html_table
 from torchgal.model.problem import Problem
 from torchgal.scenarios import Batch, Scenarios, Seen, Source, observe
 from torchgal.scenarios.arrays import by_asset
@@ -151,11 +153,33 @@ class Policy:
                     f'the policy needs the variable "{name}" with the shape {wanted} at each date; {found}'
                 )
 
-    def decisions(self, scenarios: Scenarios) -> Tensor:
-        """Return the mix's decisions on the given scenarios, (scenarios, dates, ...)."""
+    def decisions(self, scenarios: Any, as_frame: bool = False) -> Any:
+        """Return the mix's decisions on ``Scenarios``, or on whatever makes them, such as a frame.
+
+        They are a tensor (scenarios, dates, ...) or, ``as_frame``, a pandas frame under the scenarios' own labels.
+        """
+        if isinstance(scenarios, Source) and not isinstance(scenarios, Scenarios):
+            raise InputError("decisions need fixed scenarios; draw some with torchgal.preview(source).path")
+        if not isinstance(scenarios, Scenarios):
+            given = {name: scenarios[name] for name in scenarios} if isinstance(scenarios, Seen) else scenarios
+            scenarios = Scenarios(given, exact=True, assets=self.labels.get("price"))
         batch = scenarios.take(0, len(scenarios))
         self.check_source(scenarios, batch)
-        return simulate_mix(*self.active(), batch).transpose(0, 1)
+        decisions = simulate_mix(*self.active(), batch).transpose(0, 1)
+        if not as_frame:
+            return decisions
+        count, allowed = decisions[0, 0].numel(), self.problem.allowed
+        names = numbered("decision", count) if allowed is None else allowed.decision_names(count, self.labels)
+        return scenarios.frame_of([(names, decisions)])
+
+    def to_frame(self) -> Any:
+        """Return the weights as a pandas frame, with a row for each strategy."""
+        return data_frame({"strategy": self.basis.names, "weight": self.vector.tolist()}, ["strategy"])
+
+    def _repr_html_(self) -> str:
+        active = sorted((pair for pair in self.weights.items() if pair[1]), key=lambda pair: -abs(pair[1]))
+        notes = [f"{len(active)} of {len(self.basis)} strategies are active.", *self.fit.warnings]
+        return html_table(["strategy", "weight"], [(name, f"{weight:.4g}") for name, weight in active], notes)
 
     def live(self) -> "Live":
         """Return the policy at date 0, to be stepped date by date."""

@@ -123,7 +123,7 @@ def _caveats(model: str, record: Record, rows_per_year: float) -> list[str]:
 
 
 def from_history(
-    variables: Mapping[str, Any],
+    variables: Any,
     model: str,
     steps: int,
     steps_per_year: float | None = None,
@@ -133,8 +133,8 @@ def from_history(
 ) -> Process:
     """Return a process that starts where a history ends, and moves as a ``model`` of it.
 
-    ``variables`` is {"price": levels}, (dates,) or (dates, assets), oldest first. ``stride`` rows make one step, and
-    ``steps_per_year`` counts steps: for yearly decisions on monthly data, stride is 12 and steps_per_year is 1.
+    ``variables`` is a frame of prices, or {"price": levels}, (dates,) or (dates, assets), oldest first. ``stride`` rows
+    make one step, and ``steps_per_year`` counts steps: for yearly decisions on monthly data, they are 12 and 1.
 
     Labelled levels, such as a pandas frame, are sorted by date and matched to ``assets`` by name. A change across absent
     dates is left out. By default ``steps_per_year`` is what the calendar dates say, and otherwise 1.

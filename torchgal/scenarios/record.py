@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchgal.errors import InputError
 from torchgal.files.labelled import Labelled, labelled, on_common_dates
+from torchgal.files.memory import is_table
 from torchgal.files.spacing import Spacing, find_spacing, whole_steps
+from torchgal.files.table import Table
 from torchgal.scenarios.arrays import with_components
 from torchgal.scenarios.batch import State, as_tensor
 
@@ -79,13 +81,19 @@ def _dates_first(name: str, value: Any) -> Labelled:
         raise InputError(f"{name} must be (dates,) or (dates, assets), not {array.values.shape}")
     if array.values.ndim == 1 or array.axes[0].are_dates():
         return array
-    return array.moved(1, 0) if array.axes[1].are_dates() or isinstance(value, Mapping) else array
+    return (
+        array.moved(1, 0)
+        if array.axes[1].are_dates() or (isinstance(value, Mapping) and not is_table(value))
+        else array
+    )
 
 
 def as_record(variables: Any, assets: Sequence[str] | None = None) -> Record:
     """Return a user's history, sorted by its dates and with the price's components in the order of ``assets``."""
     if isinstance(variables, Record):
         return variables
+    if isinstance(variables, Table) or is_table(variables):
+        variables = {"price": variables}
     if not isinstance(variables, Mapping) or "price" not in variables:
         raise InputError('a history must map "price" to an array (dates,) or (dates, assets), as in {"price": prices}')
     arrays = {}

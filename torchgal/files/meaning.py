@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from torchgal.errors import InputError
-from torchgal.files import Table, as_levels
-from torchgal.files.levels import source_columns
+from torchgal.files.levels import as_levels, source_columns
 from torchgal.files.names import find, key, some
+from torchgal.files.table import Table
 
 _USUAL = ("price", "payments")
 _MOST_PAIRS, _MOST_DATES, _LEAST_MOVES = 2048, 128, 16
