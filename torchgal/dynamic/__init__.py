@@ -5,6 +5,7 @@ from torchgal.dynamic.cuts import CutValue
 from torchgal.dynamic.regression import RegressionValue
 from torchgal.dynamic.table import TableValue
 from torchgal.dynamic.value import Brief, ValueToGo
+from torchgal.dynamic.wealth import WealthValue
 from torchgal.model import Problem
 from torchgal.scenarios import Source
 
@@ -16,12 +17,13 @@ __all__ = [
     "RegressionValue",
     "TableValue",
     "ValueToGo",
+    "WealthValue",
     "grid_kind",
     "has_one_level",
     "suited",
 ]
 
-KINDS: list[type[ValueToGo]] = [TableValue, CutValue, RegressionValue]
+KINDS: list[type[ValueToGo]] = [TableValue, CutValue, WealthValue, RegressionValue]
 """The ways to fit a value to go, from the most exact to the most general."""
 
 

@@ -349,6 +349,9 @@ class Budget(Statement):
     def polyhedron(self, t: int, seen: Any, narrow: bool = False) -> Polyhedron:
         return budget_polyhedron(self, t, seen, narrow)
 
+    def as_budget(self) -> "Budget":
+        return self
+
     def decision_names(self, count: int, labels: Labels) -> list[str]:
         names = self.state_names(count, labels)
         if self.contributes:

@@ -13,6 +13,7 @@ from torchgal.feasible.steering import Steering
 from torchgal.files.labelled import by_position
 
 if TYPE_CHECKING:
+    from torchgal.feasible.budget import Budget
     from torchgal.feasible.interval import Interval
     from torchgal.feasible.linear import Linear
 
@@ -137,6 +138,10 @@ class Statement(ABC):
 
     def as_interval(self) -> "Interval | None":
         """Return limits on the action whose state is the level, if the statement can be put so."""
+        return None
+
+    def as_budget(self) -> "Budget | None":
+        """Return the statement as wealth that is split among assets, if it can be put so."""
         return None
 
     def widened(self) -> "Statement":

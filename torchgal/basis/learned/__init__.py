@@ -5,5 +5,6 @@ from torchgal.basis.learned.network import NetworkRule
 from torchgal.basis.learned.rule import Learned, inputs
 from torchgal.basis.learned.steered import SteeredRule
 from torchgal.basis.learned.value import RegressionRule, TableRule
+from torchgal.basis.learned.wealth import WealthRule
 
-__all__ = ["CutRule", "Learned", "NetworkRule", "RegressionRule", "SteeredRule", "TableRule", "inputs"]
+__all__ = ["CutRule", "Learned", "NetworkRule", "RegressionRule", "SteeredRule", "TableRule", "WealthRule", "inputs"]
