@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 
 import torchgal as tg
-from torchgal.evaluation.evaluator import sampling_options
+from torchgal.estimation import sampling_options
 from torchgal.training.settings import training_settings
 
 PROMISED = json.loads(Path(__file__).with_name("public_api.json").read_text())

@@ -14,7 +14,7 @@ from torchgal.cli.objective import build_risk, risk_keys
 from torchgal.cli.own import find_problem
 from torchgal.cli.sources import Sources, check_process, process_keys
 from torchgal.errors import InputError, check_choice, check_count
-from torchgal.evaluation.evaluator import sampling_options
+from torchgal.estimation import sampling_options
 from torchgal.optimum import METHOD_CHOICES, check_method
 from torchgal.scenarios import Precision, check_source
 from torchgal.training.settings import training_settings
@@ -68,7 +68,10 @@ class Job:
     brings_source: bool
 
     def train(self, **options: Any) -> tg.Policy:
-        return tg.train(self.problem, self.basis, self.sources.training, **self.training | options)
+        unseen = self.sources.evaluation
+        evaluation = self.evaluation | ({"scenarios": max(len(unseen), 2)} if isinstance(unseen, tg.Scenarios) else {})
+        options = self.training | {"evaluation": evaluation} | options
+        return tg.train(self.problem, self.basis, self.sources.training, **options)
 
     def evaluate(self, policy: tg.Policy) -> tg.Result:
         """Evaluate a policy, and bound the optimum if the config asks for that."""
@@ -135,7 +138,7 @@ def _evaluation(top: _Top) -> tuple[dict[str, Any], OptimumOptions]:
 
 
 def _training(top: _Top) -> dict[str, Any]:
-    keys = keys_of(training_settings, without=("source", *SHARED))
+    keys = keys_of(training_settings, without=("source", "evaluation", *SHARED))
     options = checked("basis", top.basis or {}, {key: keys.pop(key) for key in _GROWTH})
     return options | checked("training", top.training or {}, keys) | {key: getattr(top, key) for key in SHARED}
 

@@ -11,10 +11,11 @@
 """
 
 from torchgal.estimation.bounds import Estimate, Findings, estimate
+from torchgal.estimation.options import read_sampling, sampling_options
 from torchgal.estimation.plan import Sampling
 from torchgal.estimation.proposal import Tilted
 from torchgal.estimation.tails import fit_tilt, needs_tilt, stressed
-from torchgal.estimation.targets import Target
+from torchgal.estimation.targets import Target, rivals
 from torchgal.estimation.tilt import Tilt
 
 __all__ = [
@@ -27,5 +28,8 @@ __all__ = [
     "estimate",
     "fit_tilt",
     "needs_tilt",
+    "read_sampling",
+    "rivals",
+    "sampling_options",
     "stressed",
 ]

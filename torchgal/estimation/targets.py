@@ -61,3 +61,12 @@ class Target:
         """Return the weighted terms (measures, n) whose means the measures need."""
         rows = zip(self.measures, losses, thresholds, strict=True)
         return torch.stack([measure.risk.term(loss, threshold, log_weight) for measure, loss, threshold in rows])
+
+
+def rivals(problem: Problem, basis: Basis, weights: Tensor, best: int) -> list[Target]:
+    """Return what a mix is compared with: the ``best`` single strategy, unless that is the mix, and the baselines."""
+    named = {f'baseline "{name}"': Basis(rule) for name, rule in problem.baselines.items()}
+    if not (weights[best] == 1 and weights.count_nonzero() == 1):
+        named = {"the best basis strategy": basis.select([best])} | named
+    one = torch.ones(1, dtype=torch.float64)
+    return [Target(name, problem, rule, one, [problem.reported]) for name, rule in named.items()]

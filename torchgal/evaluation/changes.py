@@ -11,9 +11,9 @@ import torch
 
 from torchgal.basis import Decisions
 from torchgal.errors import InputError, check_number
-from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate
+from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate, sampling_options
 from torchgal.estimation.plan import MOST_WORK
-from torchgal.evaluation.evaluator import sampling_options, unseen
+from torchgal.evaluation.evaluator import unseen
 from torchgal.evaluation.result import numbers, table
 from torchgal.feasible import TOLERANCE
 from torchgal.gradients import with_autograd

@@ -1,6 +1,5 @@
 """The evaluator: it judges policies on scenarios that had no part in making them."""
 
-import inspect
 import time
 from dataclasses import replace
 from typing import Any
@@ -8,9 +7,9 @@ from warnings import warn
 
 import torch
 
-from torchgal.basis import Basis, Decisions, check_basis
-from torchgal.errors import InputError, check_choice, check_count, check_number
-from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate
+from torchgal.basis import Decisions, check_basis
+from torchgal.errors import InputError
+from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate, read_sampling, rivals
 from torchgal.evaluation.marginal import marginal_values
 from torchgal.evaluation.result import Baseline, ConstraintEstimate, Named, Result
 from torchgal.evaluation.reuse import reused
@@ -18,35 +17,7 @@ from torchgal.evaluation.subject import subject
 from torchgal.feasible import TOLERANCE
 from torchgal.gradients import with_autograd
 from torchgal.model import Policy
-from torchgal.scenarios import Batch, Precision, Process, Scenarios, Source, check_source, enumerated, stream
-
-ONE = torch.ones(1, dtype=torch.float64)
-
-
-def sampling_options(
-    *,
-    scenarios: int | None = None,
-    precision: float | None = None,
-    sampling: str = "auto",
-    seed: int = 0,
-    pilot: Scenarios | None = None,
-    dtype: torch.dtype | str = torch.float64,
-    device: torch.device | str = "cpu",
-) -> Sampling:
-    """Return the checked options of ``evaluate``."""
-    check_choice("sampling for evaluation", sampling, ("auto", "plain"))
-    if pilot is not None and not isinstance(pilot, Scenarios):
-        raise InputError(f"pilot must be Scenarios, such as those of training, not a {type(pilot).__name__}")
-    if scenarios is not None and precision is not None:
-        raise InputError("give a number of scenarios or a precision, not both")
-    return Sampling(
-        sampling,
-        None if scenarios is None else check_count("the number of evaluation scenarios", scenarios, least=2),
-        None if precision is None else check_number("precision", precision, above=0),
-        check_count("seed", seed, least=0),
-        Precision.of(dtype, device),
-        pilot,
-    )
+from torchgal.scenarios import Batch, Process, Scenarios, Source, check_source, enumerated, stream
 
 
 def unseen(policies: list[Policy], source: Source) -> Source:
@@ -85,9 +56,7 @@ def _shared(marks: torch.Tensor, source: Source, sample: Batch) -> str | None:
 
 def _prepare(policies: list[Policy], source: Source, options: dict[str, Any]) -> tuple[Source, Sampling]:
     """Return the checked source and options."""
-    for name in options:
-        check_choice("option of evaluation", name, inspect.signature(sampling_options).parameters)
-    settings, source = sampling_options(**options), unseen(policies, source)
+    settings, source = read_sampling(options), unseen(policies, source)
     if settings.pilot is not None:
         for policy in policies:
             _check_fit(policy, settings.pilot)
@@ -124,9 +93,10 @@ def _constraints(policy: Policy, found: Findings) -> tuple[dict[str, ConstraintE
         holds, quoted = within and figure.reliable, policy.problem.quote is not None
         constraints[measure.name] = ConstraintEstimate(**vars(figure), **trained, holds=holds, quoted=quoted)
         if not (within or quoted):
+            fix = "" if "margin" in trained else ' To leave it a margin, train with margin = "auto".'
             warnings.append(
                 f'Out of sample, "{measure.name}" is not shown to meet its limit of {trained["limit"]:.6g}: the estimate is '
-                f"{figure.estimate:.6g} and the 99% bound {figure.bound:.6g}. Train against a stricter limit for a margin."
+                f"{figure.estimate:.6g} and the 99% bound {figure.bound:.6g}.{fix}"
             )
     return constraints, warnings
 
@@ -148,27 +118,23 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
     source, settings = _prepare([policy], source, options)
     problem, reported = policy.problem, [policy.problem.reported]
     targets = [Target("the policy", problem, *policy.active(), reported + problem.measures[1:], audit=True)]
-    alone = policy.vector[policy.best] == 1 and policy.vector.count_nonzero() == 1
-    if not alone:
-        targets.append(Target("the best basis strategy", problem, policy.basis.select([policy.best]), ONE, reported))
-    best = len(targets) - 1
-    targets += [
-        Target(f'baseline "{name}"', problem, Basis(rule), ONE, reported) for name, rule in problem.baselines.items()
-    ]
+    targets += rivals(problem, policy.basis, policy.vector, policy.best)
+    best = len(targets) - len(problem.baselines) - 1
     found = _attainable(estimate(targets, [(0, rival) for rival in range(best, len(targets))], source, settings))
     constraints, unmet = _constraints(policy, found)
-    rivals = zip(problem.baselines, found.figures[best + 1 :], found.gains[1:], strict=True)
+    baselines = zip(problem.baselines, found.figures[best + 1 :], found.gains[1:], strict=True)
     margins = {} if policy.valuation() is None else marginal_values(policy, source)
     return Result(
         sense=problem.sense,
         policy=found.figures[0][0],
         best_basis=Named(**vars(found.figures[best][0]), name=policy.basis.names[policy.best]),
-        baselines={name: Baseline(**vars(figures[0]), gain=gain) for name, figures, gain in rivals},
+        baselines={name: Baseline(**vars(figures[0]), gain=gain) for name, figures, gain in baselines},
         gain=found.gains[0],
         constraints=constraints,
         weights=policy.weights,
         max_violation=found.violation,
         marginal_values={name: float(value) for name, value in margins.items() if value.isfinite()},
+        margin_cost=policy.fit.margin_cost,
         converged=policy.fit.converged,
         scenarios=found.scenarios,
         sampling=found.origin,

@@ -34,7 +34,9 @@ class Baseline(Estimate):
 class ConstraintEstimate(Estimate):
     """A constraint out of sample. It ``holds`` if a reliable ``bound`` is within the ``limit``.
 
-    ``level`` and ``multiplier`` are from training. It is ``quoted`` if the policy's figure is a quote, such as the
+    ``level``, ``multiplier`` and ``margin`` are from training.
+
+    It is ``quoted`` if the policy's figure is a quote, such as the
     capital at which the constraint is just met, whose own bound answers for it.
     """
 
@@ -43,6 +45,7 @@ class ConstraintEstimate(Estimate):
     level: float
     multiplier: float
     quoted: bool = False
+    margin: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,8 @@ class Result:
     optimum: Optimum | None = None
     marginal_values: dict[str, float] = field(default_factory=dict)
     """What one more unit of each state is worth before date 0, if the policy acts on cuts."""
+    margin_cost: float | None = None
+    """What the constraints' margins cost the objective on the training scenarios, if training left any."""
     _subject: InitVar[Subject | None] = None
 
     def __post_init__(self, subject: Subject | None) -> None:
@@ -161,7 +166,7 @@ class Result:
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Result":
-        data = {"marginal_values": {}} | data
+        data = {"margin_cost": None, "marginal_values": {}} | data
         known = {name: data[name] for name in Result.__dataclass_fields__ if name[0] != "_"}
         known["policy"], known["gain"] = Estimate(**data["policy"]), Estimate(**data["gain"])
         known["best_basis"] = Named(**data["best_basis"])
@@ -200,7 +205,10 @@ class Result:
         lines.append(f"{'Lower' if self.sense == 'min' else 'Higher'} is better. Evaluated on {count}.")
         for name, each in self.constraints.items():
             verdict = "holds" if each.holds else "is not shown to hold"
-            lines.append(f'"{name}" {verdict}: limit {each.limit:.6g}, multiplier {each.multiplier:.4g}.')
+            margin = f", margin {each.margin:.3g}" if each.margin else ""
+            lines.append(f'"{name}" {verdict}: limit {each.limit:.6g}{margin}, multiplier {each.multiplier:.4g}.')
+        if self.margin_cost:
+            lines.append(f"Training with a margin cost the objective about {self.margin_cost:.3g}.")
         if self.gap is not None:
             size = f"{self.gap:.3g}" if self.relative_gap is None else f"{self.relative_gap:.2%}"
             lines.append(f"Within {size} of the best possible, at 98% confidence.")

@@ -40,6 +40,11 @@ class TrainedConstraint(dict[str, float]):
         """How fast the objective would improve if the limit were eased."""
         return self["multiplier"]
 
+    @property
+    def margin(self) -> float:
+        """By how much training tightened the limit."""
+        return self.get("margin", 0.0)
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -60,6 +65,8 @@ class Fit:
     history: dict[str, list[tuple[int, float]]] = field(default_factory=dict, repr=False)
     gap: float | None = None
     """After "mirror" or "sgd": no weights beat ``objective`` on the training scenarios by more than this."""
+    margin_cost: float | None = None
+    """With margin="auto": how much better ``objective`` was before the limits were tightened."""
 
     def __post_init__(self) -> None:
         rows = {

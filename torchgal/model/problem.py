@@ -1,7 +1,7 @@
 """A problem: what to optimise, under which constraints, over which weights."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -41,6 +41,10 @@ class Constraint:
         object.__setattr__(self, side, check_number("a constraint's limit", getattr(self, side)))
         if self.penalty is not None:
             object.__setattr__(self, "penalty", check_number("penalty", self.penalty, above=0))
+
+    def limited_to(self, limit: float) -> "Constraint":
+        """Return the same constraint with another limit."""
+        return replace(self, at_least=limit) if self.at_most is None else replace(self, at_most=limit)
 
 
 @dataclass(frozen=True)
@@ -92,6 +96,8 @@ class Problem:
       before each date and after the last, (scenarios, dates + 1, ...).
     - ``baselines`` are named rivals. ``quote`` is a measure to report in place of the objective, in the same sense.
     - ``tree`` states the problem on a scenario tree, where it cannot be derived from ``allowed`` and ``cashflow``.
+    - ``margin`` is the default of that option of ``train``. "auto" suits a price, which means nothing unless the
+      constraints hold.
     """
 
     minimize: Risk | None = None
@@ -106,6 +112,7 @@ class Problem:
     baselines: Mapping[str, Strategies] = field(default_factory=dict)
     quote: Risk | None = None
     tree: Callable[..., Any] | None = None
+    margin: str = "none"
 
     def __post_init__(self) -> None:
         if (self.minimize is None) == (self.maximize is None):

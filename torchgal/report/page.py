@@ -95,6 +95,10 @@ def _constraints(policy: Policy, result: Result) -> list[Html]:
             f"The figure of “{measure.name}” is {meaning(measure)}. Training left it at {each.level:,.6g}, where easing the limit "
             f"improves the objective by {each.multiplier:.3g} for each unit."
         )
+        if each.margin:
+            notes[-1] += f" Training tightened the limit by a margin of {each.margin:.3g}."
+    if result.margin_cost:
+        notes.append(f"Training with a margin cost the objective about {result.margin_cost:.3g}.")
     words = "A constraint holds if its 99% bound, on scenarios that had no part in training, is within the limit."
     if policy.problem.quote is not None:
         words += (

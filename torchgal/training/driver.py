@@ -22,6 +22,7 @@ from torchgal.store import (
     save_policy,
 )
 from torchgal.training.growth import grow_basis
+from torchgal.training.margin import Margins, with_margins
 from torchgal.training.recording.conclusion import conclude, rehearse
 from torchgal.training.recording.journal import Journal
 from torchgal.training.settings import Settings, read_options
@@ -54,6 +55,9 @@ def train(
       your families, and "learn" only trains rules. With it, ``basis`` may be None.
     - ``gap`` and ``effort``, for the cuts of a ``Linear`` statement: they stop at this relative gap, or after this many
       times the default work. Without a gap, they aim at 1% or better, and solve small problems exactly.
+    - ``margin``: "auto" tightens each hard constraint just enough that its 99% bound holds out of sample in at least 19
+      runs of 20, and "none" does not. ``evaluation``, a dict of the options of ``evaluate``, says how that bound will be
+      found. For fixed scenarios its ``scenarios`` is the number of unseen ones, by default as many as train.
     - ``seed``, ``dtype`` and ``device``.
     """
     if not isinstance(problem, Problem):
@@ -101,18 +105,21 @@ def _run(fitter: Fitter, rules: Basis, probe: Batch, marks: torch.Tensor | None)
     assert mix is not None
     if fitter.mixes:
         mix = refine(fitter, mix)
+    mix, margins = with_margins(fitter, mix) if fitter.settings.margin else (mix, Margins())
     if fitter.mixes and fitter.journal.folder is not None and not fitter.validates:
         fitter.journal.once("rehearsal", lambda: rehearse(fitter, mix))
     best, fit = conclude(fitter, mix, notes)
     labels = dict(fitter.source.labels)
-    return Policy(fitter.problem, rules, mix.basis, mix.weights.cpu(), best, fit, probe, labels, marks)
+    return Policy(
+        fitter.problem, rules, mix.basis, mix.weights.cpu(), best, margins.added_to(fit), probe, labels, marks
+    )
 
 
 def _identity(
     problem: Problem, rules: Basis, source: Source, settings: Settings, probe: Batch, marks: torch.Tensor | None
 ) -> dict[str, Any]:
     """Return what a checkpoint must share with the run that resumes it."""
-    named = {key: value for key, value in vars(settings).items() if key != "numbers"}
+    named = {key: value for key, value in vars(settings).items() if key not in ("numbers", "evaluation")}
     digest = [value.double().mean(dim=1).flatten().cpu() for value in probe.values.values()]
     if isinstance(source, Scenarios) and marks is not None:
         digest += [(marks.sum() % 2**20).double()[None], torch.tensor([source.exact, source.group]).double()]

@@ -1,12 +1,14 @@
 """The options of ``train``, checked and with their defaults filled in."""
 
 import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from torchgal.errors import InputError, check_choice, check_count, check_number
+from torchgal.estimation import Sampling, read_sampling
 from torchgal.model import Problem
 from torchgal.scenarios import Precision, Scenarios, Source
 
@@ -34,6 +36,8 @@ class Settings:
     rounds: int
     gap: float | None
     effort: float
+    margin: bool
+    evaluation: Sampling
     numbers: Precision
 
 
@@ -51,6 +55,8 @@ def training_settings(
     fresh: int = 0,
     gap: float | None = None,
     effort: float = 1.0,
+    margin: str | None = None,
+    evaluation: Mapping[str, Any] | None = None,
     dtype: torch.dtype | str = torch.float64,
     device: torch.device | str = "cpu",
 ) -> Settings:
@@ -59,6 +65,9 @@ def training_settings(
     check_choice("training method", method, ("auto", "mirror", "sgd", "full"))
     if not isinstance(grow, bool) and grow not in ("search", "learn"):
         raise InputError(f'grow must be true, false, "search" or "learn", not {grow!r}')
+    check_choice("margin", "none" if margin is None else margin, ("auto", "none"))
+    if not isinstance(evaluation, Mapping | None):
+        raise InputError(f"evaluation must be a dict of the options of evaluate, not {evaluation!r:.60}")
     fresh = check_count("fresh, the number of fresh scenarios,", fresh, least=0)
     if isinstance(source, Scenarios):
         if fresh and not source.exact:
@@ -80,6 +89,8 @@ def training_settings(
         check_count("rounds", rounds),
         None if gap is None else check_number("gap", gap, above=0, below=1),
         check_number("effort", effort, above=0),
+        margin == "auto",
+        read_sampling({"dtype": dtype, "device": device, **(evaluation or {})}),
         Precision.of(dtype, device),
     )
 
@@ -95,6 +106,8 @@ def read_options(problem: Problem, source: Source, options: dict[str, Any]) -> S
     """Return the settings for the options of a call, naming the nearest known option to any that is unknown."""
     for option in options:
         check_choice("option of train", option, list(inspect.signature(training_settings).parameters)[1:])
+    if options.get("margin") is None:
+        options = options | {"margin": problem.margin}
     settings = training_settings(source, **options)
     if options.get("scenarios") is None and not isinstance(source, Scenarios):
         return replace(settings, scenarios=min(settings.scenarios, affordable(problem, source)))

@@ -136,6 +136,14 @@ class Sample:
         other._classify()
         return other
 
+    def under(self, problem: Problem) -> "Sample":
+        """Return the same simulation for a problem with the same money, but other limits or parameters of risk."""
+        other = copy.copy(self)
+        other.problem, other.measures = problem, [*problem.measures, problem.reported][: len(self.measures)]
+        if any(old.risk is not new.risk for old, new in zip(self.measures, other.measures, strict=True)):
+            other._singles = self._singles[:, :0]
+        return other
+
     def restricted(self, chosen: Tensor) -> "Sample":
         """Return the same simulation, with all probability on the scenarios where ``chosen`` is true."""
         other = copy.copy(self)

@@ -51,8 +51,8 @@ class _Proposal:
 class _Solver:
     """Works in natural units: x is the weights over ``static.units``, and heights the functions over their scales."""
 
-    def __init__(self, static: Static, centre: Point) -> None:
-        self.static, self.set = static, static.weights
+    def __init__(self, static: Static, centre: Point, tolerance: float) -> None:
+        self.static, self.set, self.tolerance = static, static.weights, tolerance
         self.units, self.scales = static.units.cpu().numpy(), static.scales.cpu().numpy()
         self.centre = centre
         self.x, self.heights, slopes = self._scaled(centre)
@@ -123,7 +123,7 @@ class _Solver:
 
     def _allowance(self) -> float:
         """Return the decrease in merit that is too small to matter, or to be told from rounding."""
-        return TOLERANCE * (max(abs(self._merit(self.heights)), 1e-2) + 0.3 * self.rates.sum())
+        return self.tolerance * (max(abs(self._merit(self.heights)), 1e-2) + 0.3 * self.rates.sum())
 
     def _propose(self) -> _Proposal | None:
         region = self._region()
@@ -233,7 +233,9 @@ def _thinned(static: Static, weights: Tensor) -> Tensor:
     return weights / weights.sum() if static.weights.sums_to_one else weights
 
 
-def solve(static: Static, starts: list[Tensor], watch: Watch, most: int = 1000) -> Solution:
+def solve(
+    static: Static, starts: list[Tensor], watch: Watch, most: int = 1000, tolerance: float = TOLERANCE
+) -> Solution:
     """Return the sample optimum, from the best of ``starts``. ``watch`` gets each new centre, multipliers and step.
 
     Tolerances are relative to sizes that were measured at the start. Where they are far from those at the end, as with
@@ -248,7 +250,7 @@ def solve(static: Static, starts: list[Tensor], watch: Watch, most: int = 1000) 
     if best is not static.corner and not static.weights.bounded and static.outgrown(centre):
         static.measure_at(centre)
     for _ in range(RESTARTS):
-        solver = _Solver(static, centre)
+        solver = _Solver(static, centre, tolerance)
         ending = solver.run(watch, most)
         weights = solver.tidy()
         journeys += ending == "far"

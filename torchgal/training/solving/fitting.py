@@ -70,6 +70,11 @@ class Fitter:
         self.mixes = allows_mixing(problem, source)
         self._samples: dict[str, tuple[tuple, Sample]] = {}
 
+    def restate(self, problem: Problem) -> None:
+        """Go on with a problem that differs only in its limits or in the parameters of its risk measures."""
+        self.problem = problem
+        self._samples = {use: (key, sample.under(problem)) for use, (key, sample) in self._samples.items()}
+
     def stream(self, use: str, tilts: list[Tilt], count: int | None = None) -> Stream:
         """Return the scenarios for a use, such as "training" or "validation". With other tilts they are other scenarios."""
         settings, seed = self.settings, derive_seed(self.settings.seed, use, len(tilts))

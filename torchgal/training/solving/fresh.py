@@ -181,7 +181,7 @@ class FreshSteps:
         )
 
 
-def refine(fitter: Fitter, mix: Mix) -> Mix:
+def refine(fitter: Fitter, mix: Mix, name: str = "fresh") -> Mix:
     """Return ``mix`` after training on as many fresh scenarios as the settings ask, in batches of the sample's size."""
     settings, journal = fitter.settings, fitter.journal
     if not settings.fresh:
@@ -195,8 +195,8 @@ def refine(fitter: Fitter, mix: Mix) -> Mix:
         FreshSteps(stored, mix.solution, derive_seed(settings.seed, "fresh")),
         fitter.watcher(stored, mix.tilts),
     )
-    if "fresh" in journal.results:
-        run.load_state_dict(journal.results["fresh"])
+    if name in journal.results:
+        run.load_state_dict(journal.results[name])
     total = math.ceil(settings.fresh / settings.scenarios)
     stride = math.ceil(total / CURVE_POINTS)
     with progress.bar("training on fresh scenarios", total, "batch") as bar:
@@ -209,6 +209,6 @@ def refine(fitter: Fitter, mix: Mix) -> Mix:
             if number % stride == 0 or number == total:
                 point = replace(run.point, weights=run.weights, values=run.models.values)
                 watch(point, with_objective(run.lagrangian.multipliers), {}, (number - 1) % stride + 1)
-            journal.put("fresh", run.state_dict())
+            journal.put(name, run.state_dict())
             bar.update()
     return replace(mix, solution=run.solution(mix.solution.converged))
