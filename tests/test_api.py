@@ -11,13 +11,15 @@ from torchgal.training.settings import training_settings
 
 PROMISED = json.loads(Path(__file__).with_name("public_api.json").read_text())
 MEMBERS = {
-    "Policy": ["weights", "decisions", "live", "to_frame"],
+    "Policy": ["weights", "needs_history", "decisions", "live", "to_frame"],
     "Result": ["gap", "relative_gap", "why_no_gap", "with_optimum", "to_dict", "from_dict", "to_frame"],
     "Scenarios": ["split", "to_frame"],
     "Basis": ["select"],
     "Budget": ["wealth"],
     "Linear": ["states", "decisions", "total"],
     "Mean": ["of"],
+    "Calendar": ["index"],
+    "MultiFactor": ["variables_at"],
     "ProjectedSGD": ["average", "restart_average"],
 }
 

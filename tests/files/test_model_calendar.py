@@ -51,3 +51,21 @@ def test_a_calendar_must_fit_the_steps_and_the_curve():
         tg.MeanReverting(20.0, 0.5, 1.0, 12, calendar=calendar)
     with pytest.raises(tg.InputError, match="run from 2027-01-01 to 2027-04-01; add contracts, or change the calendar"):
         tg.MeanReverting({"Q1 27": 20.0}, 0.5, 1.0, calendar=calendar)
+
+
+def test_a_curve_and_dated_scenarios_come_from_pandas():
+    pd = pytest.importorskip("pandas")
+    calendar, months = tg.Calendar("2027-01-30", "2027-02-02"), ["Feb-27", "Jan-27"]
+    curves = [
+        pd.Series([33.0, 30.0], months),
+        pd.Series([30.0, 33.0], pd.period_range("2027-01", periods=2, freq="M")),
+        pd.Series([30.0, 33.0], pd.to_datetime(["2027-01-01", "2027-02-01"])),
+        pd.DataFrame({"contract": months, "price": [33.0, 30.0]}),
+        pd.DataFrame({"contract": months, "price": [33.0, 30.0], "volume": [5, 7]}),
+        pd.DataFrame({"settle": [33.0, 30.0]}, months),
+    ]
+    for curve in curves:
+        market = tg.MultiFactor(curve, 0.5, 1.0, calendar=calendar)
+        assert market.forward.tolist() == [30, 30, 33, 33] and market.buckets.names == ["2027-01", "2027-02"]
+    paths = pd.DataFrame(np.arange(12.0).reshape(4, 3), pd.date_range("2027-01-30", periods=4))
+    assert tg.Scenarios({"price": paths}).calendar.labels == calendar.labels

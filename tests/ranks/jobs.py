@@ -25,6 +25,7 @@ def figures(policy, source, **options):
         result.policy.bound,
         result.gain.bound,
         *policy.vector.tolist(),
+        *([] if result.trading is None else [*result.trading.deltas["delta"], *result.trading.profile["volume"]]),
     ]
 
 

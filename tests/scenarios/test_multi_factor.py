@@ -83,3 +83,45 @@ def test_spikes_come_at_their_intensity_and_fade():
 def test_bad_parameters_are_named(change, words):
     with pytest.raises(tg.InputError, match=words):
         tg.MultiFactor(**{"forward": 20.0, "vol": [0.1, 0.2], "reversion": [1, 2], "steps": 5} | change)
+
+
+@pytest.mark.parametrize("additive", [False, True])
+def test_a_later_days_curve_is_the_expected_price_and_tells_the_factors(additive):
+    calendar, terms = tg.Calendar("2027-01-01", "Q2 27", "week"), {"seasonal_vol": [0, 0.2], "peak": "2027-02-01"}
+    terms |= {
+        "correlation": 0.3,
+        "spikes": SPIKES | {"mean": 0.6 + 5 * additive},
+        "additive": additive,
+        "calendar": calendar,
+    }
+    process = tg.MultiFactor(
+        {"Q1 27": 30.0, "Q2 27": 25.0}, [9.0, 3.0] if additive else [0.9, 0.3], [8.0, 0.0], **terms
+    )
+    today = {"factors": torch.tensor([0.2, -0.5]).double(), "spike": torch.tensor(0.4).double()}
+    today["price"] = process.price_at(6, **today)
+    state, prices = {name: value.expand(2**13, *value.shape) for name, value in today.items()}, []
+    for t, shock in enumerate(stream(process, 2**13, 0, sobol=True).shocks(process, 0, 2**13)[: process.steps - 6], 7):
+        state = process.advance(t, state, shock)
+        prices.append(float(state["price"].mean()))
+    forwards = process.forwards_at(6, today["factors"], today["spike"])
+    assert forwards[1:].tolist() == pytest.approx(prices, rel=0.01)
+    # What is left of February is two weeks, March has four, and the second quarter the rest.
+    curve = {
+        "Jan-27": 99.0,
+        "Feb-27": forwards[1:3].mean(),
+        "Mar-27": forwards[3:7].mean(),
+        "Q2 27": forwards[7:].mean(),
+    }
+    seen = process.variables_at(calendar.index("2027-02-12"), today["price"], {k: float(v) for k, v in curve.items()})
+    assert [*seen["factors"], seen["spike"]] == pytest.approx([0.2, -0.5, 0.4], abs=0.01)
+
+
+def test_a_spot_price_alone_gives_the_factors_conditional_mean_and_an_odd_curve_a_warning():
+    process = tg.MultiFactor(0.0, [3.0, 4.0], 0.0, steps=4, additive=True)
+    with pytest.warns(UserWarning, match="do not fix all 2 factors"):
+        assert process.variables_at(1, 5.0)["factors"] == pytest.approx([0.6, 0.8])
+    with pytest.warns(UserWarning) as caught:
+        process.variables_at(1, 5.0, {2: 5.0, 3: 7.0})
+    assert "3 is 7, but 5" in str(caught[-1].message)
+    with pytest.raises(tg.InputError, match="no contract of today's curve"):
+        process.variables_at(3, 5.0, {1: 5.0, 2: 7.0})

@@ -149,6 +149,9 @@ class Family(Strategies):
         )
         return own, arguments | self.constants, like.new_empty(0)
 
+    def placed_in(self, allowed: Statement, own: Any, state: Tensor) -> Any:
+        return (state.expand(len(self), *state.shape[1:]), *own[1:]) if self.within is allowed else None
+
     def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
         own, arguments, like = state
         try:

@@ -54,6 +54,12 @@ class Walk:
             f"to (strategies, scenarios, ...) = {wanted}. Index variables from the end, as in seen.price[..., 0]"
         )
 
+    def place(self, t: int, allowed: Statement, state: Tensor) -> None:
+        """Go on at date ``t``, with every strategy in the one ``state`` (1, scenarios, ...) of ``allowed``."""
+        placed = [part.placed_in(allowed, own, state) for part, own in zip(self.parts, self.states, strict=True)]
+        assert all(own is not None for own in placed)
+        self.t, self.states = t, placed
+
     def mix_from(self, today: State, actual: Tensor, weights: Tensor) -> Tensor | None:
         """Return what ``mix`` would in the statement's state ``actual``, without a step; None unless every part can say."""
         if any(part.valuation is None for part in self.parts):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgal.basis.valuation import Valuation
 from torchgal.errors import InputError
+from torchgal.feasible import Statement
 from torchgal.scenarios import Seen
 
 
@@ -31,6 +32,10 @@ class Strategies(ABC):
     @abstractmethod
     def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
         """Return today's decisions, broadcastable to (strategies, scenarios, ...), and the next state."""
+
+    def placed_in(self, allowed: Statement, own: Any, state: Tensor) -> Any:
+        """Return what stands for ``own`` once ``allowed`` is in ``state`` (1, scenarios, ...); None if that takes history."""
+        return None
 
     def select(self, indices: list[int]) -> "Strategies":
         """Return the strategies with these numbers."""

@@ -53,7 +53,13 @@ def parse(words: list[str]) -> argparse.Namespace:
     mode.add_argument("--replay", action="store_true", help="run the policy on the windows of its own history")
 
     decide = add("decide", "give today's decision", "say how to read the history, as in values=percent")
-    decide.add_argument("--history", metavar="FILE", help="what has been seen from date 0 to today; without it, date 0")
+    when = decide.add_mutually_exclusive_group()
+    when.add_argument("--history", metavar="FILE", help="what has been seen from date 0 to today; without it, date 0")
+    when.add_argument("--date", help="decide on this date from --actual and --seen alone, with no history")
+    decide.add_argument(
+        "--seen", nargs="+", metavar="NAME=VALUE", help="with --date: today's variables, as in price=31.2"
+    )
+    decide.add_argument("--curve", metavar="FILE", help="with --date: today's forwards, which tell the price's factors")
     decide.add_argument(
         "--actual", nargs="+", metavar="NAME=VALUE", help="today's true holdings, or volume so far, before the decision"
     )
@@ -63,6 +69,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     which = export.add_mutually_exclusive_group()
     which.add_argument("--scenarios", type=int, metavar="N", help="how many to draw from a process (default: 1000)")
     which.add_argument("--replay", action="store_true", help="take the windows of the run's own history")
+    which.add_argument("--table", metavar="NAME", help="write the result's deltas, profile or triggers instead")
     export.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
 
     report = add("report", "write a web page about a run", None)

@@ -31,12 +31,13 @@ _MOST_TRADING_DAYS = 360
 
 @dataclass(frozen=True)
 class Past:
-    """``variables``, each (dates, ...), from date 0 to today, whose ``label`` is from the file."""
+    """``variables``, each (dates, ...), from the date ``first`` to today, whose ``label`` is from the file."""
 
     variables: dict[str, np.ndarray]
     label: str | None
     warnings: list[str]
     off_start: bool = False
+    first: int = 0
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class _Reading:
     stride: int | None = None
 
 
-def _sample(job: Job, policy: tg.Policy) -> dict[str, np.ndarray]:
+def training_sample(job: Job, policy: tg.Policy) -> dict[str, np.ndarray]:
     """Return some scenarios of training, each variable as (dates, scenarios, ...)."""
     scenarios = stream(job.sources.training, _SAMPLE, 0)
     batch = scenarios.take(0, min(scenarios.count, _SAMPLE))
@@ -62,7 +63,9 @@ def _start(name: str, sample: np.ndarray, fix: str) -> np.ndarray:
 def at_start(job: Job, policy: tg.Policy) -> Past:
     """Return date 0 of the run's own scenarios."""
     fix = "give its value in a file, with --history"
-    return Past({name: _start(name, sample, fix)[None] for name, sample in _sample(job, policy).items()}, None, [])
+    return Past(
+        {name: _start(name, sample, fix)[None] for name, sample in training_sample(job, policy).items()}, None, []
+    )
 
 
 def read_past(job: Job, policy: tg.Policy, file: str, settings: dict[str, Any]) -> Past:
@@ -75,7 +78,7 @@ def read_past(job: Job, policy: tg.Policy, file: str, settings: dict[str, Any]) 
         raise InputError(
             f"{file} holds {len(table.scenario_labels):,} scenarios; a history is one, with a row for each date"
         )
-    process, trained, sample = job.config.get("process", {}), job.sources.meaning, _sample(job, policy)
+    process, trained, sample = job.config.get("process", {}), job.sources.meaning, training_sample(job, policy)
     values = reading.values or trained.values
     stride = check_count("stride", process.get("stride", 1) if reading.stride is None else reading.stride)
     _check_dates(table, job, file, values, stride)
@@ -105,7 +108,7 @@ def read_past(job: Job, policy: tg.Policy, file: str, settings: dict[str, Any]) 
                 raise InputError(f"{file}: {quote(name)} must start above zero, not at {path[0].min():g}")
             path = path / path[0] * start if compounded else np.concatenate([start[None], path[1:]])
         variables[name] = path
-        off_start |= _judge(name, path, known, values, warnings)
+        off_start |= judge(name, path, known, warnings, values=values)
     return Past(variables, table.date_labels[-1] if table.calendar is not None else None, warnings, off_start)
 
 
@@ -163,6 +166,7 @@ def _check_dates(table: Table, job: Job, file: str, values: str, stride: int) ->
             f"{file} ends {counted(periods % stride, 'row')} after date {periods // stride}, but decisions are {stride} "
             "rows apart; end it on a date of decision, or use --set stride=1 if it has a row for each"
         )
+    _check_valuation_date(table, job, file, values)
     steps = np.diff(table.positions())
     if table.calendar is None and all(label.removeprefix("-").isdecimal() for label in labels):
         own, starts = job.sources.table, {"0"} if values == "prices" else {"0", "1"}
@@ -183,17 +187,32 @@ def _check_dates(table: Table, job: Job, file: str, values: str, stride: int) ->
         raise InputError(f"{file} skips from {labels[at]} to {labels[at + 1]}; the rules need a row for every date")
 
 
-def _judge(name: str, path: np.ndarray, sample: np.ndarray, values: str, warnings: list[str]) -> bool:
-    """Warn of values unlike any in training, and say whether the start is one of them."""
-    low, high = (limit(sample[: len(path)], axis=1) for limit in (np.min, np.max))
+def _check_valuation_date(table: Table, job: Job, file: str, values: str) -> None:
+    """A model's terms and prices belong to its calendar, so a history must start with it."""
+    source, times = job.sources.whole, table.calendar if table.clock is None else table.clock
+    if source.calendar is None or times is None or values != "prices" or job.sources.table is not None:
+        return
+    if times[0] != source.calendar.times[0]:
+        raise InputError(
+            f"{file} starts on {table.date_labels[0]}, but the run's date 0 is {source.calendar.labels[0]}; give the "
+            "history from then, or today alone with --date"
+        )
+
+
+def judge(
+    name: str, path: np.ndarray, sample: np.ndarray, warnings: list[str], values: str | None = None, first: int = 0
+) -> bool:
+    """Warn of values from the date ``first`` on that are unlike any in training, and say whether the start is one."""
+    low, high = (limit(sample[first : first + len(path)], axis=1) for limit in (np.min, np.max))
     slack = 1e-4 * np.maximum(np.abs(low), np.abs(high))
     outside = np.argwhere((path < low - slack) | (path > high + slack))
     if not len(outside):
         return False
     at = tuple(outside[0])
     seen = f"{low[at]:.6g}" if low[at] == high[at] else f"{low[at]:.6g} to {high[at]:.6g}"
+    advice = f' The file was read as values = "{values}"; check that, its units and its first date.' if values else ""
     warnings.append(
-        f"At date {at[0]}, {quote(name)} is {path[at]:.6g}, but the run's scenarios have {seen} there, so the policy was "
-        f'not trained for this. The file was read as values = "{values}"; check that, its units and its first date.'
+        f"At date {first + at[0]}, {quote(name)} is {path[at]:.6g}, but the run's scenarios have {seen} there, so the policy was "
+        f"not trained for this.{advice}"
     )
-    return bool(at[0] == 0)
+    return bool(first + at[0] == 0)

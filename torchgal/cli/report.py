@@ -2,34 +2,22 @@
 
 import json
 import re
-import shlex
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import torchgal as tg
-from torchgal.cli.runs import check_output, open_run, stored
+from torchgal.cli.runs import check_output, open_run, read_result, stored
 from torchgal.cli.terminal import say
 from torchgal.errors import InputError
 from torchgal.report import write_report
-from torchgal.store import FORMAT, REPORT, RESULT, RunFolder
+from torchgal.store import REPORT, RunFolder
 
 
 def command(args: Namespace) -> None:
     if args.out is not None and not args.out.lower().endswith((".html", ".htm")):
         raise InputError(f"cannot write {args.out}: the report is a web page, so end its name with .html")
     folder, job, policy = open_run(args.dir)
-    if not folder.has(RESULT):
-        raise InputError(f"{folder.path} has no {RESULT} yet; run: torchgal evaluate {shlex.quote(args.dir)}")
-    content = folder.read_json(RESULT)
-    try:
-        if content["format"] > FORMAT:
-            raise InputError(
-                f"{folder.path / RESULT} has format {content['format']}, newer than {FORMAT}; upgrade torchgal"
-            )
-        result, evaluation = tg.Result.from_dict(content), dict(content["evaluation"])
-    except (KeyError, TypeError, AttributeError):
-        raise InputError(f"{folder.path / RESULT} is damaged; write it again with torchgal evaluate") from None
+    result, evaluation = read_result(folder, args.dir)
     path = folder.path / REPORT if args.out is None else Path(args.out).expanduser()
     check_output(folder, path)
     if args.out is None and path.exists() and path not in folder.own_results():

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import shlex
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from torchgal.cli.config import Config, data_files, flat, with_files
 from torchgal.cli.job import Job, build
 from torchgal.cli.keys import shown
 from torchgal.errors import InputError
-from torchgal.store import REPORT, RESULT, RUN, RunFolder, load_policy, recover
+from torchgal.store import FORMAT, REPORT, RESULT, RUN, RunFolder, load_policy, recover
 
 
 def _digest(path: str | Path) -> str:
@@ -145,6 +146,21 @@ def check_output(folder: RunFolder, path: Path, also_read: Iterable[str] = ()) -
 
 def result_content(job: Job, result: tg.Result) -> dict[str, Any]:
     return result.to_dict() | {"evaluation": job.config["evaluation"]}
+
+
+def read_result(folder: RunFolder, name: str) -> tuple[tg.Result, dict[str, Any]]:
+    """Return the latest result of the run that the user calls ``name``, and the keys of its evaluation."""
+    if not folder.has(RESULT):
+        raise InputError(f"{folder.path} has no {RESULT} yet; run: torchgal evaluate {shlex.quote(name)}")
+    content = folder.read_json(RESULT)
+    try:
+        if content["format"] > FORMAT:
+            raise InputError(
+                f"{folder.path / RESULT} has format {content['format']}, newer than {FORMAT}; upgrade torchgal"
+            )
+        return tg.Result.from_dict(content), dict(content["evaluation"])
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(f"{folder.path / RESULT} is damaged; write it again with torchgal evaluate") from None
 
 
 def save_result(folder: RunFolder, job: Job, result: tg.Result) -> None:

@@ -129,14 +129,8 @@ def _from_file(
     )
     whole.notes += [*table.notes, *notes]
     if table.calendar is not None and len(table.calendar) == whole.dates:
-        whole.calendar = tg.Calendar.of(table.calendar if table.clock is None else _from_local(table), steps_per_year)
+        whole.calendar = tg.Calendar.of(table.calendar, steps_per_year, table.clock)
     return Sources.of(whole, seed, training_share, table=table, meaning=meaning.spelled_out(table), names=names)
-
-
-def _from_local(table: Table) -> np.ndarray:
-    """Return a table's times on the clock of its first, which never goes back as the local one may."""
-    assert table.calendar is not None and table.clock is not None
-    return table.calendar + (table.clock[0] - table.calendar[0])
 
 
 def _price(variables: dict[str, np.ndarray]) -> np.ndarray:

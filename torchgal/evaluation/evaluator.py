@@ -14,6 +14,7 @@ from torchgal.evaluation.marginal import marginal_values
 from torchgal.evaluation.result import Baseline, ConstraintEstimate, Named, Result
 from torchgal.evaluation.reuse import reused
 from torchgal.evaluation.subject import subject
+from torchgal.evaluation.trading import INTRINSIC, trading_figures
 from torchgal.feasible import TOLERANCE
 from torchgal.gradients import with_autograd
 from torchgal.model import Policy
@@ -122,19 +123,29 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
     best = len(targets) - len(problem.baselines) - 1
     found = _attainable(estimate(targets, [(0, rival) for rival in range(best, len(targets))], source, settings))
     constraints, unmet = _constraints(policy, found)
-    baselines = zip(problem.baselines, found.figures[best + 1 :], found.gains[1:], strict=True)
+    named = zip(problem.baselines, found.figures[best + 1 :], found.gains[1:], strict=True)
     margins = {} if policy.valuation() is None else marginal_values(policy, source)
+    baselines = {name: Baseline(**vars(figures[0]), gain=gain) for name, figures, gain in named}
+    trading = None
+    if (schedule := baselines.get(INTRINSIC)) is not None:
+        try:
+            trading = trading_figures(
+                policy, source, settings, (found.figures[0][0], schedule, schedule.gain), found.scenarios
+            )
+        except InputError as error:  # the money or the rules may refuse the forward curve, which is no scenario
+            unmet.append(f"A trader's figures could not be found: {error}.")
     return Result(
         sense=problem.sense,
         policy=found.figures[0][0],
         best_basis=Named(**vars(found.figures[best][0]), name=policy.basis.names[policy.best]),
-        baselines={name: Baseline(**vars(figures[0]), gain=gain) for name, figures, gain in baselines},
+        baselines=baselines,
         gain=found.gains[0],
         constraints=constraints,
         weights=policy.weights,
         max_violation=found.violation,
         marginal_values={name: float(value) for name, value in margins.items() if value.isfinite()},
         margin_cost=policy.fit.margin_cost,
+        trading=trading,
         converged=policy.fit.converged,
         scenarios=found.scenarios,
         sampling=found.origin,

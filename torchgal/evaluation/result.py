@@ -8,6 +8,7 @@ from typing import Any
 from torchgal.errors import InputError
 from torchgal.estimation import Estimate
 from torchgal.evaluation.subject import OTHER_SOURCE, Subject
+from torchgal.evaluation.trading import INTRINSIC, Trading
 from torchgal.files.display import data_frame, html_table
 from torchgal.store import FORMAT
 
@@ -92,6 +93,8 @@ class Result:
     """What one more unit of each state is worth before date 0, if the policy acts on cuts."""
     margin_cost: float | None = None
     """What the constraints' margins cost the objective on the training scenarios, if training left any."""
+    trading: Trading | None = None
+    """Intrinsic and extrinsic value, deltas, volumes and triggers, if the problem has a baseline named "intrinsic"."""
     _subject: InitVar[Subject | None] = None
 
     def __post_init__(self, subject: Subject | None) -> None:
@@ -166,18 +169,22 @@ class Result:
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Result":
-        data = {"margin_cost": None, "marginal_values": {}} | data
+        data = {"margin_cost": None, "marginal_values": {}, "trading": None} | data
         known = {name: data[name] for name in Result.__dataclass_fields__ if name[0] != "_"}
         known["policy"], known["gain"] = Estimate(**data["policy"]), Estimate(**data["gain"])
         known["best_basis"] = Named(**data["best_basis"])
         known["baselines"] = {k: Baseline(**v | {"gain": Estimate(**v["gain"])}) for k, v in data["baselines"].items()}
         known["constraints"] = {name: ConstraintEstimate(**each) for name, each in data["constraints"].items()}
         known["optimum"] = data["optimum"] and Optimum(**data["optimum"])
+        known["trading"] = data["trading"] and Trading.from_dict(data["trading"])
         return Result(**known)
 
     def _rows(self) -> list[tuple[str, Estimate]]:
         rows: list[tuple[str, Estimate]] = [("policy", self.policy), ("best basis strategy", self.best_basis)]
         rows += [*self.baselines.items(), ("gain over best basis", self.gain), *self.constraints.items()]
+        if self.trading is not None:  # the value on the forward curve stands in for that schedule's sampled figure
+            rows = [row for row in rows if row[1] is not self.baselines[INTRINSIC]]
+            rows += [("intrinsic value", self.trading.intrinsic), ("extrinsic value", self.trading.extrinsic)]
         rows += [(f"optimum ({self.optimum.method})", self.optimum)] if self.optimum else []
         return rows
 
@@ -191,11 +198,13 @@ class Result:
     def _repr_html_(self) -> str:
         rows = [[name, *numbers(figure), "" if figure.reliable else "not reliable"] for name, figure in self._rows()]
         notes = [line for line in self._remarks() if line] + [f"Warning: {text}" for text in self.warnings]
-        return html_table(["", "estimate", "std. error", "99% bound", ""], rows, (" ".join(t.split()) for t in notes))
+        page = html_table(["", "estimate", "std. error", "99% bound", ""], rows, (" ".join(t.split()) for t in notes))
+        return page if self.trading is None else page + self.trading._repr_html_()
 
     def __repr__(self) -> str:
         warnings = [textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ") for text in self.warnings]
-        return "\n".join([*table(self._rows()), "", *self._remarks(), *warnings])
+        trading = [] if self.trading is None else self.trading.lines()
+        return "\n".join([*table(self._rows()), "", *trading, *self._remarks(), *warnings])
 
     def _remarks(self) -> list[str]:
         lines = []

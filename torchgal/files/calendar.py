@@ -57,8 +57,12 @@ class Calendar:
         self.times = times[times < stop]
 
     @classmethod
-    def of(cls, times: np.ndarray, steps_per_year: float) -> "Calendar":
-        """Return the calendar of given rising ``times``, such as the dates of a file."""
+    def of(cls, times: np.ndarray, steps_per_year: float, clock: np.ndarray | None = None) -> "Calendar":
+        """Return the calendar of given rising ``times``, such as the dates of a file.
+
+        Times in UTC go by their local ``clock`` as it is at the first, which unlike the clock itself never goes back.
+        """
+        times = times if clock is None else times + (clock[0] - times[0])
         calendar = object.__new__(cls)
         calendar.times, calendar.steps_per_year = times.astype("datetime64[s]"), steps_per_year
         return calendar
@@ -93,6 +97,16 @@ class Calendar:
     def during(self, name: str, when: Any) -> range:
         """Return the numbers of the dates within a period. If there are none, it starts at the next date's number."""
         return range(*np.searchsorted(self.times, self.period(name, when)).tolist())
+
+    def index(self, when: str | date) -> int:
+        """Return the number of the date at ``when``, which must name just one."""
+        found = self.during("the date", when)
+        if len(found) > 1:
+            raise InputError(f'{when} holds {len(found)} dates; name one, as in "{self.labels[found.start]}"')
+        if not found:
+            nearest = self.labels[max(found.start - 1, 0) : found.start + 1]
+            raise InputError(f"{when} is no date of the calendar; the nearest is {' or '.join(nearest)}")
+        return found.start
 
     def __repr__(self) -> str:
         return f"Calendar({len(self.times)} dates, {shown(self.times[0])} to {shown(self.times[-1])})"

@@ -9,7 +9,7 @@ from torchgal.errors import InputError, check_count, check_number
 from torchgal.files.calendar import Calendar, add_months, shown
 from torchgal.files.dates import LabelError, parse_dates
 from torchgal.files.names import counted, key, quote, some
-from torchgal.files.spacing import DAY
+from torchgal.files.spacing import DAY, seconds_of_day
 from torchgal.files.table import Table
 
 Start = str | int | date | np.datetime64 | Calendar | None
@@ -92,6 +92,29 @@ def lay_curve(
     moved = exposure.any(axis=0)
     names = [_contract_name(table.date_labels[at], starts[at], ends[at]) for at in near[moved]]
     return curve, notes, Buckets(names, prices[near[moved]], exposure[:, moved])
+
+
+def deliveries(table: Table, dates: int, calendar: Calendar | None) -> np.ndarray:
+    """Return on which of a model's dates each of a curve's contracts delivers, (contracts, dates).
+
+    A price that is not for a named period is for its own date alone, or for its month if all start on a month's first.
+    """
+    if table.calendar is None:
+        if not all(label.isdecimal() for label in table.date_labels):
+            raise InputError(f"a curve's dates must be calendar dates or step numbers, not {some(table.date_labels)}")
+        return np.array(table.date_labels, dtype=np.int64)[:, None] == np.arange(dates)
+    if calendar is None:
+        raise InputError(
+            f"the model has no calendar, so number the curve's dates, in place of {some(table.date_labels)}"
+        )
+    starts = table.calendar.astype("datetime64[s]")
+    times = calendar.times + (_on_calendar(calendar.times[0], table) - calendar.times[0])
+    months = starts.astype("datetime64[M]")
+    timed = seconds_of_day(starts).any()
+    ends = (months + 1).astype(starts.dtype) if (months == starts).all() else starts + (1 if timed else DAY)
+    if table.ends is not None:
+        ends = np.where(np.isnat(table.ends), ends, table.ends)
+    return (starts[:, None] <= times) & (times < ends[:, None])
 
 
 def _contract_name(label: str, start: np.generic, end: np.generic) -> str:

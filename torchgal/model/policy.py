@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgal.basis import Basis, Walk, simulate_mix
 from torchgal.basis.valuation import Valuation
-from torchgal.errors import InputError
+from torchgal.errors import InputError, check_count
 from torchgal.feasible.statement import numbered
 from torchgal.files.display import data_frame, html_table
 from torchgal.model.problem import Problem
@@ -188,9 +188,18 @@ class Policy:
         notes = [f"{len(active)} of {len(self.basis)} strategies are active.", *self.fit.warnings]
         return html_table(["strategy", "weight"], [(name, f"{weight:.4g}") for name, weight in active], notes)
 
-    def live(self) -> "Live":
-        """Return the policy at date 0, to be stepped date by date."""
-        return Live(self)
+    def needs_history(self) -> str | None:
+        """Return the name of an active strategy that remembers more than the state of ``allowed``, if there is one."""
+        allowed, rows = self.problem.allowed, torch.tensor([0])
+        for part in self.active()[0].parts:
+            own = part.begin(rows, self.vector)
+            if allowed is None or part.placed_in(allowed, own, allowed.begin(1, 1, rows.device)) is None:
+                return part.names[0]
+        return None
+
+    def live(self, date: int | None = None) -> "Live":
+        """Return the policy, to be stepped date by date: from date 0, or from a ``date`` and the actual state on it."""
+        return Live(self, date)
 
 
 def _unpickled(fields: bytes) -> Policy:
@@ -211,12 +220,22 @@ class Decision:
 
 
 class Live:
-    """A policy in use: call ``step`` once for each date, from date 0."""
+    """A policy in use: call ``step`` once for each date.
 
-    def __init__(self, policy: Policy) -> None:
-        self._policy = policy
+    One that begins at a given ``date`` replays no history. Its first step needs the ``actual`` state, and at each step
+    that has one, every strategy decides afresh from it.
+    """
+
+    def __init__(self, policy: Policy, date: int | None = None) -> None:
+        self._policy, self._follows, self._unplaced = policy, date is not None, bool(date)
+        if date is not None and (name := policy.needs_history()) is not None:
+            raise InputError(
+                f'strategy "{name}" may remember more than the state of what is allowed, so it needs the history from '
+                "date 0; give that, or state its rule within the problem's allowed"
+            )
         basis, self._weights = policy.active()
         self._walk = Walk(basis, torch.tensor([-1]), self._weights)
+        self._walk.t = 0 if date is None else check_count("date", date, least=0)
         allowed = policy.problem.allowed
         self._valued: Tensor | None = None
         self._state = None if allowed is None else allowed.begin(1, 1, self._weights.device)
@@ -246,6 +265,11 @@ class Live:
             names = allowed.state_names(allowed.start.numel(), labels)
             true = allowed.actual_state(t, view, by_asset("actual", actual, names, others=False))
             allowed.check_state(t, view, true)
+            if self._follows:
+                self._walk.place(t, allowed, true)
+                self._state, self._valued, self._unplaced, true = true, self._placed_value(true), False, None
+        if self._unplaced:
+            raise InputError(f"without the history before date {t}, the policy needs the actual state on it")
         fresh = None if true is None else self._walk.mix_from(today, true, self._weights)
         planned = self._walk.mix(today, self._weights)[None]
         if not planned.isfinite().all():
@@ -258,6 +282,9 @@ class Live:
         margins = self._margins(t, view, self._state if true is None else true, planned)
         own, self._state = allowed.reading(t, view, self._state), allowed.advance(t, view, self._state, planned)
         return Decision(t, decision[0, 0], planned[0, 0], own[0, 0], margins)
+
+    def _placed_value(self, state: Tensor) -> Tensor | None:
+        return None if self._policy.valuation() is None else state.reshape(1, 1, -1)
 
     def _margins(self, t: int, seen: Seen, state: Tensor, planned: Tensor) -> Tensor | None:
         """Return the marginal values in ``state``, and take the valuation past the ``planned`` decision."""

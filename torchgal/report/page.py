@@ -18,6 +18,7 @@ from torchgal.report.markup import Html, chart, charts, document, table, tag
 from torchgal.report.paths import Paths, Series, quantiles
 from torchgal.report.style import Panel
 from torchgal.report.summary import SAMPLING, mark, meaning, summary
+from torchgal.report.trading import trading_section
 from torchgal.scenarios import Source
 from torchgal.store import atomic
 
@@ -118,9 +119,9 @@ def _listed(names: list[str]) -> str:
     return f"{listed}, and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else listed
 
 
-def _fan_group(kind: str, series: Series, mass: torch.Tensor) -> tuple[list[Panel], list[Html]]:
+def _fan_group(kind: str, series: Series, paths: Paths) -> tuple[list[Panel], list[Html]]:
     """Return the charts of the largest series of one kind, and notes that name the others."""
-    sizes = [float((values.abs() @ mass).max()) for _, values in series]
+    sizes = [float((values.abs() @ paths.mass).max()) for _, values in series]
     ranked = sorted((at for at, size in enumerate(sizes) if size), key=lambda at: -sizes[at])
     zero, notes = [at for at, size in enumerate(sizes) if not size], []
     for words, left in (("are zero throughout", zero), ("are smaller, and not drawn", ranked[MOST_CHARTS:])):
@@ -128,7 +129,7 @@ def _fan_group(kind: str, series: Series, mass: torch.Tensor) -> tuple[list[Pane
             notes.append(tag("p", f"{kind}s that {words}: {_listed([series[at][0] for at in left])}.", kind="note"))
     shown = [series[at] for at in sorted(ranked[:MOST_CHARTS])]
     titled = [(kind if name == kind.lower() else f"{kind}: {name}", values) for name, values in shown]
-    return panels.fans(titled, mass), notes
+    return panels.fans(titled, paths.mass, paths.source.calendar), notes
 
 
 def _opening(decisions: Series) -> list[Html]:
@@ -161,7 +162,7 @@ def _fans(paths: Paths) -> list[Html]:
     if allowed is not None and allowed.note:
         words += f" {allowed.note}"
     kinds = {"Decision": paths.decisions(), "State": states, "Variable": paths.variables()}
-    groups = [_fan_group(kind, series, paths.mass) for kind, series in kinds.items()]
+    groups = [_fan_group(kind, series, paths) for kind, series in kinds.items()]
     return [
         tag("h2", "What the policy does"),
         *_opening(kinds["Decision"]),
@@ -217,8 +218,9 @@ def _reproduction(policy: Policy, result: Result, source: Source, reproduce: str
     def sampled(count: int, origin: str) -> str:
         return f"{count:,} scenarios: {SAMPLING.get(origin, origin)}"
 
+    span = "" if source.calendar is None else f" ({source.calendar.labels[0]} to {source.calendar.labels[-1]})"
     rows = [
-        ("Source", f"{type(source).__name__}, dates 0 to {source.steps}"),
+        ("Source", f"{type(source).__name__}, dates 0 to {source.steps}{span}"),
         ("Training", sampled(policy.fit.scenarios, policy.fit.sampling)),
         ("Evaluation", sampled(result.scenarios, result.sampling)),
         ("Time", ", ".join(f"{name} {seconds:.1f} s" for name, seconds in result.seconds.items())),
@@ -252,6 +254,7 @@ def write_report(
     parts = [
         tag("h1", "Policy report"),
         *summary(result, problem.reported, problem.quote is not None),
+        *([] if result.trading is None else trading_section(result.trading, source.calendar)),
         *_strategies(result),
         *_gains(result),
         *_constraints(policy, result),

@@ -9,9 +9,23 @@ from torch import Tensor
 
 from torchgal.estimation import Estimate
 from torchgal.evaluation import Result
+from torchgal.files import Calendar
 from torchgal.model import Policy
 from torchgal.report.paths import Series, quantiles
-from torchgal.report.style import BLUE, FONT_SIZE, GREY, INK, MID_BLUE, ORANGE, PALE_BLUE, Panel, literal, shortened
+from torchgal.report.style import (
+    BLUE,
+    FONT_SIZE,
+    GREY,
+    INK,
+    MID_BLUE,
+    ORANGE,
+    PALE_BLUE,
+    Panel,
+    date_axis,
+    literal,
+    shortened,
+    whole_numbers,
+)
 
 FEW = 12
 """Up to this many scenarios, a fan chart draws each one."""
@@ -26,16 +40,10 @@ ROUNDING = 1e-9
 """Values that differ by less than this share of their size are drawn as equal."""
 
 
-def _whole_numbers(axes: Axes, label: str) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    axes.set_xlabel(label)
-
-
-def _fan(values: Tensor, mass: Tensor, axes: Axes) -> None:
-    dates = torch.arange(len(values), dtype=torch.float64)
+def _fan(values: Tensor, mass: Tensor, calendar: Calendar | None, axes: Axes) -> None:
+    x = date_axis(axes, len(values), calendar)
     if len(values) == 1:  # a band needs some width
-        dates, values = dates.new_tensor([-0.3, 0.3]), values.expand(2, -1)
-    x = dates.numpy()
+        x, values = x + [-0.3, 0.3], values.expand(2, -1)
     lowest, low, median, high, highest = quantiles(values, mass, [0.05, 0.25, 0.5, 0.75, 0.95]).numpy()
     axes.fill_between(x, lowest, highest, color=PALE_BLUE, linewidth=0, label="5–95%")
     axes.fill_between(x, low, high, color=MID_BLUE, linewidth=0, label="25–75%")
@@ -47,12 +55,10 @@ def _fan(values: Tensor, mass: Tensor, axes: Axes) -> None:
     size = float(values.abs().max())
     if values.max() - values.min() < ROUNDING * size:
         axes.set_ylim(median[0] - size / 10, median[0] + size / 10)
-    axes.margins(x=0.02)
-    _whole_numbers(axes, "date")
 
 
-def fans(series: Series, mass: Tensor) -> list[Panel]:
-    return [Panel(name, partial(_fan, values, mass)) for name, values in series]
+def fans(series: Series, mass: Tensor, calendar: Calendar | None = None) -> list[Panel]:
+    return [Panel(name, partial(_fan, values, mass, calendar)) for name, values in series]
 
 
 def outcomes(money: dict[str, Tensor], mass: Tensor, sense: str) -> list[Panel]:
@@ -163,7 +169,7 @@ def _curves(curves: dict[str, list[tuple[int, float]]], limit: float | None, axe
     elif max(values) - min(values) < (least := 1e-3 * abs(values[-1])):  # a curve that has settled should look flat
         axes.update_datalim([(points[-1][0], values[-1] + side * least) for side in (-1, 1)])
         axes.autoscale_view()
-    _whole_numbers(axes, "step")
+    whole_numbers(axes, "step")
 
 
 def convergence(policy: Policy) -> list[Panel]:

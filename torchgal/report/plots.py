@@ -12,9 +12,10 @@ from torchgal.report import panels as _panels
 from torchgal.report.margins import margin_panels
 from torchgal.report.paths import Paths
 from torchgal.report.style import LEGEND, Panel, literal, shortened
-from torchgal.scenarios import Source
+from torchgal.report.trading import trading_panels
+from torchgal.scenarios import Source, check_source
 
-__all__ = ["convergence", "fans", "gains", "marginal_values", "outcomes", "weights"]
+__all__ = ["convergence", "fans", "gains", "marginal_values", "outcomes", "trading", "weights"]
 
 _MOST_PANELS = 48
 """Beyond this a figure is slow to lay out, and too large to read."""
@@ -77,12 +78,22 @@ def fans(policy: Policy, source: Source, show: str = "decisions", names: Sequenc
         series = [pair for name in names for pair in series if pair[0] == name]
     if len(series) > _MOST_PANELS:
         raise InputError(f'{len(series)} {show} are too many for one figure; pick some, as in names=["{series[0][0]}"]')
-    return _grid(_panels.fans(series, paths.mass), one_legend=True)
+    return _grid(_panels.fans(series, paths.mass, paths.source.calendar), one_legend=True)
 
 
 def marginal_values(policy: Policy, source: Source, dates: Sequence[int] | None = None) -> Figure:
     """Draw each state's marginal value against its level, with the other states at their means, at a few ``dates``."""
     return _grid(margin_panels(policy, source, dates, _MOST_PANELS), one_legend=True)
+
+
+def trading(result: Result, source: Source) -> Figure:
+    """Draw a commodity contract's deltas, its forward curve, and its expected volumes and level on the source's dates."""
+    _check("trading", result, Result)
+    if result.trading is None:
+        raise InputError('this result has no trader\'s figures; those need one price, and a baseline named "intrinsic"')
+    if check_source(source).dates != len(result.trading.profile["date"]):
+        raise InputError("this source has other dates than the result; give the one that it was evaluated on")
+    return _grid(trading_panels(result.trading, source.calendar), width=4.6)
 
 
 def outcomes(policy: Policy, source: Source) -> Figure:

@@ -6,9 +6,13 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.font_manager import fontManager
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+from torchgal.files import Calendar
 
 BLUE, MID_BLUE, PALE_BLUE, ORANGE = "#1f5c99", "#9dbcdb", "#d3e1ef", "#c8601a"
 INK, GREY, PALE_GREY = "#1d2733", "#7b8591", "#e4e8ec"
@@ -73,6 +77,24 @@ def shortened(name: str, most: int) -> str:
     """Return a name on one line. A long one loses its middle, since strategies often differ only at the end."""
     name = " ".join(printable(name).split())
     return name if len(name) <= most else f"{name[: most // 2]}…{name[-((most - 1) // 2) :]}"
+
+
+def whole_numbers(axes: Axes, label: str) -> None:
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    axes.set_xlabel(label)
+
+
+def date_axis(axes: Axes, count: int, calendar: Calendar | None) -> np.ndarray:
+    """Mark the horizontal axis with ``count`` dates, by the calendar if there is one, and return where they lie."""
+    axes.margins(x=0.02)
+    if calendar is None or count == 1:
+        whole_numbers(axes, "date")
+        return np.arange(count, dtype=float)
+    locator = AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
+    axes.set_xlabel(f"{calendar.labels[0]} to {calendar.labels[-1]}")
+    return date2num(calendar.times)
 
 
 @cache

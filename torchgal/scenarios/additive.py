@@ -30,8 +30,6 @@ class AdditiveMeanReverting(Process):
     ``forward`` has the mean at each date, of either sign, and ``vol`` is in the price's units. Steps are exact.
     """
 
-    additive = True
-
     def __init__(self, forward: Any, vol: float, reversion: float, steps_per_year: float = 1.0) -> None:
         self.forward = as_tensor("forward", forward)
         self.vol = check_number("vol", vol, least=0)
@@ -44,6 +42,9 @@ class AdditiveMeanReverting(Process):
         self._mean = self.forward.tolist()
         self.cycle = 0
         """The seconds after which the shape of ``forward`` repeats, or 0 if it has none."""
+
+    def known_mean(self) -> Tensor:
+        return self.forward
 
     def _move(self, t: int, state: State, shock: Tensor) -> State:
         return {"price": self._mean[t] + self.memory * (state["price"] - self._mean[t - 1]) + self._spread * shock}

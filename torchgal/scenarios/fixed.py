@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_count, check_number
+from torchgal.files.calendar import Calendar
 from torchgal.files.display import data_frame, html_table
 from torchgal.files.memory import is_table
 from torchgal.files.spacing import find_spacing, pace
@@ -80,6 +81,8 @@ class Scenarios(KnownMoments):
         if paths.dates is not None and paths.dates.note:
             self.notes.append(paths.dates.note)
         self.notes += read
+        if paths.dates is not None and paths.dates.calendar is not None:
+            self.calendar = Calendar.of(paths.dates.calendar, self.steps_per_year, paths.dates.clock)
         self.exact = exact
         self.process: Process | None = None
         """The finite law whose every path these are, if they were made from one."""

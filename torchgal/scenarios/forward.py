@@ -1,5 +1,6 @@
 """A forward curve on a model's dates, from numbers, a labelled array or a file's table."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,8 +10,11 @@ from torch import Tensor
 
 from torchgal.errors import InputError, check_number
 from torchgal.files.calendar import Calendar
-from torchgal.files.curve import Buckets, lay_curve
+from torchgal.files.curve import Buckets, deliveries, lay_curve, price_column
 from torchgal.files.labelled import has_labels, labelled
+from torchgal.files.memory import is_table
+from torchgal.files.names import some
+from torchgal.files.read import read_table
 from torchgal.files.spacing import agrees, find_spacing
 from torchgal.files.table import Table
 from torchgal.scenarios.batch import as_tensor
@@ -64,24 +68,56 @@ def forward_curve(forward: Any, steps: int, steps_per_year: float, calendar: Cal
         return forward
     if isinstance(forward, Table):
         return laid(forward, steps, steps_per_year, calendar)
-    if isinstance(forward, str):
-        raise InputError(f'forward must be numbers or a table; read the file first, with read_table("{forward}")')
-    if isinstance(forward, Tensor) or not (isinstance(forward, Mapping) or has_labels(forward)):
-        return ForwardCurve(as_tensor("forward", forward))
-    array = labelled("forward", forward)
-    if array.values.ndim == 0 or array.values.size != len(array.values):
-        return ForwardCurve(as_tensor("forward", forward))
-    array, dates = array.by_date(0)
-    prices = as_tensor("forward", array.values.reshape(-1))
-    if dates is None or dates.calendar is None:
+    table = _labelled_curve("forward", forward)
+    if isinstance(table, Tensor):
+        return ForwardCurve(table)
+    prices = as_tensor("forward", table.values[price_column(table)][0])
+    if table.calendar is None:
         return ForwardCurve(prices)
-    values = {"price": prices.numpy()[None]}
-    table = Table(values, "history", ["1"], dates.labels, dates.calendar, clock=dates.clock, ends=dates.ends)
     if calendar is None and len(prices) == steps + 1 and not table.overlaps():
-        spacing = find_spacing(dates.calendar, dates.clock)
+        spacing = find_spacing(table.calendar, table.clock)
         if spacing and agrees(spacing, steps_per_year) and (spacing.steps == 1).all():
             return ForwardCurve(prices)  # It has a price for each date already, perhaps for business days only.
     return laid(table, steps, steps_per_year, calendar)
+
+
+def _labelled_curve(name: str, curve: Any) -> Table | Tensor:
+    """Return a curve whose prices have labels as a table, and plain numbers as they are."""
+    if isinstance(curve, str | os.PathLike):
+        raise InputError(f'{name} must be numbers or a table; read the file first, with read_table("{curve}")')
+    if isinstance(curve, Tensor) or not (isinstance(curve, Mapping) or has_labels(curve)):
+        return as_tensor(name, curve)
+    array = labelled(name, curve)
+    if array.values.ndim == 0 or array.values.size != len(array.values):
+        return read_table(curve) if is_table(curve) else as_tensor(name, curve)
+    array, dates = array.by_date(0)
+    prices = as_tensor(name, array.values.reshape(-1))
+    if dates is None:
+        return prices
+    values = {"price": prices.numpy()[None]}
+    return Table(values, "history", ["1"], dates.labels, dates.calendar, clock=dates.clock, ends=dates.ends)
+
+
+def quoted_after(date: int, curve: Any, dates: int, calendar: Calendar | None) -> tuple[list[str], Tensor, Tensor]:
+    """Return the contracts of a later day's ``curve`` that deliver after ``date``: their names, prices and shares.
+
+    The shares (contracts, dates from ``date`` on) turn the expected prices into each contract's mean over what is left of it.
+    """
+    if curve is None or date == dates - 1:
+        return [], torch.zeros(0).double(), torch.zeros(0, dates - date).double()
+    table = curve if isinstance(curve, Table) else _labelled_curve("curve", curve)
+    if isinstance(table, Tensor):
+        raise InputError('curve must label its prices by contract, as in {"Jan-27": 31.2, "Q2 27": 28.0}')
+    shares = torch.from_numpy(deliveries(table, dates, calendar)[:, date:]).double()
+    shares[:, 0] = 0
+    used = shares.any(dim=1)
+    if not used.any():
+        raise InputError(
+            f"no contract of today's curve ({some(table.date_labels)}) delivers on the dates still to come"
+        )
+    names = [name for name, kept in zip(table.date_labels, used, strict=True) if kept]
+    quotes = as_tensor("curve", table.values[price_column(table)][0])
+    return names, quotes[used], shares[used] / shares[used].sum(dim=1, keepdim=True)
 
 
 def laid(table: Table, steps: int, steps_per_year: float, start: Calendar | str | int | None) -> ForwardCurve:

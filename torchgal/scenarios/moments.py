@@ -13,7 +13,7 @@ class KnownMoments:
     """The days or hours on which the dates fall, if they are more than numbers."""
     buckets: Buckets | None = None
     """The quoted contracts that give the expected price."""
-    additive = False
+    additive = True
     """Whether a change of the expected price adds to the price in every scenario. Otherwise it multiplies it."""
 
     def known_mean(self) -> Tensor | None:

@@ -4,20 +4,24 @@ import math
 from collections.abc import Mapping
 from datetime import date
 from typing import Any
+from warnings import warn
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgal.errors import InputError, check_number
+from torchgal.errors import InputError, check_count, check_number
 from torchgal.files.calendar import YEAR, Calendar
 from torchgal.scenarios.batch import State, as_tensor
-from torchgal.scenarios.forward import forward_curve, model_steps
+from torchgal.scenarios.forward import forward_curve, model_steps, quoted_after
+from torchgal.scenarios.implied import KNOWN_SHARE, likeliest
 from torchgal.scenarios.prices import PriceProcess, correlation_root
 from torchgal.scenarios.spikes import Spikes
 
 SEASON = 365.25 / 365
 """Seasons repeat after this many of the model's years, which have 365 days."""
+MISFIT = 0.01
+"""A forward that the factors miss by this share of the price is more than a bid–ask spread off."""
 LARGEST_SPIKE = 5.0
 """A typical spike that multiplies the price by more than e to this power was surely given in the price's units."""
 
@@ -122,6 +126,70 @@ class MultiFactor(PriceProcess):
         """Return the price at date ``t``, given the ``factors`` (..., factors) and the ``spike``."""
         level = factors @ self.loadings[t].to(factors) + spike + float(self._centre[t])
         return level if self.additive else self.cut(t, level.exp())
+
+    def forwards_at(self, t: int, factors: Tensor, spike: Tensor | float = 0.0) -> Tensor:
+        """Return the expected price on date ``t`` and each later one, given that date's ``factors`` and ``spike``."""
+        ahead, loadings, spikes = torch.arange(self.dates - t), self.loadings[t:], self.spikes
+        level = self._centre[t:] + (loadings * self._memory ** ahead[:, None]) @ factors
+        if spikes is not None:
+            to_come = spikes.means if self.additive else spikes.log_means
+            level = level + spike * spikes.memory ** ahead.double() + to_come(self.steps - t)
+        variance = torch.einsum("ti,tij,tj->t", loadings, self._covariance[: len(ahead)], loadings)
+        return level if self.additive else (level + variance / 2).exp()
+
+    def variables_at(self, date: int, price: float, curve: Any = None) -> dict[str, Any]:
+        """Return what rules see on a ``date``, from that day's spot ``price`` and forward ``curve``.
+
+        The curve is labelled by contracts, as ``forward`` is, and may have just a few. The factors are the likeliest that
+        give the spot price and come closest to the forwards. If the prices leave them open, or do not fit, a warning says so.
+        """
+        if check_count("date", date, least=0) > self.steps:
+            raise InputError(f"the process ends at date {self.steps}, so date cannot be {date}")
+        price = check_number("price", price) if self.additive else check_number("price", price, above=0)
+        if "factors" not in self.start:
+            return {"price": price}
+        names, quotes, shares = quoted_after(date, curve, self.dates, self.calendar)
+        if not self.additive and (quotes <= 0).any():
+            raise InputError(f"today's forwards must be above 0, not {quotes.min():g}, as this price is lognormal")
+        prices, count = torch.cat([quotes.new_tensor([price]), quotes]), len(self.vol)
+        shares = torch.cat([torch.eye(1, self.dates - date).double(), shares])
+
+        def prices_at(hidden: Tensor) -> Tensor:
+            return shares @ self.forwards_at(date, hidden[:count], hidden[count:].sum())
+
+        mean, covariance = self._prior(max(date, 1))  # at date 0 nothing has moved yet, but the prices may have
+        if self.additive:
+            hidden, left = likeliest(
+                prices_at, prices, float(prices.abs().max() + self.forward.abs().max()), mean, covariance
+            )
+        else:
+            hidden, left = likeliest(lambda each: prices_at(each).log(), prices.log(), 1.0, mean, covariance)
+        bearing = self._covariance.new_ones(len(mean), dtype=torch.bool)
+        bearing[:count] = self.loadings[date:].any(dim=0)
+        if 0 < date < self.steps and (left.diagonal() > KNOWN_SHARE**2 * covariance.diagonal())[bearing].any():
+            warn(
+                f"Today's prices do not fix all {len(mean)} factors, so the likeliest were taken; give more of today's "
+                "forward curve, near and far.",
+                stacklevel=2,
+            )
+        misfit = (prices_at(hidden) - prices)[1:]
+        if len(misfit) and misfit.abs().max() > MISFIT * prices.abs().mean():
+            worst = int(misfit.abs().argmax())
+            warn(
+                f"Today's curve has a shape that the factors cannot give: {names[worst]} is {quotes[worst]:.5g}, but "
+                f"{quotes[worst] + misfit[worst]:.5g} in the closest fit. The policy acts on that fit; to act on the "
+                "curve itself, train again from today.",
+                stacklevel=2,
+            )
+        spike = {} if self.spikes is None else {"spike": float(hidden[count])}
+        return {"price": price, "factors": hidden[:count].tolist(), **spike}
+
+    def _prior(self, t: int) -> tuple[Tensor, Tensor]:
+        """Return the mean and the covariance of the factors at date ``t``, with any spike as the last of them."""
+        mean, covariance = torch.zeros_like(self.vol), self._covariance[t]
+        if self.spikes is None:
+            return mean, covariance
+        return torch.cat([mean, self.spikes.means(t)[-1:]]), torch.block_diag(covariance, self.spikes.variance(t))
 
     def _factors(self, t: int, state: State) -> Tensor:
         if "factors" in state:

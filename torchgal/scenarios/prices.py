@@ -57,6 +57,8 @@ class PriceProcess(Process):
     Without such a cut, E exp(loss) is infinite for any loss that grows with the price.
     """
 
+    additive = False
+
     def set_cut(self, log_centre: Tensor, spread: Tensor | float) -> None:
         """Keep the log price within ``CUT`` times ``spread`` of ``log_centre``."""
         self._keep_between(log_centre - CUT * spread, log_centre + CUT * spread)

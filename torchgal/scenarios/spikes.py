@@ -52,6 +52,10 @@ class Spikes:
         """Return E Z(t) for t from 0 to ``steps``."""
         return _from_zero(self.rate * self.mean * self._shares(steps))
 
+    def variance(self, steps: int) -> Tensor:
+        """Return Var Z(steps)."""
+        return self.rate * (self.mean**2 + self.vol**2) * self._shares(steps).square().sum()
+
     def log_means(self, steps: int) -> Tensor:
         """Return log E exp Z(t) for t from 0 to ``steps``."""
         return _from_zero(self._step_cumulant(self._shares(steps)))

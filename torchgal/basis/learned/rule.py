@@ -70,6 +70,9 @@ class Learned(Strategies):
     def begin(self, rows: Tensor, like: Tensor) -> Any:
         return self.allowed.begin(1, len(rows), rows.device)
 
+    def placed_in(self, allowed: Statement, own: Any, state: Tensor) -> Any:
+        return state.reshape(own.shape) if isinstance(own, Tensor) and own.numel() == state.numel() else None
+
     def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
         return self.allowed.step(t, seen, state, self.wish(t, seen, state))
 
