@@ -15,7 +15,8 @@ _HOMES = {
     "feasible": "Band Budget Interval Linear SelfFinancing Statement Stop",
     "basis": "Basis Decisions Family Rule Search grid",
     "model": "Affine CVaR Constraint Entropic Exponential Free Mean NonNegative Policy Power Problem Risk Simplex WeightLayer",
-    "training": "MirrorDescent ProjectedSGD simulate train",
+    "training": "MirrorDescent ProjectedSGD simulate",
+    "gap": "train",
     "estimation": "Estimate",
     "evaluation": "Result compare evaluate marginal_values sensitivity what_if",
     "optimum": "bound_optimum tree_policy",
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from torchgal.evaluation import Result, compare, evaluate, marginal_values, sensitivity, what_if
     from torchgal.feasible import Band, Budget, Interval, Linear, SelfFinancing, Statement, Stop
     from torchgal.files import Calendar, as_levels, read_table
+    from torchgal.gap import train
     from torchgal.model import (
         Affine,
         Constraint,
@@ -86,4 +88,4 @@ if TYPE_CHECKING:
         history_windows,
     )
     from torchgal.scenarios.preview import preview
-    from torchgal.training import MirrorDescent, ProjectedSGD, simulate, train
+    from torchgal.training import MirrorDescent, ProjectedSGD, simulate

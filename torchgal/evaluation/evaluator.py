@@ -147,6 +147,7 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
         margin_cost=policy.fit.margin_cost,
         trading=trading,
         converged=policy.fit.converged,
+        growth=policy.fit.growth,
         scenarios=found.scenarios,
         sampling=found.origin,
         seconds=policy.fit.seconds | {"evaluate": time.perf_counter() - started},

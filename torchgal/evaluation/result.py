@@ -10,6 +10,7 @@ from torchgal.estimation import Estimate
 from torchgal.evaluation.subject import OTHER_SOURCE, Subject
 from torchgal.evaluation.trading import INTRINSIC, Trading
 from torchgal.files.display import data_frame, html_table
+from torchgal.model import Growth
 from torchgal.store import FORMAT
 
 CROSSING = 1e-6
@@ -95,6 +96,8 @@ class Result:
     """What the constraints' margins cost the objective on the training scenarios, if training left any."""
     trading: Trading | None = None
     """Intrinsic and extrinsic value, deltas, volumes and triggers, if the problem has a baseline named "intrinsic"."""
+    growth: Growth | None = None
+    """How growth ended, if the basis was grown."""
     _subject: InitVar[Subject | None] = None
 
     def __post_init__(self, subject: Subject | None) -> None:
@@ -169,7 +172,7 @@ class Result:
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Result":
-        data = {"margin_cost": None, "marginal_values": {}, "trading": None} | data
+        data = {"growth": None, "margin_cost": None, "marginal_values": {}, "trading": None} | data
         known = {name: data[name] for name in Result.__dataclass_fields__ if name[0] != "_"}
         known["policy"], known["gain"] = Estimate(**data["policy"]), Estimate(**data["gain"])
         known["best_basis"] = Named(**data["best_basis"])
@@ -177,6 +180,7 @@ class Result:
         known["constraints"] = {name: ConstraintEstimate(**each) for name, each in data["constraints"].items()}
         known["optimum"] = data["optimum"] and Optimum(**data["optimum"])
         known["trading"] = data["trading"] and Trading.from_dict(data["trading"])
+        known["growth"] = data["growth"] and Growth(**data["growth"])
         return Result(**known)
 
     def _rows(self) -> list[tuple[str, Estimate]]:
@@ -218,6 +222,8 @@ class Result:
             lines.append(f'"{name}" {verdict}: limit {each.limit:.6g}{margin}, multiplier {each.multiplier:.4g}.')
         if self.margin_cost:
             lines.append(f"Training with a margin cost the objective about {self.margin_cost:.3g}.")
+        if self.growth is not None and not self.growth.fell_short:  # or else it is among the warnings
+            lines.append(textwrap.fill(str(self.growth), 110, subsequent_indent="  "))
         if self.gap is not None:
             size = f"{self.gap:.3g}" if self.relative_gap is None else f"{self.relative_gap:.2%}"
             lines.append(f"Within {size} of the best possible, at 98% confidence.")

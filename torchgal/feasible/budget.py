@@ -12,7 +12,7 @@ from torchgal.errors import InputError, check_count, check_number
 from torchgal.feasible.allocation import Allocation, affordable_step, purchases
 from torchgal.feasible.budget_form import budget_polyhedron
 from torchgal.feasible.budget_steering import BudgetSteering
-from torchgal.feasible.statement import Labels, Statement, as_decision, numbered, ramp
+from torchgal.feasible.statement import Labels, Statement, as_decision, inverse_ramp, numbered, ramp
 from torchgal.files.labelled import by_position
 
 OVERSHOOT = 0.02
@@ -342,6 +342,11 @@ class Budget(Statement):
         wide = (1 + OVERSHOOT) * output[..., : self.assets].softmax(dim=-1) - OVERSHOOT / max(self.assets, 2)
         mix = wide + (wide.clamp(min=0) - wide).detach()
         return torch.cat([mix, ramp(output[..., self.assets :])], dim=-1)
+
+    def to_output(self, wish: Tensor) -> Tensor:
+        """Return an output that ``from_output`` turns into ``wish``."""
+        logits = (self.proportions(wish[..., : self.assets]) + OVERSHOOT / max(self.assets, 2)).log()
+        return torch.cat([logits, inverse_ramp(wish[..., self.assets :])], dim=-1)
 
     def steering(self) -> BudgetSteering:
         return BudgetSteering(self)

@@ -96,6 +96,9 @@ class BudgetSteering(Steering):
         output = torch.cat([logits - logits.mean(dim=-1, keepdim=True), shares], dim=-1)
         return torch.nn.functional.pad(output, (0, self.outputs - self.targets))
 
+    def output_at(self, wish: Tensor) -> Tensor:
+        return torch.nn.functional.pad(self.budget.to_output(wish), (0, self.outputs - self.targets))
+
     def plain_wish(self, dates_left: int) -> Tensor:
         """Hold the even mix, and spread consumption evenly."""
         wish = torch.zeros(self.targets, dtype=torch.float64)

@@ -201,3 +201,7 @@ def ramp(output: Tensor) -> Tensor:
     """Map to [0, 1] smoothly, yet reach both ends. Past them the gradient leaks, so that a choice can come back."""
     wide = 1.1 * torch.sigmoid(output) - 0.05
     return wide + (wide.clamp(0, 1) - wide).detach()
+
+
+def inverse_ramp(share: Tensor) -> Tensor:
+    return ((share.clamp(0, 1) + 0.05) / 1.1).logit()

@@ -30,6 +30,10 @@ class Steering(ABC):
     def output_for(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> Tensor:
         """Return an output that nearly comes to ``decision``, and from which gradients still lead every way."""
 
+    def output_at(self, wish: Tensor) -> Tensor:
+        """Return the output that aims exactly at ``wish``. Only a steering that is to follow a guide needs this."""
+        raise NotImplementedError
+
     @abstractmethod
     def plain_wish(self, dates_left: int) -> Tensor:
         """Return a sensible wish to start from, when there is no strategy to imitate. Today counts as a date left."""

@@ -1,5 +1,6 @@
 """Problems, risk measures, weight sets and policies."""
 
+from torchgal.model.growth import Growth
 from torchgal.model.policy import Decision, Fit, Live, Policy
 from torchgal.model.probes import allows_mixing, check_problem
 from torchgal.model.problem import Constraint, Measure, Problem
@@ -15,6 +16,7 @@ __all__ = [
     "Exponential",
     "Fit",
     "Free",
+    "Growth",
     "Live",
     "Mean",
     "Measure",

@@ -15,6 +15,7 @@ from torchgal.basis.valuation import Valuation
 from torchgal.errors import InputError, check_count
 from torchgal.feasible.statement import numbered
 from torchgal.files.display import data_frame, html_table
+from torchgal.model.growth import Growth
 from torchgal.model.problem import Problem
 from torchgal.scenarios import Batch, Scenarios, Seen, Source, observe
 from torchgal.scenarios.arrays import by_asset
@@ -67,8 +68,12 @@ class Fit:
     """After "mirror" or "sgd": no weights beat ``objective`` on the training scenarios by more than this."""
     margin_cost: float | None = None
     """With margin="auto": how much better ``objective`` was before the limits were tightened."""
+    growth: Growth | None = None
+    """With ``grow``: why it ``stopped``, after how many ``rounds``, and the ``gap`` that it measured if one was ``asked``."""
 
     def __post_init__(self) -> None:
+        if isinstance(self.growth, dict):  # as it is stored
+            object.__setattr__(self, "growth", Growth(**self.growth))
         rows = {
             name: TrainedConstraint({key: float(value) for key, value in row.items()})
             for name, row in self.constraints.items()

@@ -211,7 +211,8 @@ def _convergence(policy: Policy) -> list[Html]:
         f"Training {'converged' if fit.converged else 'did not converge'} in {fit.steps:,} steps. These curves come from "
         "the scenarios that made the policy, so they may flatter it; they can jump where it moved to other scenarios."
     )
-    return [tag("h2", "Convergence"), tag("p", words), charts(panels.convergence(policy))]
+    growth = [] if fit.growth is None else [tag("p", str(fit.growth))]
+    return [tag("h2", "Convergence"), tag("p", words), *growth, charts(panels.convergence(policy))]
 
 
 def _reproduction(policy: Policy, result: Result, source: Source, reproduce: str | None) -> list[Html]:

@@ -1,6 +1,7 @@
 """``train``: from a problem, a basis and a source of scenarios to a policy."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -21,12 +22,12 @@ from torchgal.store import (
     load_policy,
     save_policy,
 )
-from torchgal.training.growth import grow_basis
+from torchgal.training.growth import Aim, GapMeasure, grow_basis
 from torchgal.training.margin import Margins, with_margins
 from torchgal.training.recording.conclusion import conclude, rehearse
 from torchgal.training.recording.journal import Journal
 from torchgal.training.settings import Settings, read_options
-from torchgal.training.solving.fitting import Fitter
+from torchgal.training.solving.fitting import Fitter, Mix
 from torchgal.training.solving.fresh import refine
 
 
@@ -53,8 +54,8 @@ def train(
     - ``fresh``: go on training with this many more scenarios, in batches that are simulated, used once and dropped.
     - ``grow``: add strategies until they stop helping, for at most ``rounds``. "search" only searches the ranges of
       your families, and "learn" only trains rules. With it, ``basis`` may be None.
-    - ``gap`` and ``effort``, for the cuts of a ``Linear`` statement: they stop at this relative gap, or after this many
-      times the default work. Without a gap, they aim at 1% or better, and solve small problems exactly.
+    - ``gap``: grow until this relative gap to the optimum is met, or the rounds are spent; ``fit.growth`` says which.
+      ``effort`` multiplies the work of each round's network or cuts.
     - ``margin``: "auto" tightens each hard constraint just enough that its 99% bound holds out of sample in at least 19
       runs of 20, and "none" does not. ``evaluation``, a dict of the options of ``evaluate``, says how that bound will be
       found. For fixed scenarios its ``scenarios`` is the number of unseen ones, by default as many as train.
@@ -64,6 +65,7 @@ def train(
         raise InputError(
             f"train takes a Problem, a basis and a source, in that order; not a {type(problem).__name__} first"
         )
+    measure_gap = options.pop("measure_gap", None)  # from torchgal.gap, as bounds lie in a room above this one
     source, rules = enumerated(check_source(source)), Basis(basis)
     settings = read_options(problem, source, options)
     if not len(rules) and (settings.grow in (False, "search") or problem.allowed is None):
@@ -83,7 +85,7 @@ def train(
     marks = source.marks() if isinstance(source, Scenarios) else None
     probe = Batch({name: value.clone() for name, value in probe.values.items()}, probe.rows.clone())
     if folder is None:
-        return _run(Fitter(problem, source, settings, Journal(None, {})), rules, probe, marks)
+        return _run(Fitter(problem, source, settings, Journal(None, {})), rules, probe, marks, measure_gap)
     with claim(folder, resume, overwrite) as draft:
         checkpoint = draft.load(CHECKPOINT) if resume and draft.has(CHECKPOINT) else None
         if checkpoint is not None:
@@ -92,16 +94,26 @@ def train(
         with Journal(draft, _identity(problem, rules, source, settings, probe, marks), checkpoint) as journal:
             if resume and draft.has(POLICY):
                 return load_policy(draft, problem, rules)
-            policy = _run(Fitter(problem, source, settings, journal), rules, probe, marks)
+            policy = _run(Fitter(problem, source, settings, journal), rules, probe, marks, measure_gap)
             journal.save()
             save_policy(draft, policy)
     return policy
 
 
 @with_autograd  # a second call must not find the folder taken by the first
-def _run(fitter: Fitter, rules: Basis, probe: Batch, marks: torch.Tensor | None) -> Policy:
+def _run(
+    fitter: Fitter, rules: Basis, probe: Batch, marks: torch.Tensor | None, measure_gap: GapMeasure | None
+) -> Policy:
+    labels, growth, notes = dict(fitter.source.labels), None, list[str]()
+
+    def on_trial(mix: Mix) -> Policy:
+        return Policy(
+            fitter.problem, rules, mix.basis, mix.weights.cpu(), *conclude(fitter, mix, []), probe, labels, None
+        )
+
     mix = fitter.cover_tails("rules", fitter.fit("rules", rules, [])) if len(rules) else None
-    mix, notes = grow_basis(fitter, rules, mix, probe) if fitter.settings.grow else (mix, [])
+    if fitter.settings.grow:
+        mix, growth, notes = grow_basis(fitter, rules, mix, probe, Aim(fitter, measure_gap, on_trial))
     assert mix is not None
     if fitter.mixes:
         mix = refine(fitter, mix)
@@ -109,10 +121,8 @@ def _run(fitter: Fitter, rules: Basis, probe: Batch, marks: torch.Tensor | None)
     if fitter.mixes and fitter.journal.folder is not None and not fitter.validates:
         fitter.journal.once("rehearsal", lambda: rehearse(fitter, mix))
     best, fit = conclude(fitter, mix, notes)
-    labels = dict(fitter.source.labels)
-    return Policy(
-        fitter.problem, rules, mix.basis, mix.weights.cpu(), best, margins.added_to(fit), probe, labels, marks
-    )
+    fit = replace(margins.added_to(fit), growth=growth)
+    return Policy(fitter.problem, rules, mix.basis, mix.weights.cpu(), best, fit, probe, labels, marks)
 
 
 def _identity(

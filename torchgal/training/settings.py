@@ -65,6 +65,8 @@ def training_settings(
     check_choice("training method", method, ("auto", "mirror", "sgd", "full"))
     if not isinstance(grow, bool) and grow not in ("search", "learn"):
         raise InputError(f'grow must be true, false, "search" or "learn", not {grow!r}')
+    if gap is not None and not grow:
+        raise InputError("a gap is what growth aims at; set grow to true as well, or leave gap out")
     check_choice("margin", "none" if margin is None else margin, ("auto", "none"))
     if not isinstance(evaluation, Mapping | None):
         raise InputError(f"evaluation must be a dict of the options of evaluate, not {evaluation!r:.60}")

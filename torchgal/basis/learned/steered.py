@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgal.basis.learned.network import NetworkRule
-from torchgal.basis.learned.rule import inputs
+from torchgal.basis.learned.rule import Learned, inputs
 from torchgal.errors import InputError
 from torchgal.feasible import Steering
 from torchgal.scenarios import Seen
@@ -16,6 +16,7 @@ class SteeredRule(NetworkRule):
     """A network rule whose inputs and wish are those of the statement's ``Steering``.
 
     ``tensors`` has ``centre``, ``spread``, ``clock`` and ``layers`` as there, and a factor for each input in ``gains``.
+    It may have a ``guide``, another learned rule, to whose wish the network only makes corrections.
     """
 
     kind = "steered-1"
@@ -25,6 +26,11 @@ class SteeredRule(NetworkRule):
         if (steering := self.allowed.steering()) is None:
             raise InputError("a steered rule needs the kind of statement that it was trained with, such as a Budget")
         return steering
+
+    @cached_property
+    def guide(self) -> Learned | None:
+        stored = self.tensors.get("guide")
+        return None if stored is None else Learned.restore(stored, self.allowed, self.cash, self.features)
 
     def reads(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         own = self.steering.inputs(t, seen, state)[0]
@@ -39,4 +45,8 @@ class SteeredRule(NetworkRule):
         if self.network.first.device != state.device:
             self.network.to(state.device)
         output = self.network(self.scaled(t, self.reads(t, seen, state)), self.tensors["clock"][t].to(state.device))
-        return self.steering.wish(t, seen, state, output.to(state)[None])
+        output = output.to(state)[None]
+        if self.guide is not None:
+            # No gradient flows through the guide: how a nearly optimal wish moves with the state is of second order.
+            output = output + self.steering.output_at(self.guide.wish(t, seen, state.detach()))
+        return self.steering.wish(t, seen, state, output)

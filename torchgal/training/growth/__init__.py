@@ -1,5 +1,6 @@
 """Step three: grow the basis with searched and learned strategies."""
 
+from torchgal.training.growth.aim import Aim, GapMeasure
 from torchgal.training.growth.columns import grow_basis
 
-__all__ = ["grow_basis"]
+__all__ = ["Aim", "GapMeasure", "grow_basis"]

@@ -4,50 +4,46 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgal.basis import Basis, Family, Strategies
-from torchgal.dynamic import suited
+from torchgal.basis import Basis, Strategies
 from torchgal.errors import InputError
-from torchgal.model import Risk, check_problem
+from torchgal.model import Growth, Risk, check_problem
 from torchgal.scenarios import Batch, derive_seed
 from torchgal.store import describe_part, restore_part
-from torchgal.training.growth.network import train_network
-from torchgal.training.growth.search import search_family
-from torchgal.training.growth.steered import train_steered
-from torchgal.training.growth.values import propose_value, reprices, still_priced
+from torchgal.training.growth.aim import Aim
+from torchgal.training.growth.descent import NO_GRADIENT
+from torchgal.training.growth.sources import NETWORK, VALUE, proposers
+from torchgal.training.growth.values import reprices, still_priced
 from torchgal.training.solving.criterion import Criterion
 from torchgal.training.solving.fitting import Fitter, Mix, padded
 
 WORTHWHILE = 1e-4
 """A source of candidates is asked again only if its last one improved the validation figure by this share."""
-
-Proposer = Callable[[Mix | None, str, int], Strategies | None]
-
-
-def _search(fitter: Fitter, family: Family, mix: Mix | None, name: str, seed: int) -> Family | None:
-    return None if mix is None else search_family(fitter, mix, family, seed)
+NO_NETWORK = (
+    "No network could be trained, as autograd cannot follow the money; write it in torch, without detach or numpy."
+)
 
 
-def _proposers(fitter: Fitter, rules: Basis) -> dict[str, Proposer]:
-    problem, how, source = fitter.problem, fitter.settings.grow, fitter.sources["training"]
-    proposers: dict[str, Proposer] = {}
-    if how != "search" and (value_to_go := suited(problem, source)):
-        proposers["value to go"] = partial(propose_value, fitter, value_to_go)
-    for number, part in enumerate(rules.parts):
-        if how != "learn" and isinstance(part, Family) and part.ranges:
-            proposers[f"search {number}"] = partial(_search, fitter, part)
-    if how != "search" and problem.allowed is not None:
-        proposers["network"] = partial(train_network if problem.allowed.steering() is None else train_steered, fitter)
-    if not proposers:
-        raise InputError(
-            "the basis has nothing to grow from; mark a family's parameter with Search(...), or (to learn rules) give the "
-            "problem a statement of what is allowed"
-        )
-    return proposers
+class Verdict(NamedTuple):
+    """A round's ``gain`` on validation scenarios, its standard ``error``, and the figure's ``size``."""
+
+    gain: float
+    error: float
+    size: float
+
+    def kept(self, lenient: bool) -> bool:
+        return self.gain > (0.0 if lenient else self.error)
+
+    @property
+    def worthwhile(self) -> bool:
+        return self.gain > max(self.error, WORTHWHILE * self.size)
+
+
+NO_GAIN = Verdict(0.0, 0.0, 1.0)
 
 
 def _influence(risk: Risk, loss: Tensor, log_prob: Tensor) -> Tensor:
@@ -97,53 +93,64 @@ def _described(propose: Callable[[], Strategies | None], rules: Basis) -> dict[s
     return None if part is None else describe_part(part, rules)
 
 
-def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch) -> tuple[Mix, list[str]]:
-    """Return a mix that is, by validation, no worse than ``mix``, and notes for the user.
+def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch, aim: Aim) -> tuple[Mix, Growth, list[str]]:
+    """Return a mix that is, by validation, no worse than ``mix``; how growth ended; and notes for the user.
 
-    The sources of candidates take turns, and each drops out when it stops helping. Growth ends when none is left.
+    The sources of candidates take turns, and each drops out when it stops helping. While a gap is pursued, a network
+    stays. Growth ends when the gap is met, when no source is left, or when the rounds are spent.
     """
-    problem, journal, queue = fitter.problem, fitter.journal, list(_proposers(fitter, rules).items())
+    problem, journal, queue = fitter.problem, fitter.journal, proposers(fitter, rules)
+    rounds, number, unmeasured = 0, 0, True
     if mix is not None:
         journal.once("growth 0", partial(_log, fitter, mix))
-    for number in range(1, fitter.settings.rounds + 1):
-        if not queue:
-            break
-        (kind, propose), step = queue.pop(0), f"growth {number}"
-        proposal = partial(propose, mix, f"learned {number} ({kind})", derive_seed(fitter.settings.seed, step))
+    while queue and rounds < fitter.settings.rounds and not aim.met:
+        source, number = queue.pop(0), number + 1
+        step, name = f"growth {number}", f"learned {number} ({source.kind})"
+        proposal = partial(source.propose, mix, name, derive_seed(fitter.settings.seed, step), source.turns)
+        source.turns += 1
         if (data := journal.once(f"{step}/candidate", partial(_described, proposal, rules))) is None:
             continue
-        part = restore_part(data, problem, rules)
+        part, rounds = restore_part(data, problem, rules), rounds + 1
         if mix is None:
             check_problem(problem, Basis(part), probe)
-            mix, gain, size = fitter.cover_tails(step, fitter.fit(step, Basis(part), [])), math.inf, 1.0
+            mix, verdict = fitter.cover_tails(step, fitter.fit(step, Basis(part), [])), Verdict(math.inf, 0.0, 1.0)
         else:
-            mix, gain, size = _round(fitter, step, mix, part, exact=part.exhaustive)
+            mix, verdict = _round(fitter, step, mix, part, lenient=part.exhaustive or source.refines)
         mix = _pruned(mix, rules)
         journal.once(f"{step}/log", partial(_log, fitter, mix))
-        priced = kind == "value to go" and reprices(fitter)
-        if part.exhaustive and gain > 0 and (problem.quote is not None or not problem.constraints or priced):
-            queue = [entry for entry in queue if entry[0] != "network"]
-        again = priced and journal.once(f"{step}/again", partial(still_priced, fitter, mix))
-        if again or (kind != "value to go" and gain > WORTHWHILE * size):
-            queue.append((kind, propose))
-    assert mix is not None
-    notes = list(dict.fromkeys(note for part in mix.active()[0].parts for note in part.notes))
-    if queue:
-        return mix, [*notes, f"Growth used all its {fitter.settings.rounds} rounds and may not be done; raise rounds."]
-    return mix, notes
+        if verdict.gain > 0 or unmeasured:
+            aim.check(step, mix)
+            unmeasured = False
+        priced = source.kind == VALUE and reprices(fitter)
+        if part.exhaustive and verdict.gain > 0 and (problem.quote is not None or not problem.constraints or priced):
+            queue = [each for each in queue if each.kind != NETWORK]
+        if source.kind == VALUE:
+            again = priced and journal.once(f"{step}/again", partial(still_priced, fitter, mix))
+        elif source.kind == NETWORK:
+            again = NO_GRADIENT not in journal.results and (aim.pursued or verdict.worthwhile)
+        else:
+            again = verdict.worthwhile
+        if again:
+            queue.append(source)
+    if mix is None:
+        raise InputError("no rule could be learned, and the basis is empty; give some rules")
+    if unmeasured:
+        aim.check("growth 0", mix)
+    growth = aim.outcome(rounds, unfinished=bool(queue))
+    notes = [*dict.fromkeys(note for part in mix.active()[0].parts for note in part.notes), *aim.notes]
+    if NO_GRADIENT in journal.results:
+        notes.append(NO_NETWORK)
+    return mix, growth, [*notes, str(growth)] if growth.fell_short else notes
 
 
-def _round(fitter: Fitter, step: str, old: Mix, part: Strategies, exact: bool) -> tuple[Mix, float, float]:
-    """Return the better of ``old`` and its refit with ``part``, the gain, and the figure's size.
-
-    A gain must exceed its standard error, unless the candidate is ``exact``: fitted without sampling noise.
-    """
+def _round(fitter: Fitter, step: str, old: Mix, part: Strategies, lenient: bool) -> tuple[Mix, Verdict]:
+    """Return the better of ``old`` and its refit with ``part``. Unless ``lenient``, a gain must exceed its error."""
     basis = old.basis + part
     new = fitter.fit(step, basis, old.tilts, padded(old.weights, len(basis)))
     if not new.weights[len(old.basis) :].any():
-        return old, 0.0, 1.0
-    gain, error, size = fitter.journal.once(f"{step}/verdict", lambda: _improvement(fitter, old, new))
-    if gain > (0.0 if exact else error) and (covered := fitter.cover_tails(step, new)) is not new:
+        return old, NO_GAIN
+    verdict = Verdict(*fitter.journal.once(f"{step}/verdict", lambda: _improvement(fitter, old, new)))
+    if verdict.kept(lenient) and (covered := fitter.cover_tails(step, new)) is not new:
         new = covered
-        gain, error, size = fitter.journal.once(f"{step}/tails/verdict", lambda: _improvement(fitter, old, new))
-    return (new, gain, size) if gain > (0.0 if exact else error) else (old, 0.0, size)
+        verdict = Verdict(*fitter.journal.once(f"{step}/tails/verdict", lambda: _improvement(fitter, old, new)))
+    return (new, verdict) if verdict.kept(lenient) else (old, NO_GAIN)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchgal import ranks
-from torchgal.basis import Basis, Walk
 from torchgal.basis.learned import NetworkRule
 from torchgal.model import Problem
 from torchgal.networks import Adam
 from torchgal.scenarios import Batch
+from torchgal.training.growth.control import GradientControl
 from torchgal.training.growth.soap import Soap
 from torchgal.training.solving.criterion import Criterion
 from torchgal.training.solving.fitting import Fitter, Mix
@@ -85,17 +85,23 @@ class Descent:
     def __init__(self, fitter: Fitter, mix: Mix | None, rule: NetworkRule, optimiser: type[Adam] | type[Soap]) -> None:
         self.problem, self.journal, self.rule = fitter.problem, fitter.journal, rule
         self.optimiser = optimiser(rule.network.to(fitter.settings.numbers.device).requires_grad_())
-        self.lagrangian = Lagrangian(self.problem, mix)
+        self.lagrangian, self.control = Lagrangian(self.problem, mix), GradientControl()
 
     def batch_size(self, least: int) -> int:
         tail = min(measure.risk.tail_share for measure in self.lagrangian.measures)
         return min(max(least, int(IN_TAIL / tail)), LARGEST_BATCH)
 
-    def losses(self, batch: Batch, partner: Tensor | None = None) -> Tensor:
-        """Return the losses (measures, n) of the rule, or of its even blend with what is kept of a ``partner``."""
-        walk = Walk(Basis(self.rule), batch.rows, batch.like)
-        decisions = torch.stack([walk.step(batch.state(t))[0] for t in range(batch.dates)])
-        kept = self.problem.keep(decisions, batch)[0]
+    def decisions(self, batch: Batch) -> list[Tensor]:
+        """Return each date's decisions: the very tensors from which the next states are made."""
+        state, decisions = self.rule.begin(batch.rows, batch.like), []
+        for t, seen in enumerate(batch.sights()):
+            decision, state = self.rule.step(t, seen, state)
+            decisions.append(decision)
+        return decisions
+
+    def losses(self, decisions: list[Tensor], batch: Batch, partner: Tensor | None = None) -> Tensor:
+        """Return the losses (measures, n) of decisions, or of their even blend with what is kept of a ``partner``."""
+        kept = self.problem.keep(torch.stack(torch.broadcast_tensors(*decisions)), batch)[0]
         kept = kept if partner is None else torch.lerp(partner, kept, 0.5)
         return torch.stack([self.problem.loss(measure, kept, batch) for measure in self.lagrangian.measures])
 
@@ -104,13 +110,18 @@ class Descent:
         """Take a step on a batch that the ranks share out, and say whether there was a gradient to follow."""
         share = ranks.share(len(batch))
         own = slice(share.start, share.stop)
-        local = self.losses(batch[own], None if partner is None else partner[own])
+        decisions = self.decisions(batch[own])
+        local = self.losses(decisions, batch[own], None if partner is None else partner[own])
         if not local.requires_grad:
             self.journal.results[NO_GRADIENT] = True
             return False
         losses = ranks.join(local.detach().T, len(batch), share).T
         slopes = self.lagrangian.slopes(losses, batch.log_weights().log_softmax(dim=0))
+        if controlled := batch.shocks is not None and batch.dates > 1:
+            self.control.attach(decisions, batch, slopes.sum(dim=0), own)
         gradient = ranks.total(self.optimiser.gradient((local * slopes[:, own]).sum()))
+        if controlled:
+            self.control.learn()
         self.optimiser.descend(gradient / gradient.norm().clamp(min=1.0), rate)
         return True
 

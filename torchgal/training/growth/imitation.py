@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchgal.basis import simulate_mix
-from torchgal.basis.learned import SteeredRule
+from torchgal.basis.learned import Learned, SteeredRule
 from torchgal.feasible import Step, walk
 from torchgal.model import Problem
 from torchgal.networks import Adam
@@ -67,23 +67,28 @@ def _in_background(rule: SteeredRule, seen: Seen, inputs: int) -> Tensor:
     return torch.tensor(flags + [False] * (inputs - len(flags)))
 
 
-def imitate(problem: Problem, mix: Mix | None, name: str, pilot: Batch, random: torch.Generator) -> SteeredRule:
-    """Return a rule whose outputs are fitted by least squares to the mix's decisions, most closely where risk lies."""
+def imitate(
+    problem: Problem, mix: Mix | None, guide: Learned | None, name: str, pilot: Batch, random: torch.Generator
+) -> SteeredRule:
+    """Return a rule that follows ``guide``, or else one fitted to the mix's decisions, most closely where risk lies."""
     assert problem.allowed is not None
     rule = SteeredRule(name, {}, problem.allowed, None, problem.features)
     steps, steering = _steps(rule, mix, pilot), rule.steering
     rows = torch.multinomial(_stakes(problem, steps, pilot).cpu(), len(pilot), replacement=True, generator=random)
     reads = torch.stack([rule.reads(t, seen, state)[rows] for t, seen, state, _ in steps])
-    wanted = torch.stack([steering.output_for(*step)[0, rows] for step in steps]).float().cpu()
 
     centre, spread = _scales(reads, steering.inputs(0, steps[0].seen, steps[0].state).shape[-1])
     background, clock = _in_background(rule, steps[0].seen, reads.shape[-1]), date_hats(pilot.dates)
     layers = first_layers(len(background), clock.shape[1], steering.outputs, random)
     layers["first"][background] = 0
-    layers["offset"] = clock.T @ wanted.mean(dim=1) / clock.sum(dim=0).clamp(min=1e-6)[:, None]
     gains = torch.where(background, BACKGROUND_GAIN, 1.0)
     rule.tensors = {"centre": centre, "spread": spread, "clock": clock, "layers": layers, "gains": gains}
+    if guide is not None:
+        rule.tensors["guide"] = guide.describe()
+        return rule
 
+    wanted = torch.stack([steering.output_for(*step)[0, rows] for step in steps]).float().cpu()
+    layers["offset"] = clock.T @ wanted.mean(dim=1) / clock.sum(dim=0).clamp(min=1e-6)[:, None]
     inputs = torch.stack([rule.scaled(t, today.cpu()) for t, today in enumerate(reads)]) * ~background
     adam = Adam(rule.network.requires_grad_())
     with torch.enable_grad():

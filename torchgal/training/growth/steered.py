@@ -5,11 +5,12 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
 
 from torchgal import progress
-from torchgal.basis.learned import SteeredRule
+from torchgal.basis.learned import Learned, SteeredRule, WealthRule
 from torchgal.scenarios import Batch, Scenarios, Stream, derive_seed, generator, stream
 from torchgal.scenarios.batch import join
 from torchgal.scenarios.streams import CHUNK_NUMBERS, width
@@ -20,10 +21,16 @@ from torchgal.training.solving.fitting import Fitter, Mix
 
 BATCH = 1024
 """At this size, half of a step's time is arithmetic and half is the calls to torch."""
-WORK, FEWEST_STEPS, MOST_STEPS = 4000, 100, 300
-"""A round takes about ``WORK`` steps × dates."""
+WORK, MOST_STEPS = 1000, 300
+"""A rule's first round takes about ``WORK`` steps × dates."""
+FEWEST_STEPS, FEWEST_GUIDED_STEPS = 100, 30
+"""A guided rule starts near its best, and often has nothing left to find."""
+MOST_DOUBLINGS = 2
+"""Each later round is twice as long as the last, this many times. A rule that keeps gaining is worth the work."""
 LEARNING_RATE, LATER_RATE, WARM_UP = 0.04, 0.02, 10
 """The highest rates of a rule's first round and of its later ones, and the steps in which they are reached."""
+GUIDING_WEIGHT = 0.5
+"""The rule of a value to go becomes the guide if it has this much of the mix. Otherwise the mix is the better start."""
 BATCHES_AT_ONCE = 16
 """Fresh scenarios are drawn for at most this many batches at once, as a Sobol scramble takes time to set up."""
 MOST_FIXED, MOST_HELD_OUT = 2**16, 4096
@@ -31,6 +38,8 @@ MOST_FIXED, MOST_HELD_OUT = 2**16, 4096
 TRAINING_SHARE, CHECK_EVERY, PATIENCE = 0.8, 5, 12
 """A network can learn a file by heart. So it trains on this share, the rest judge it every few steps, and it stops
 after ``PATIENCE`` checks without a new best."""
+
+Rule = TypeVar("Rule", bound=Learned)
 
 
 def _fresh(scenarios: Stream, size: int, seed: int) -> Iterator[Batch]:
@@ -83,7 +92,9 @@ class _Best:
     def check(self) -> bool:
         """Judge the present weights, and say whether training should go on."""
         log_prob, lagrangian = self.batch.log_weights().log_softmax(dim=0), self.descent.lagrangian
-        losses = zip(lagrangian.measures, self.descent.losses(self.batch), strict=True)
+        losses = zip(
+            lagrangian.measures, self.descent.losses(self.descent.decisions(self.batch), self.batch), strict=True
+        )
         self.values.append(torch.stack([measure.risk.value(loss, log_prob) for measure, loss in losses]))
         self.weights.append(self.descent.rule.network.layers())
         return len(self.values) - self._number() <= PATIENCE
@@ -97,30 +108,39 @@ class _Best:
         self.descent.rule.network.load_state_dict(self.weights[self._number()])
 
 
-def _heaviest(mix: Mix | None) -> SteeredRule | None:
-    """Return the steered rule of the largest weight in the mix, if it holds any."""
+def _heaviest(mix: Mix | None, kind: type[Rule], least: float = 0.0) -> Rule | None:
+    """Return the mix's rule of this kind that has the largest weight, if that is above ``least``."""
     if mix is None:
         return None
     shares = mix.weights.abs().split([len(part) for part in mix.basis.parts])
-    rules = {
-        part: float(own) for part, own in zip(mix.basis.parts, shares, strict=True) if isinstance(part, SteeredRule)
-    }
+    pairs = zip(mix.basis.parts, shares, strict=True)
+    rules = {part: float(own) for part, own in pairs if isinstance(part, kind) and float(own) > least}
     return max(rules, key=rules.__getitem__, default=None)
 
 
-def train_steered(fitter: Fitter, mix: Mix | None, name: str, seed: int) -> SteeredRule:
-    """Return the mix's steered rule trained further or, if it has none, one that starts by imitating it."""
+def _steps(rule: SteeredRule, dates: int, turn: int) -> int:
+    first = min(max(WORK // dates, FEWEST_STEPS if rule.guide is None else FEWEST_GUIDED_STEPS), MOST_STEPS)
+    return first * 2 ** min(turn, MOST_DOUBLINGS)
+
+
+def train_steered(fitter: Fitter, mix: Mix | None, name: str, seed: int, turn: int = 0) -> SteeredRule:
+    """Return the mix's steered rule trained further or, if it has none, one that starts by imitating it.
+
+    ``turn`` counts the earlier rounds of this kind.
+    """
     problem = fitter.problem
     scenarios, held_out = _held_out(fitter.stream("training", [] if mix is None else mix.tilts), fitter.settings.seed)
-    if (earlier := _heaviest(mix)) is None:
+    if (earlier := _heaviest(mix, SteeredRule)) is None:
         pilot = next(_batches(scenarios, 2 * BATCH, derive_seed(seed, "pilot")))
-        rule, rate = imitate(problem, mix, name, pilot, generator(seed)), LEARNING_RATE
+        guide = _heaviest(mix, WealthRule, GUIDING_WEIGHT)
+        rule = imitate(problem, mix, guide, name, pilot, generator(seed))
+        rate = LEARNING_RATE if guide is None else LATER_RATE
     else:
         rule = SteeredRule(name, copy.deepcopy(earlier.tensors), earlier.allowed, None, problem.features)
         rate = LATER_RATE
     descent = Descent(fitter, mix, rule, Soap)
     best = None if held_out is None else _Best(descent, held_out)
-    steps = math.ceil(fitter.settings.effort * min(max(WORK // scenarios.source.dates, FEWEST_STEPS), MOST_STEPS))
+    steps = math.ceil(fitter.settings.effort * _steps(rule, scenarios.source.dates, turn))
     batches = _batches(scenarios, descent.batch_size(BATCH), seed)
     with progress.bar("training a rule", steps, "step") as bar:
         for step in range(steps):

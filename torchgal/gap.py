@@ -1,0 +1,69 @@
+"""Training until a gap is met. Training knows nothing of evaluation or of bounds, so it is handed this measurement.
+
+Its scenarios come from seeds derived for this use alone, so those of the final evaluation and bound stay unseen.
+"""
+
+import math
+from dataclasses import asdict, replace
+from functools import wraps
+from typing import Any
+
+from torchgal import training
+from torchgal.errors import InputError
+from torchgal.evaluation import Optimum, Result, evaluate
+from torchgal.model import Policy
+from torchgal.scenarios import Scenarios, derive_seed
+from torchgal.training.solving.fitting import Fitter
+
+FIRST_LOOK = 2**14
+"""A first look at the policy takes at most this many scenarios."""
+ERRORS_IN_ROOM, FINEST = 6.0, 0.05
+"""Two 99% bounds lie 4.7 standard errors farther apart than their estimates. A closer look makes this many fit into the
+room that is left, but aims at no less than this share of the gap."""
+
+
+def _optimum(fitter: Fitter, policy: Policy, precision: float | None) -> Optimum:
+    """Return a bound on the optimum. A sampled one is kept for later rounds; others follow the policy's own cuts."""
+    from torchgal.optimum import bound_optimum  # its solvers are slow to import, and most training asks for no gap
+
+    key, journal = "growth/optimum" if precision is None else "growth/closer optimum", fitter.journal
+    if key in journal.results:
+        return Optimum(**journal.results[key])
+    source, seed = fitter.sources["validation"], derive_seed(fitter.settings.seed, key)
+    optimum = bound_optimum(policy.problem, source, "auto", seed=seed, precision=precision, policy=policy)
+    if optimum.stderr:
+        journal.put(key, {name: value for name, value in asdict(optimum).items() if name[0] != "_"})
+    return optimum
+
+
+def _evaluated(fitter: Fitter, policy: Policy, precision: float | None) -> Result:
+    """Return the policy's figure alone. Training meets the constraints, and a margin comes only after growth."""
+    source, settings = fitter.sources["validation"], fitter.settings
+    options: dict[str, Any] = {"seed": derive_seed(settings.seed, "growth/policy", int(precision is None))}
+    if not isinstance(source, Scenarios):
+        options |= {"precision": precision} if precision else {"scenarios": min(FIRST_LOOK, 2 * settings.scenarios)}
+    result = evaluate(policy, source, dtype=settings.numbers.dtype, device=settings.numbers.device, **options)
+    return replace(result, constraints={})
+
+
+def measure_gap(fitter: Fitter, policy: Policy) -> float:
+    """Return the relative gap, or infinity if the policy's bound is in doubt. Refuse if no bound can be trusted."""
+    asked, optimum = fitter.settings.gap, _optimum(fitter, policy, None)
+    assert asked is not None
+    if not optimum.reliable:
+        raise InputError("the bound on the optimum is not reliable")
+    result = _evaluated(fitter, policy, None).with_optimum(optimum)
+    allowed = asked * min(abs(result.policy.estimate), abs(optimum.estimate))
+    room = allowed - (result.policy.estimate - optimum.estimate) * (1 if result.sense == "min" else -1)
+    met = result.relative_gap is not None and result.relative_gap <= asked
+    if not met and allowed and room > 0 and not isinstance(fitter.source, Scenarios):
+        precision = max(min(room, allowed) / ERRORS_IN_ROOM, FINEST * allowed)
+        if optimum.stderr > precision:
+            optimum = _optimum(fitter, policy, precision)
+        result = _evaluated(fitter, policy, precision).with_optimum(optimum)
+    return math.inf if result.relative_gap is None else result.relative_gap
+
+
+@wraps(training.train, assigned=["__doc__"])
+def train(*arguments: Any, **options: Any) -> Policy:
+    return training.train(*arguments, measure_gap=measure_gap, **options)
