@@ -8,6 +8,8 @@ from torch import Tensor
 
 import torchgal as tg
 from torchgal.problems.common import asset_names, by_name, groups_by_name, per_date, sample_prices
+from torchgal.problems.pension_accounts import Accounts
+from torchgal.problems.pension_capital import acceptable, starting_capitals
 from torchgal.problems.pension_plans import Plans
 
 Due = Callable[[int, Any], Any]
@@ -20,7 +22,7 @@ def pension(
     source: tg.Source,
     risk: tg.Risk | None = None,
     *,
-    wealth: Any,
+    wealth: Any | str,
     payments: Any = "payments",
     indexation: float = 0.0,
     index: str | None = None,
@@ -47,7 +49,9 @@ def pension(
     at the last date. A decision is the market value held in each asset after trading, then any contribution, then
     the debt.
 
-    - ``wealth`` is cash at date 0, or the market values of holdings by asset name.
+    - ``wealth`` is cash at date 0, or the market values of holdings by asset name. With "least", the problem is to
+      find the least capital with which ``risk`` rates the surplus no worse than a sure zero, and any limits are met.
+      With no ``risk`` and no limit, the measure is the CVaR at ``tail``. Training then leaves a margin by default.
     - ``payments`` is a variable, a list for all dates, or a number due at each date after 0. Negative ones are
       income. They grow by the yearly ``indexation``, and are multiplied by the variable ``index``, if given.
     - What cannot be paid becomes a debt, at the yearly ``debt_rate``. Both rates compound yearly.
@@ -81,18 +85,6 @@ def pension(
         if isinstance(liability, str)
         else tg.check.number("liability", liability)
     )
-    budget = tg.Budget(
-        len(names),
-        by_name("wealth", wealth, names, 0.0),
-        cost=by_name("cost", cost, names, 0.0),
-        low=by_name("low", low, names, 0.0),
-        high=by_name("high", high, names, 1.0),
-        payments=due,
-        debt_rate=(1 + _rate("debt_rate", debt_rate)) ** (1 / year) - 1,
-        groups=groups_by_name(groups, names),
-        turnover=turnover,
-        contributions=_contributions(indexed, min_contribution, max_contribution),
-    )
     returns = prices.log().diff(dim=1)
     ranking = returns.std(dim=0, correction=0).sum(dim=0).round(decimals=9).argsort(stable=True)
     haven = int(ranking[0]) if safe is None else names.index(tg.check.name("safe asset", safe, names))
@@ -100,59 +92,70 @@ def pension(
     expected = _reserves(sample.path, sample.probabilities, due, closing, returns[..., haven])
     reserve = None if reserve is None else _variable(sample.path, "reserve", reserve)
     floors = _funding_floors(min_funding or {}, last, expected if reserve is None else sample.path[reserve].amin(dim=0))
-    accounts = _Accounts(budget, owed, list(floors), last, contribution_cost)
+    later = _contributions(indexed, min_contribution, max_contribution)
+    sought = isinstance(wealth, str)
+    if sought:
+        tg.check.choice("wealth, if it is not a number,", wealth, ("least",))
+        if benchmark is not None:
+            raise tg.InputError(
+                "a benchmark needs a given wealth; for its own least capital, make low and high its shares"
+            )
 
-    def funding(date: int) -> tg.Constraint:
-        def ratio(kept: Tensor, path: Any) -> Tensor:
-            return accounts.net_assets(kept, date) / (expected[date] if reserve is None else path[reserve][:, date])
+    def stated(capitals: list[float]) -> tuple[tg.Problem, tg.Basis]:
+        """With ``capitals``, the fund starts with nothing, and its capital is the contribution of date 0."""
+        budget = tg.Budget(
+            len(names),
+            0.0 if capitals else by_name("wealth", wealth, names, 0.0),
+            cost=by_name("cost", cost, names, 0.0),
+            low=by_name("low", low, names, 0.0),
+            high=by_name("high", high, names, 1.0),
+            payments=due,
+            debt_rate=(1 + _rate("debt_rate", debt_rate)) ** (1 / year) - 1,
+            groups=groups_by_name(groups, names),
+            turnover=turnover,
+            contributions=_with_capital(later, capitals[-1]) if capitals else later,
+        )
+        accounts = Accounts(budget, owed, list(floors), last, contribution_cost, sought)
 
-        return tg.Constraint(tg.CVaR(ratio, tail=tail), at_least=floors[date], name=f"funding at date {date}")
+        def funding(date: int) -> tg.Constraint:
+            def ratio(kept: Tensor, path: Any) -> Tensor:
+                return accounts.net_assets(kept, date) / (expected[date] if reserve is None else path[reserve][:, date])
 
-    shortfall = tg.CVaR(lambda kept, path: -accounts.surplus(kept, path), tail=tail)
-    constraints = [] if max_shortfall is None else [tg.Constraint(shortfall, at_most=max_shortfall, name="shortfall")]
-    plans = Plans(budget, names, haven, lambda t, seen: expected[t] if reserve is None else seen[reserve], last)
-    problem = tg.Problem(
-        maximize=(risk or tg.Mean()).of(accounts.outcome),
-        constraints=constraints + [funding(date) for date in floors],
-        summary=accounts.summary,
-        allowed=budget,
-        cashflow=accounts.cashflow,
-        baselines={} if benchmark is None else {"benchmark": plans.benchmark(benchmark)},
-    )
-    return problem, plans.basis(ranking, max(floors.values(), default=1.0))
+            return tg.Constraint(tg.CVaR(ratio, tail=tail), at_least=floors[date], name=f"funding at date {date}")
+
+        constraints = [funding(date) for date in floors]
+        if max_shortfall is not None:
+            shortfall = tg.CVaR(lambda kept, path: -accounts.surplus(kept, path), tail=tail)
+            constraints.insert(0, tg.Constraint(shortfall, at_most=max_shortfall, name="shortfall"))
+        goal: dict[str, Any] = {"maximize": (risk or tg.Mean()).of(accounts.outcome)}
+        if sought:
+            goal = {"minimize": tg.Mean(accounts.capital), "margin": "auto"}
+            if risk is not None or not constraints:
+                constraints.insert(0, acceptable(risk or tg.CVaR(tail=tail), accounts.outcome))
+        plans = Plans(budget, names, haven, reserved, last, capitals, tops_up=later is not None)
+        problem = tg.Problem(
+            **goal,
+            constraints=constraints,
+            summary=accounts.summary,
+            allowed=budget,
+            cashflow=accounts.cashflow,
+            baselines={} if benchmark is None else {"benchmark": plans.benchmark(benchmark)},
+        )
+        return problem, plans.basis(ranking, max(floors.values(), default=1.0))
+
+    def reserved(t: int, seen: Any) -> Any:
+        return expected[t] if reserve is None else seen[reserve]
+
+    if not sought:
+        return stated([])
+    today = torch.as_tensor(due(0, {name: sample.path[name][:, 0] for name in sample.path})).abs().max()
+    size = max(*map(abs, expected), float(today), float(closing.abs().mean()), abs(max_shortfall or 0.0))
+    return stated(starting_capitals(stated, sample, size))
 
 
-class _Accounts:
-    """The fund's money. What is kept of a scenario is the net assets on some ``dates``, then any charge for contributions."""
-
-    def __init__(self, budget: tg.Budget, owed: float | str, dates: list[int], last: int, price: float) -> None:
-        self.budget, self.owed, self.last, self.dates = budget, owed, last, sorted({*dates, last})
-        interest = (1 + budget.debt_rate) ** torch.arange(last, -1, -1, dtype=torch.float64)
-        self.prices = tg.check.number("contribution_cost", price, least=0) * interest
-
-    def _net(self, decision: Tensor) -> Tensor:
-        return decision[..., : self.budget.assets] @ (1 - self.budget.cost.to(decision)) - decision[..., -1]
-
-    def summary(self, decisions: Tensor, path: Any) -> Tensor:
-        kept = [self._net(decisions[:, date]) for date in self.dates]
-        if self.budget.contributes:
-            kept.append(decisions[..., -2] @ self.prices.to(decisions))
-        return torch.stack(kept, dim=1)
-
-    def net_assets(self, kept: Tensor, date: int) -> Tensor:
-        return kept[:, self.dates.index(date)]
-
-    def surplus(self, kept: Tensor, path: Any) -> Tensor:
-        return self.net_assets(kept, self.last) - (path[self.owed][:, -1] if isinstance(self.owed, str) else self.owed)
-
-    def outcome(self, kept: Tensor, path: Any) -> Tensor:
-        return self.surplus(kept, path) - kept[:, -1] if self.budget.contributes else self.surplus(kept, path)
-
-    def cashflow(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> Any:
-        charge = self.prices[t].item() * decision[..., -2] if self.budget.contributes else 0.0
-        if t < self.last:
-            return -charge
-        return self._net(decision) - (seen[self.owed] if isinstance(self.owed, str) else self.owed) - charge
+def _with_capital(later: Due | None, most: float) -> Due:
+    """Return limits on contributions that allow any capital up to ``most`` at date 0."""
+    return lambda t, seen: (0.0, most) if t == 0 else (0.0, 0.0) if later is None else later(t, seen)
 
 
 def _contributions(indexed: Callable[[str, Any], Due], least: Any, most: Any) -> Callable[[int, Any], Any] | None:

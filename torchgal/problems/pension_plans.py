@@ -14,10 +14,23 @@ ALWAYS = 2.0
 
 
 class Plans:
-    """The fund's strategies. Each wishes for proportions, which the budget moves within its limits."""
+    """The fund's strategies. Each wishes for proportions, which the budget moves within its limits.
 
-    def __init__(self, budget: tg.Budget, names: list[str], safe: int, reserve: Callable[..., Any], last: int) -> None:
+    With ``capitals``, each starts from one of them. If the fund ``tops_up``, each has a target for contributions.
+    """
+
+    def __init__(
+        self,
+        budget: tg.Budget,
+        names: list[str],
+        safe: int,
+        reserve: Callable[..., Any],
+        last: int,
+        capitals: list[float],
+        tops_up: bool,
+    ) -> None:
         self.budget, self.names, self.reserve, self.last = budget, names, reserve, last
+        self.capitals, self.tops_up = capitals, tops_up
         self.safe = torch.eye(len(names), dtype=torch.float64)[safe]
 
     def buy_and_hold(self, t: int, seen: Any, state: Tensor, mix: Tensor) -> Tensor:
@@ -52,6 +65,18 @@ class Plans:
 
         return rule
 
+    def starting_from(self, calling: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        """Return a rule that calls for ``capital`` at date 0, and otherwise acts as ``calling`` does."""
+
+        def rule(t: int, seen: Any, state: Tensor, capital: Tensor, **parameters: Tensor) -> Tensor:
+            if t > 0:
+                return calling(t, seen, state, **parameters)
+            as_if_paid = state + torch.nn.functional.pad(capital[..., None] * self.safe.to(state), (0, 1))
+            mix = calling(t, seen, as_if_paid, **parameters)[..., :-1]
+            return torch.cat([mix, (capital / self.capitals[-1]).expand(mix.shape[:2])[..., None]], dim=-1)
+
+        return rule
+
     def _others(self, risky: Tensor) -> Tensor:
         """Return proportions of all assets but the safe one."""
         others = (risky.double() + 1e-12) * (1 - self.safe.to(risky.device))
@@ -76,20 +101,29 @@ class Plans:
         plain = plain_mixes(count, count + 1)
         mixes = _distinct(budget.proportions(torch.cat([plain, *ladders])))
 
-        def family(rule: Callable[..., Any], words: Callable[..., str], **axes: Any) -> tg.Family:
-            if not budget.contributes:
-                return tg.Family(rule, within=budget, name=words, **tg.grid(**axes))
+        def family(rule: Callable[..., Any], words: Callable[..., str], capitals: int = 2, **axes: Any) -> tg.Family:
+            def name(target: Tensor | None = None, capital: Tensor | None = None, **parameters: Tensor) -> str:
+                parts = [words(**parameters)]
+                if target is not None:
+                    parts.append("paying in the most" if target >= ALWAYS else f"topping up to {target:.0%}")
+                return ", ".join(parts if capital is None else [*parts, f"from a capital of {capital:.6g}"])
 
-            def name(target: Tensor, **parameters: Tensor) -> str:
-                calls = "paying in the most" if target >= ALWAYS else f"topping up to {target:.0%}"
-                return f"{words(**parameters)}, {calls}"
+            rule = self.topping_up(rule) if budget.contributes else rule
+            if self.tops_up:
+                axes["target"] = tg.Search(sorted({0.0, 1.0, min(max(floor_ratio, 0.0), ALWAYS), ALWAYS}), 0.0, ALWAYS)
+            if self.capitals:
+                rule, axes["capital"] = (
+                    self.starting_from(rule),
+                    tg.Search(self.capitals[:capitals], 0.0, self.capitals[-1]),
+                )
+            return tg.Family(rule, within=budget, name=name, **tg.grid(**axes))
 
-            targets = tg.Search(sorted({0.0, 1.0, min(max(floor_ratio, 0.0), ALWAYS), ALWAYS}), 0.0, ALWAYS)
-            return tg.Family(self.topping_up(rule), within=budget, name=name, **tg.grid(**axes, target=targets))
-
-        def steady(rule: Callable[..., Any], title: str, mixes: Tensor) -> tg.Family:
+        def steady(rule: Callable[..., Any], title: str, mixes: Tensor, capitals: int = 2) -> tg.Family:
             return family(
-                rule, lambda mix: f"{title} {self._words(budget.proportions(mix))}", mix=tg.Search(mixes, 0.0, 1.0)
+                rule,
+                lambda mix: f"{title} {self._words(budget.proportions(mix))}",
+                capitals,
+                mix=tg.Search(mixes, 0.0, 1.0),
             )
 
         def glide(risky: Tensor, first: Tensor, final: Tensor) -> str:
@@ -98,7 +132,9 @@ class Plans:
         def insured(risky: Tensor, multiplier: Tensor, floor: Tensor) -> str:
             return f"CPPI {multiplier:.2g}x above {floor:.0%} funding in {self._words(self._others(risky))}"
 
-        basis = tg.Basis(steady(self.buy_and_hold, "buy and hold", _distinct(budget.proportions(plain))))
+        basis = tg.Basis(
+            steady(self.buy_and_hold, "buy and hold", _distinct(budget.proportions(plain)), len(self.capitals))
+        )
         if len(mixes) == 1:
             return basis
         others = plain[torch.cat([self.safe == 0, torch.tensor([True])])]
