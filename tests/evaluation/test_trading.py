@@ -77,7 +77,7 @@ def test_the_value_splits_and_the_volumes_add_up_to_the_level(stored):
     assert trading.intrinsic.estimate == pytest.approx(result.baselines["intrinsic"].estimate, abs=0.01)
     assert trading.intrinsic.estimate + trading.extrinsic.estimate == pytest.approx(optimum(gas()), abs=0.05)
     profile = trading.profile
-    assert list(profile) == ["date", "forward", "injection", "level", "intrinsic injection"]
+    assert list(profile) == ["date", "forward", "injection", "level", "intrinsic injection", "intrinsic level"]
     assert profile["date"] == WEEKS.labels and sum(profile["intrinsic injection"]) == pytest.approx(-2)
     assert 2 + np.cumsum(profile["injection"]) == pytest.approx([*profile["level"][1:], 0], abs=1e-9)
 
@@ -137,6 +137,13 @@ def test_under_a_risk_measure_deltas_are_the_slopes_of_its_figure(risk):
     slope = (bumped.policy.estimate - result.policy.estimate) / 1e-7
     assert result.trading.deltas["delta"][1] == pytest.approx(slope, rel=1e-5)
     assert result.trading.profile["volume"] == pytest.approx(chances @ (prices > 31))
+
+
+def test_an_expected_utility_is_not_set_against_a_value_in_money():
+    problem, basis = tg.problems.storage(gas(), tg.Exponential(risk_aversion=0.05), **STORE)
+    result = tg.evaluate(tg.train(problem, basis, gas(), scenarios=64), gas(), scenarios=512)
+    schedule = result.baselines["intrinsic"]
+    assert (result.trading.intrinsic.estimate, result.trading.extrinsic) == (schedule.estimate, schedule.gain)
 
 
 def test_money_that_autograd_follows_only_in_part_gets_the_same_deltas():

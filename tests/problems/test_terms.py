@@ -81,6 +81,7 @@ def test_money_is_discounted_from_the_day_on_which_it_is_paid():
         ({"injection_rate": {"2027-01-01": 1}}, r"no value for date 0 \(2026-12-30\)"),
         ({"injection_rate": {"2026-12-30": 1, "2028-01-01": 0}}, "2028-01-01, which is after the last"),
         ({"injection_rate": {"soon": 1}}, "must be a date like"),
+        ({"min_level": {"Jan-26": 1}}, r"only periods without a date \(Jan-26\)"),
         ({"injection_rate": None}, "lacks injection_rate"),
         ({"first_date": "Mar-27"}, r"the last date is date 34 \(2027-02-02\)"),
         ({"ratchets": [[0, 1, 1], [1, 2, 2]]}, "must cover 0 to the capacity 10"),

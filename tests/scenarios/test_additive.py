@@ -46,6 +46,18 @@ def test_a_weekly_shape_goes_on_over_business_days_and_strides():
     )
 
 
+def test_a_store_on_the_fitted_model_is_paid_to_buy_at_negative_prices_and_keeps_the_historys_clock():
+    model = tg.from_history({"price": history(pd.date_range("2022-01-03", periods=24 * 22, freq="h"))}, "additive", 30)
+    terms = {"capacity": 1, "injection_rate": 1, "withdrawal_rate": 1, "max_level": {"2022-01-25 19:00": 1, 0: 1}}
+    with pytest.raises(tg.InputError, match="all by their numbers or all by the calendar"):
+        tg.problems.storage(model, **terms)
+    problem, basis = tg.problems.storage(model, **terms | {"max_level": {"2022-01-24": 0, "2022-01-25 12:00": 1}})
+    profile = tg.evaluate(tg.train(problem, basis, model, scenarios=64), model, scenarios=512).trading.profile
+    bought = profile["intrinsic injection"].index(1)
+    assert profile["date"][0] == "2022-01-24 23:00" and profile["date"][bought] >= "2022-01-25 12:00"
+    assert profile["forward"][bought] < 0
+
+
 def test_a_replay_starts_at_the_models_own_hour_of_the_week():
     price = history(pd.date_range("2022-01-01", periods=24 * 7 * 8, freq="h"), spread=0.01)
     model = tg.from_history({"price": price}, "additive", steps=48)

@@ -186,8 +186,10 @@ class Result:
     def _rows(self) -> list[tuple[str, Estimate]]:
         rows: list[tuple[str, Estimate]] = [("policy", self.policy), ("best basis strategy", self.best_basis)]
         rows += [*self.baselines.items(), ("gain over best basis", self.gain), *self.constraints.items()]
-        if self.trading is not None:  # the value on the forward curve stands in for that schedule's sampled figure
-            rows = [row for row in rows if row[1] is not self.baselines[INTRINSIC]]
+        if self.trading is not None:
+            schedule, value = self.baselines[INTRINSIC], self.trading.intrinsic.estimate
+            if math.isclose(schedule.estimate, value, abs_tol=2 * abs(schedule.estimate - schedule.bound)):
+                rows = [row for row in rows if row[1] is not schedule]  # a sampled copy of the intrinsic value
             rows += [("intrinsic value", self.trading.intrinsic), ("extrinsic value", self.trading.extrinsic)]
         rows += [(f"optimum ({self.optimum.method})", self.optimum)] if self.optimum else []
         return rows

@@ -85,6 +85,11 @@ def schedule(
             changes.append((dates.start, start, value))
     if len({isinstance(start, int) for _, start, _ in changes}) > 1 or len({at[1] for at in changes}) < len(changes):
         raise tg.InputError(f"{name} must name each date once, and all by their numbers or all by the calendar")
+    if periods and not changes and not any(dates for _, dates, _ in periods):
+        raise tg.InputError(
+            f"{name} names only periods without a date ({', '.join(map(str, given))}), so it would have no effect; the "
+            f"first is {date_name(source, 0)}. Check the years, or leave it out"
+        )
     values: list[Any] = [default] * source.dates
     changes.sort(key=lambda change: change[1])
     for (begin, _, value), end in zip(changes, [*(later[0] for later in changes[1:]), source.dates], strict=False):

@@ -24,7 +24,7 @@ class Trading:
 
     - ``deltas``: the slope of the value in each ``bucket``'s ``forward`` price, as ``delta`` and ``stderr``.
     - ``profile``: for each ``date``, the ``forward`` price, the mean of each decision and of each state before it, and
-      the decisions of the intrinsic schedule.
+      the same of the intrinsic schedule.
     - ``triggers``: today's ``decision`` of this ``volume`` beats trading the least when the spot price is on this
       ``side`` ("below" or "above") of ``price``, which has a ``stderr``.
 

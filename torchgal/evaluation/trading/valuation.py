@@ -33,7 +33,7 @@ def trading_figures(
     sample, known = Sample(source, sampling, evaluated), source.known_mean()
     first, mix = sample.first(), policy.active()
     forward = _mean_price(sample) if known is None else known.cpu()
-    curve = deltas.at_prices(first, forward.to(first.like)[:, None])
+    curve = deltas.at_prices(replace(first, log_weight=None), forward.to(first.like)[:, None])
     schedule = simulate(Basis(problem.baselines[INTRINSIC]), curve)[:, 0]
     buckets = deltas.buckets_of(source, forward)
     slopes, few = (
@@ -68,11 +68,12 @@ def trading_figures(
     if held and problem.constraints:
         notes.append("Deltas and triggers leave out what a change of price does to the constraints.")
     exact = known is not None and (isinstance(source, Process) or (isinstance(source, Scenarios) and source.exact))
-    on_curve = problem.reported.sign * float(deltas.loss_of(problem, schedule, curve))
+    loss, reported = deltas.loss_of(problem, schedule, curve), problem.reported
+    in_money = reported.risk.shifts and torch.equal(reported.risk.quote(loss, reported.sign), loss)
     return Trading(
-        *_split_value(*figures, on_curve if exact and problem.reported.risk.shifts else None, problem.reported.sign),
+        *_split_value(*figures, reported.sign * float(loss) if exact and in_money else None, reported.sign),
         deltas=delta_table,
-        profile=_profile(policy, source, names, forward, ranks.total(sums), schedule),
+        profile=_profile(policy, source, names, forward, ranks.total(sums), _sums(allowed, schedule, curve)),
         triggers=trigger_table,
         scenarios=sample.count,
         notes=notes,
@@ -120,8 +121,8 @@ def _profile(
 ) -> Columns:
     assert policy.problem.allowed is not None
     states = policy.problem.allowed.state_names(means.shape[1] - len(names), policy.labels)
-    titles = ["forward", *names, *states, *(f"{INTRINSIC} {name}" for name in names)]
-    values = torch.cat([forward[:, None], means.cpu(), schedule.reshape(source.dates, -1).cpu()], dim=1) + 0.0
+    titles = ["forward", *names, *states, *(f"{INTRINSIC} {name}" for name in (*names, *states))]
+    values = torch.cat([forward[:, None], means.cpu(), schedule.cpu()], dim=1) + 0.0
     columns: Columns = {"date": list(range(source.dates)) if source.calendar is None else source.calendar.labels}
     for title, column in zip(titles, values.T.tolist(), strict=True):
         columns[f"{title}'" if title in columns else title] = column
