@@ -1,10 +1,8 @@
 """A fixed policy under changed scenarios: differences and derivatives, on common random numbers where possible."""
 
 import math
-import textwrap
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,16 +11,13 @@ from torchgal.basis import Decisions
 from torchgal.errors import InputError, check_number
 from torchgal.estimation import Estimate, Findings, Sampling, Target, estimate, sampling_options
 from torchgal.estimation.plan import MOST_WORK
+from torchgal.evaluation.answers import Difference, Sensitivity, WhatIf
 from torchgal.evaluation.evaluator import unseen
-from torchgal.evaluation.result import numbers, table
+from torchgal.evaluation.pairing import Moved, pair, same_part
 from torchgal.feasible import TOLERANCE
 from torchgal.gradients import with_autograd
 from torchgal.model import Policy
-from torchgal.scenarios import Batch, Process, Scenarios, Simulator, Source, State, check_source, derive_seed
-from torchgal.scenarios.fixed import check_finite
-from torchgal.store import FORMAT
-
-View = Callable[[Batch], State]
+from torchgal.scenarios import Scenarios, Source, check_source, derive_seed
 
 TRIAL = 2**13
 """A trial of this many scenarios, which has no part in the answer, finds the count that a precision takes..."""
@@ -39,161 +34,6 @@ MOST_BIAS_ERRORS, MOST_BIAS_SHARE, FIGURE_ROUNDING = 2, 0.05, 1e-9
 """The step's bias is flagged if it stands out from the noise, from the derivative and from the figure's rounding."""
 FEWEST_CROSSINGS = 10
 """About scenarios × relative step cross a rule's threshold. Fewer than this may leave no trace in the standard error."""
-
-_PAIRINGS = {
-    "shocks": "Paired by common shocks",
-    "seeds": "Paired by common seeds",
-    "rows": "Paired row by row",
-    "exact": "Exact, with no sampling error",
-    "none": "Not paired, but estimated apart",
-}
-
-
-@dataclass(frozen=True)
-class Difference:
-    """An ``estimate`` and its ``stderr``. ``low`` and ``high`` are each a 99% bound, so together a 98% interval."""
-
-    estimate: float
-    stderr: float
-    low: float
-    high: float
-    reliable: bool
-
-    def times(self, factor: float) -> "Difference":
-        low, high = sorted((self.low * factor, self.high * factor))
-        return Difference(self.estimate * factor, self.stderr * abs(factor), low, high, self.reliable)
-
-    def __str__(self) -> str:
-        (value, error, low), (_, _, high) = (
-            numbers(Estimate(self.estimate, self.stderr, end, self.reliable)) for end in (self.low, self.high)
-        )
-        return f"{value} (std. error {error}; 98% interval {low} to {high}{'' if self.reliable else '; not reliable'})"
-
-
-@dataclass(frozen=True, repr=False)
-class _Answer:
-    """``pairing`` is "shocks", "seeds", "rows", "exact" or "none". ``max_violation`` is measured under the change."""
-
-    sense: str
-    pairing: str
-    scenarios: int
-    max_violation: float | None
-    warnings: list[str]
-
-    @property
-    def paired(self) -> bool:
-        return self.pairing in ("shocks", "seeds", "rows")
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the answer as plain data, for JSON."""
-        return {"format": FORMAT, **asdict(self), "paired": self.paired}
-
-    def _footer(self) -> list[str]:
-        breach = "not measured" if self.max_violation is None else f"{self.max_violation:.1g}"
-        count = f", on {self.scenarios:,} scenarios" if self.paired else ""
-        return [
-            f"{'Lower' if self.sense == 'min' else 'Higher'} is better. {_PAIRINGS[self.pairing]}{count}. "
-            f"Worst violation under the change: {breach}.",
-            *(textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ") for text in self.warnings),
-        ]
-
-
-@dataclass(frozen=True, repr=False)
-class WhatIf(_Answer):
-    """The policy's two figures, the ``difference`` changed − original, and its ``constraints`` under the change."""
-
-    original: Estimate
-    changed: Estimate
-    difference: Difference
-    constraints: dict[str, Estimate]
-
-    def __repr__(self) -> str:
-        rows = [("original", self.original), ("changed", self.changed)]
-        rows += [(f"{name}, changed", figure) for name, figure in self.constraints.items()]
-        return "\n".join([*table(rows), "", f"Changed minus original: {self.difference}", *self._footer()])
-
-
-@dataclass(frozen=True, repr=False)
-class Sensitivity(_Answer):
-    """The ``derivative`` of the figure ``at`` a parameter. Its interval is widened by the ``step``'s estimated ``bias``."""
-
-    at: float
-    step: float
-    derivative: Difference
-    bias: float
-
-    def __repr__(self) -> str:
-        step = f"Central difference with a step of {self.step:g}; its bias, about {self.bias:.1g}, widens the interval."
-        return "\n".join([f"Derivative at {self.at:g}: {self.derivative}", step, *self._footer()])
-
-
-@dataclass(frozen=True, eq=False)
-class _Moved(Target):
-    """A mix that meets, in place of each scenario, its twin in another source."""
-
-    view: View | None = None
-
-    def world(self, batch: Batch) -> Batch:
-        return batch if self.view is None else replace(batch, values=self.view(batch))
-
-
-def _driven(process: Process, batch: Batch) -> State:
-    assert batch.shocks is not None
-    values = process.unroll(batch.shocks)
-    check_finite(values, int(batch.rows[0]))
-    return values
-
-
-def _packed(worlds: list[State]) -> State:
-    """Return the first world's variables, and the others' as hidden ones, all as (scenarios, dates, ...)."""
-    return {
-        (f"_world {number} {name}" if number else name): value.transpose(0, 1)
-        for number, world in enumerate(worlds)
-        for name, value in world.items()
-    }
-
-
-def _unpacked(number: int, batch: Batch) -> State:
-    prefix = f"_world {number} "
-    return {name.removeprefix(prefix): value for name, value in batch.values.items() if name.startswith(prefix)}
-
-
-def _fixed(worlds: list[State], log_weight: torch.Tensor | None, like: Scenarios) -> Scenarios:
-    mass = None if log_weight is None else log_weight.softmax(dim=0)
-    scenarios = Scenarios(_packed(worlds), mass, group=like.group, steps_per_year=like.steps_per_year)
-    scenarios.labels, scenarios.notes = like.labels, like.notes
-    return scenarios
-
-
-def _same_part(first: Source, other: Source) -> Source:
-    """Return the rows of a whole file that ``first`` holds of its own: the rest may be twins of those of training."""
-    if not (isinstance(first, Scenarios) and isinstance(other, Scenarios)) or other.exact:
-        return other
-    if not len(first) < first.origin_count == other.origin_count == len(other) or first.group != other.group:
-        return other
-    part = other.take(0, len(other))[first.rows]
-    return _fixed([part.values], part.log_weight, other)
-
-
-def _pair(sources: list[Any]) -> tuple[str, Source, list[View]] | None:
-    """Return the kind of pairing, a source that drives all ``sources``, and the view of each but the first."""
-    first, *others = sources
-    if all(isinstance(each, Process) for each in sources):
-        alike = len({(each.draws, each.factors, each.law == "finite") for each in sources}) == 1
-        return ("shocks", first, [partial(_driven, each) for each in others]) if alike else None
-    views: list[View] = [partial(_unpacked, number) for number in range(1, len(sources))]
-    if all(isinstance(each, Simulator) for each in sources):
-        return "seeds", Simulator(lambda count, seed: _packed([each.block(count, seed) for each in sources])), views
-    if all(
-        isinstance(each, Scenarios)
-        and not each.exact
-        and (len(each), each.group) == (len(first), first.group)
-        and torch.allclose(each.log_weights(), first.log_weights(), rtol=0, atol=1e-9)
-        for each in sources
-    ):
-        batches = [each.take(0, len(each)) for each in sources]
-        return "rows", _fixed([batch.values for batch in batches], batches[0].log_weight, first), views
-    return None
 
 
 def _together(targets: list[Target], source: Source, sampling: Sampling) -> tuple[Findings, Difference]:
@@ -238,13 +78,13 @@ def _apart(targets: list[Target], sources: list[Source], sampling: Sampling) -> 
 
 
 def _contrast(
-    policy: Policy, sources: list[Source], targets: list[_Moved], sampling: Sampling
+    policy: Policy, sources: list[Source], targets: list[Moved], sampling: Sampling
 ) -> tuple[list[list[Estimate]], Difference, dict[str, Any]]:
     """Return each target's figures on its source, the second less the first, and the fields of an ``_Answer``."""
     if any(isinstance(part, Decisions) for part in targets[0].basis.parts):
         raise InputError("decisions that were simulated elsewhere cannot react to other scenarios; use rules")
-    sources = [unseen([policy], _same_part(sources[0], check_source(each))) for each in sources]
-    if common := _pair(sources):
+    sources = [unseen([policy], same_part(sources[0], check_source(each))) for each in sources]
+    if common := pair(sources):
         pairing, driver, views = common
         moved = [replace(target, view=view) for target, view in zip(targets[1:], views, strict=True)]
         found, difference = _together([targets[0], *moved], driver, sampling)
@@ -268,12 +108,12 @@ def _contrast(
     )
 
 
-def _target(policy: Policy, name: str, audit: bool, limits: bool = False) -> _Moved:
+def _target(policy: Policy, name: str, audit: bool, limits: bool = False) -> Moved:
     if not isinstance(policy, Policy):
         raise InputError(f"the first argument must be a trained policy, not a {type(policy).__name__}")
     problem = policy.problem
     constraints = problem.measures[1:] if limits else []
-    return _Moved(name, problem, *policy.active(), [problem.reported, *constraints], audit)
+    return Moved(name, problem, *policy.active(), [problem.reported, *constraints], audit)
 
 
 @with_autograd
