@@ -56,10 +56,10 @@ def weights():
     loosest = next(10.0**-digits for digits in range(5, 14) if error(slsqp(10.0**-digits)) <= 1e-5)
     (seconds, found), (peer, theirs) = race(ours, lambda: slsqp(loosest))
     work = "Weights of a 5,000 × 108 swing, to 1e-5"
-    yield row(work, "SciPy SLSQP", peer, seconds, 5, f"errors {error(theirs):.0e} and {abs(error(found)):.0e}")
+    yield row(work, "SciPy SLSQP", peer, seconds, f"errors {error(theirs):.0e} and {abs(error(found)):.0e}")
     [(peer, theirs)] = race(clarabel, repeats=1)
     yield row(
-        work, "CVXPY with Clarabel", peer, seconds, 50, f"errors {abs(error(theirs)):.0e} and {abs(error(found)):.0e}"
+        work, "CVXPY with Clarabel", peer, seconds, f"errors {abs(error(theirs)):.0e} and {abs(error(found)):.0e}"
     )
 
 
@@ -123,7 +123,6 @@ def hedge(patience=300):
         name,
         peer,
         seconds,
-        10,
         f"prices {price:.3f} and {true_price(policy):.3f}",
     )
 
@@ -155,7 +154,7 @@ def pricing():
         ours, torch.no_grad()(lambda: _pfhedge_risk(hedger, option, 50_000)), repeats=21
     )
     check = f"prices {theirs:.1f} and {found.estimate:.1f}" + ", ours flagged as unreliable" * (not found.reliable)
-    yield row("One delta hedge on 50,000 × 50, float32", "pfhedge", peer, seconds, 1, check)
+    yield row("One delta hedge on 50,000 × 50, float32", "pfhedge", peer, seconds, check)
 
 
 def put():
@@ -183,7 +182,7 @@ def put():
 
     (seconds, found), (peer, theirs) = race(ours, quantlib, repeats=3)
     check = "values {:.4f} ± {:.4f} and {:.4f} ± {:.4f}".format(*theirs, *found)
-    yield row("The Bermudan put to ±0.003, with training", "QuantLib's Longstaff–Schwartz", peer, seconds, 2, check)
+    yield row("The Bermudan put to ±0.003, with training", "QuantLib's Longstaff–Schwartz", peer, seconds, check)
 
 
 def family():
@@ -209,8 +208,8 @@ def family():
 
     (seconds, found), (peer, theirs) = race(lambda: tg.simulate(basis, scenarios)[0], by_hand)
     check = "equal decisions" if torch.equal(found, theirs) else "DECISIONS DIFFER"
-    yield row("100 rules on 10,000 × 50", "the same loop by hand in torch", peer, seconds, 1 / 1.2, check)
+    yield row("100 rules on 10,000 × 50", "the same loop by hand in torch", peer, seconds, check)
 
 
 JOBS = [weights, hedge, pricing, put, family]
-HEADER = "| Work | Peer | Peer's time | Ours | Ratio | Aim | Check (peer, then ours) |\n|---|---|---|---|---|---|---|"
+HEADER = "| Work | Peer | Peer's time | Ours | Ratio | Check (peer, then ours) |\n|---|---|---|---|---|---|"

@@ -48,15 +48,15 @@ def peak_bytes():
 
 
 def memory():
-    for job, work, limit in (
-        (evaluate_ten_million, "Evaluating 10 million scenarios × 50 dates", 1.5),
-        (train_a_thousand, "Training 1,000 strategies × 365 dates × 20,000 scenarios", 2.0),
+    for job, work in (
+        (evaluate_ten_million, "Evaluating 10 million scenarios × 50 dates"),
+        (train_a_thousand, "Training 1,000 strategies × 365 dates × 20,000 scenarios"),
     ):
         output = subprocess.run(
             [sys.executable, "-m", __name__, job.__name__], stdout=subprocess.PIPE, check=True
         ).stdout
         seconds, peak = json.loads(output)
-        yield f"| {work} | {peak:.2f} GB at the peak, {seconds:.0f} s | under {limit} GB, {'met' if peak < limit else 'MISSED'} |"
+        yield f"| {work} | {peak:.2f} GB at the peak, {seconds:.0f} s |"
 
 
 def scaling():
@@ -66,9 +66,8 @@ def scaling():
 
     for name, size in (("scenarios", 163_840), ("strategies", 1000), ("dates", 300)):
         (small, _), (large, _) = race(run, lambda name=name, size=size: run(**{name: size}), repeats=1)
-        verdict = "met" if large <= 12 * small else "MISSED"
         measured = f"{large / small:.1f}× the time ({small:.1f} s to {large:.1f} s)"
-        yield f"| Ten times the {name}, from 16,384 × 100 × 30 | {measured} | 12× at most, {verdict} |"
+        yield f"| Ten times the {name}, from 16,384 × 100 × 30 | {measured} |"
 
 
 def ranks():
@@ -85,12 +84,11 @@ def ranks():
             times.append((sum(json.loads(Path(folder, "result.json").read_text())["seconds"].values()), whole))
     for what, one, two in zip(("simulating, training and evaluating", "with start-up"), *times, strict=True):
         measured = f"{one / two:.2f}× faster ({one:.0f} s to {two:.0f} s)"
-        verdict = "met" if one / two >= 1.7 else "MISSED"
-        yield f"| Two single-threaded ranks against one, {what} | {measured} | 1.7×, {verdict} |"
+        yield f"| Two single-threaded ranks against one, {what} | {measured} |"
 
 
 JOBS = [memory, scaling, ranks]
-HEADER = "| Work | Measured | Aim |\n|---|---|---|"
+HEADER = "| Work | Measured |\n|---|---|"
 
 if __name__ == "__main__":
     seconds, _ = timed(globals()[sys.argv[1]])

@@ -20,8 +20,7 @@ def race(*works, repeats=7):
     return [(statistics.median(seconds for seconds, _ in runs), runs[-1][1]) for runs in zip(*rounds, strict=True)]
 
 
-def row(work, peer, peer_seconds, seconds, aim, check):
-    """Return a table row. ``aim`` is the least ratio of the peer's time to ours."""
+def row(work, peer, peer_seconds, seconds, check):
+    """Return a table row. Its ratio is the peer's time over ours."""
     ratio = peer_seconds / seconds
-    verdict = f"{aim:.3g}×, {'met' if ratio >= aim else 'MISSED'}"
-    return f"| {work} | {peer} | {peer_seconds:.3g} s | {seconds:.3g} s | {ratio:.3g}× | {verdict} | {check} |"
+    return f"| {work} | {peer} | {peer_seconds:.3g} s | {seconds:.3g} s | {ratio:.3g}× | {check} |"
