@@ -158,3 +158,17 @@ def test_the_method_of_multipliers_on_a_parabola(cap, solution, multiplier):
         x = min(grid, key=lambda x: lagrangian.value((x - 3) ** 2, x[None] - 1))
         lagrangian.update(x[None] - 1)
     assert x == pytest.approx(solution, abs=0.01) and lagrangian.multipliers == pytest.approx(multiplier, abs=0.1)
+
+
+def test_a_degenerate_linear_program_is_certified():
+    """Twelve strategies span six dimensions, and the tangent planes all but repeat each other."""
+    desk, tail, risk = Desk(106, 150, strategies=12, cash=0.0), tg.CVaR(tail=0.03), tg.CVaR(tail=0.5, weight=0.3)
+    _, wealth, exposure, inside = desk.model(tg.Affine())
+    limits = [
+        tg.Constraint(tail.of(desk.wealth), at_least=-0.2445),
+        tg.Constraint(tg.Mean(desk.exposure), at_most=0.76),
+    ]
+    problem = tg.Problem(maximize=risk.of(desk.wealth), constraints=limits, weights=tg.Affine())
+    conditions = [*inside, desk.utility(tail, wealth) >= -0.2445, exposure <= 0.76]
+    optimum = cp.Problem(cp.Maximize(desk.utility(risk, wealth)), conditions).solve(solver="SCIPY")
+    assert_certified(desk.train(problem, method="sgd", max_steps=600).fit, optimum)

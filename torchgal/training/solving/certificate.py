@@ -7,6 +7,7 @@ Rothblum 2010). The bound is then worked out from that average alone, so it hold
 Where the program's own least point shows that a plane is missing, ``probe`` finds one. Neither ever moves the weights.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,8 @@ SPARE_PLANES = 48
 """Besides two for each strategy with weight, each function keeps this many planes. Idle ones go first, by age."""
 CANDIDATES, PRICING_ROUNDS = 24, 4
 """The program holds the strategies with weight, and takes in this many that undercut it, at most so many times."""
+SIMPLEX = {"presolve": False, "primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+"""The tightest that HiGHS takes, since an error in the duals is multiplied by ``REACH``."""
 
 
 @dataclass
@@ -157,19 +160,37 @@ def _best_average(planes: Planes, caps: np.ndarray, room: _Room) -> tuple[np.nda
     chosen = np.flatnonzero(room.x) if room.non_negative and room.x.any() else np.arange(len(room.x))
     chosen = np.union1d(chosen, room.undercutting(duals @ planes.slopes, chosen))
     for _ in range(PRICING_ROUNDS):
-        for answer in planes_program(planes, caps, room.region(chosen)).attempts(ATTEMPTS):
-            found = np.array(answer.z[: len(planes)]).clip(min=0)
+        for solution, multiples, exact in _answers(planes, caps, room.region(chosen)):
+            found = multiples[: len(planes)].clip(min=0)
             totals = np.bincount(owners, found, len(caps) + 1).clip(min=1e-300)
             found *= (np.append(1.0, np.minimum(caps, totals[1:])) / totals)[owners]
             # Even an answer that the solver gave up on gives a bound, and often a good one.
-            if solved(answer) or room.lowest(planes, found) > room.lowest(planes, duals):
-                duals, change[chosen] = found, answer.x[: len(chosen)]
-            if solved(answer):
+            if exact or room.lowest(planes, found) > room.lowest(planes, duals):
+                duals, change[chosen] = found, solution[: len(chosen)]
+            if exact:
                 break
         if not len(more := room.undercutting(duals @ planes.slopes, chosen)):
             break
         chosen = np.union1d(chosen, more)
     return duals, change
+
+
+def _answers(planes: Planes, caps: np.ndarray, region: Region) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
+    """Yield attempts at the planes' program: its solution, its duals, and whether the solver reached its tolerance.
+
+    Near a kinked optimum the planes all but repeat each other, and an interior-point method may stall on them. The dual
+    simplex method does not, so it comes last.
+    """
+    program = planes_program(planes, caps, region)
+    for answer in program.attempts(ATTEMPTS):
+        yield np.array(answer.x), np.array(answer.z), solved(answer)
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
+    rows, limits, count = program.matrix.tocsr(), program.limits, len(program.limits) - (region.row is not None)
+    parts = rows[:count], limits[:count], rows[count:], limits[count:]
+    vertex = linprog(program.linear, *parts, bounds=(None, None), method="highs-ds", options=SIMPLEX)
+    if vertex.success:
+        yield vertex.x, -vertex.ineqlin.marginals, True
 
 
 def _arrays(*tensors: Tensor) -> list[np.ndarray]:
