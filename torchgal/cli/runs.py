@@ -10,6 +10,7 @@ from typing import Any
 import torchgal as tg
 from torchgal import ranks
 from torchgal.cli.config import Config, data_files, flat, with_files
+from torchgal.cli.first_reading import FIRST, READING
 from torchgal.cli.job import Job, build
 from torchgal.cli.keys import shown
 from torchgal.errors import InputError
@@ -37,6 +38,7 @@ def record(job: Job, folder: Path, command: str) -> dict[str, Any]:
         "files": [_place(path, folder) | {"sha256": _digest(path)} for path in files],
         "module": job.home and _place(job.home, folder),
         "command": command,
+        "reading": READING,
     }
 
 
@@ -83,7 +85,11 @@ def rebuild(folder: RunFolder) -> Job:
     paths = {file["path"]: _find(file, folder.path) for file in kept["files"]}
     module, here = kept["module"], folder.path.resolve()
     homes = [(here / module["relative"]).resolve(), Path(module["path"]), here, Path.cwd()] if module else []
-    return build(with_files(kept["keys"], lambda path: paths.get(path, path)), homes)
+    config = with_files(kept["keys"], lambda path: paths.get(path, path))
+    process = config.get("process")
+    if "reading" not in kept and isinstance(process, dict) and process.get("kind") in ("file", "history"):
+        config = config | {"process": process | {"reading": FIRST}}
+    return build(config, homes)
 
 
 def _open_folder(run_dir: str | os.PathLike[str]) -> RunFolder:
@@ -118,7 +124,8 @@ def check_same(folder: RunFolder) -> None:
     def training_keys(kept: dict[str, Any]) -> dict[str, Any]:
         hashes = {file["path"]: f"a file with the hash {file['sha256'][:12]}" for file in kept["files"]}
         keys: Config = {"seed": 0} | with_files(kept["keys"], lambda path: hashes.get(path, path))
-        return {key: value for key, value in flat(keys) if key.partition(".")[0] not in ("evaluation", "device")}
+        free = ("evaluation", "device", "process.reading")  # the checkpoint knows whether the scenarios have changed
+        return {key: value for key, value in flat(keys) if key not in free and key.partition(".")[0] not in free}
 
     before, now = training_keys(stored(folder)), training_keys(folder.config or {})
     for key in before | now:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 import torchgal as tg
+from torchgal.cli.first_reading import FIRST, READING, first_pace, first_record, first_rows
 from torchgal.cli.keys import Keys, checked, keys_of
-from torchgal.errors import InputError, check_choice
+from torchgal.errors import InputError, check_choice, check_count
 from torchgal.files import ReadOptions, Table
 from torchgal.files.choose import choose
 from torchgal.files.curve import price_column
@@ -66,6 +67,12 @@ def _read(file: str | dict, given: dict[str, Any]) -> tuple[Table, Meaning, str]
     return read_whole(file, options), meaning, options.missing
 
 
+def _is_first(reading: int) -> bool:
+    if reading not in (FIRST, READING):
+        raise InputError(f"reading must be {FIRST} or {READING}, not {reading!r}; leave it out for the latest")
+    return reading == FIRST
+
+
 def _without_spare_gaps(table: Table, meaning: Meaning) -> Table:
     """Leave out the incomplete variables that merely come along with the assets, since the config names none of them."""
     if meaning.columns is not None or not meaning.assets:
@@ -97,9 +104,12 @@ def _from_file(
     exact: bool = False,
     group: int | None = None,
     training_share: float = 0.5,
+    reading: int = READING,
     **given: Any,
 ) -> Sources:
     table, meaning, missing = _read(file, given)
+    if first := _is_first(reading):
+        table = first_rows(table, meaning, missing)
     if missing != "drop":
         table = _without_spare_gaps(table, meaning)
     table = choose(table, meaning.used_columns(table), missing)
@@ -110,6 +120,8 @@ def _from_file(
         variables["price"] = rescaled(_price(variables), _price(variables)[:, :1], start)
     if steps_per_year is None and table.calendar is None:
         table.notes.append("The file has no calendar dates, so a step was taken as a year; else set steps_per_year.")
+    if first and steps_per_year is None:
+        steps_per_year = first_pace(table)
     steps_per_year, notes = pace(table.spacing(), steps_per_year)
     if not exact and group in (None, 2) and (pairs := antithetic_order(variables)):
         order, where = pairs
@@ -128,7 +140,7 @@ def _from_file(
         assets=meaning.assets or None,
     )
     whole.notes += [*table.notes, *notes]
-    if table.calendar is not None and len(table.calendar) == whole.dates:
+    if not first and table.calendar is not None and len(table.calendar) == whole.dates:
         whole.calendar = tg.Calendar.of(table.calendar, steps_per_year, table.clock)
     return Sources.of(whole, seed, training_share, table=table, meaning=meaning.spelled_out(table), names=names)
 
@@ -140,13 +152,22 @@ def _price(variables: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _from_history(
-    seed: int, priced: bool, *, file: str | dict, steps_per_year: float | None = None, start: Any = None, **given: Any
+    seed: int,
+    priced: bool,
+    *,
+    file: str | dict,
+    steps_per_year: float | None = None,
+    start: Any = None,
+    reading: int = READING,
+    **given: Any,
 ) -> Sources:
     table, meaning, missing = _read(file, given)
     if (count := len(table.scenario_labels)) > 1:
         raise InputError(f'{file} holds {count:,} scenarios, not one history; to use them, set kind = "file"')
     # A model moves every variable as it does a price, and takes none that was not asked for.
     meaning = replace(meaning, columns=meaning.columns or meaning.assets, levels=meaning.levels or [])
+    if first := _is_first(reading):
+        table = first_rows(table, meaning, missing)
     table = choose(table, meaning.used_columns(table), missing)
     variables = meaning.variables(table, True)
     if start is not None or meaning.values != "prices":
@@ -155,6 +176,10 @@ def _from_history(
         raise InputError(f"{file} has no calendar dates, so give steps_per_year")
     with within(str(file)):
         history = _record(table, variables, compounded=meaning.values != "prices")
+    if first:
+        history = first_record(history, table)
+        if steps_per_year is None:
+            steps_per_year = first_pace(table, check_count("stride", given.get("stride", 1)))
     process = tg.from_history(history, steps_per_year=steps_per_year, assets=meaning.assets or None, **given)
     process.notes += table.notes
     return Sources.of(process, seed, table=table, meaning=meaning.spelled_out(table), history=history)
