@@ -1,7 +1,8 @@
 """Problems, risk measures, weight sets and policies."""
 
 from torchgal.model.growth import Growth
-from torchgal.model.policy import Decision, Fit, Live, Policy
+from torchgal.model.live import Decision, Live
+from torchgal.model.policy import Fit, Policy
 from torchgal.model.probes import allows_mixing, check_problem
 from torchgal.model.problem import Constraint, Measure, Problem
 from torchgal.model.risk import CVaR, Entropic, Exponential, Mean, Power, Risk
