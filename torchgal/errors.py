@@ -20,6 +20,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 
 def check_choice(what: str, name: object, known: Iterable[str]) -> None:
+    """Refuse a ``name`` that is not among the ``known`` ones, and suggest the nearest."""
     choices = list(known)
     if name not in choices:
         raise unknown(what, name, choices)

@@ -131,6 +131,7 @@ class Result:
 
     @property
     def relative_gap(self) -> float | None:
+        """The gap as a share of the smaller bound in size, or None if there is no gap or that bound is zero."""
         size = min(abs(self.policy.bound), abs(self.optimum.bound)) if self.optimum else 0.0
         return self.gap / size if self.gap is not None and size else None
 
@@ -172,6 +173,7 @@ class Result:
 
     @staticmethod
     def from_dict(data: dict[str, Any]) -> "Result":
+        """Return the result that a ``result.json`` holds."""
         data = {"growth": None, "margin_cost": None, "marginal_values": {}, "trading": None} | data
         known = {name: data[name] for name in Result.__dataclass_fields__ if name[0] != "_"}
         known["policy"], known["gain"] = Estimate(**data["policy"]), Estimate(**data["gain"])

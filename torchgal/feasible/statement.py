@@ -89,9 +89,11 @@ class Statement(ABC):
         return decision, self.advance(t, seen, state, decision)
 
     def level(self, state: Tensor) -> Tensor:
+        """Return the part of the state that rules and values to go act on, such as a volume. By default it is all."""
         return state
 
     def action(self, decision: Tensor) -> Tensor:
+        """Return the part of a decision that was chosen, without what merely follows from it. By default it is all."""
         return decision
 
     # Following a decision that was made in another state

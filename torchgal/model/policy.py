@@ -105,6 +105,7 @@ class Policy:
 
     @property
     def weights(self) -> dict[str, float]:
+        """Each strategy's weight, by its name."""
         return dict(zip(self.basis.names, self.vector.tolist(), strict=True))
 
     def active(self) -> tuple[Basis, Tensor]:

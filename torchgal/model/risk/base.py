@@ -86,6 +86,7 @@ class Risk(ABC):
         """Return the value, given the mean of the terms."""
 
     def value(self, loss: Tensor, log_prob: Tensor) -> Tensor:
+        """Return the measure of losses (..., scenarios) at its best threshold, in units of money."""
         threshold = self.threshold(loss, log_prob)
         return self.link(self.term(loss, threshold, log_prob).sum(dim=-1), threshold[..., 0])
 
