@@ -2,7 +2,7 @@
 
     python -m experiments.margin [--seeds 100]
 
-A saver splits a wealth of 1 between cash and four stocks for a year, and wants the highest mean under a limit.
+A saver splits a wealth of 1 between cash and four stocks for a year, and wants the highest mean under a limit on CVaR.
 """
 
 import argparse
@@ -25,24 +25,21 @@ def loss(held, path):
     return -gain(held, path)
 
 
-LIMITS = {
-    "CVaR": tg.Constraint(tg.CVaR(loss, tail=0.05), at_most=0.1, name="limit"),
-    "mean loss": tg.Constraint(tg.Mean(lambda *args: loss(*args).clamp(min=0)), at_most=0.015, name="limit"),
-}
-ROWS = [("CVaR", "auto"), ("CVaR", "plain"), ("CVaR", "file"), ("mean loss", "plain")]
+LIMIT = tg.Constraint(tg.CVaR(loss, tail=0.05), at_most=0.1, name="limit")
+SAMPLERS = ("auto", "plain", "file")
 
 
-def run(limit, sampler, seed, margin="auto"):
+def run(sampler, seed):
     """Return the result of one training and one evaluation."""
-    problem = tg.Problem(maximize=tg.Mean(gain), constraints=[LIMITS[limit]])
+    problem = tg.Problem(maximize=tg.Mean(gain), constraints=[LIMIT])
     if sampler == "file":
         shocks = torch.randn(2 * FILE, STOCKS + 1, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
         moves = MARKET.vol * (0.3**0.5 * shocks[:, :1] + 0.7**0.5 * shocks[:, 1:]) + MARKET.drift - MARKET.vol**2 / 2
         training, unseen = tg.Scenarios({"price": torch.stack([0 * moves, moves], dim=1).exp()}).split()
-        return tg.evaluate(tg.train(problem, BASIS, training, seed=seed, margin=margin), unseen, seed=seed)
+        return tg.evaluate(tg.train(problem, BASIS, training, seed=seed, margin="auto"), unseen, seed=seed)
     options = {"scenarios": 8192, "sampling": sampler, "seed": seed}
     policy = tg.train(
-        problem, BASIS, MARKET, scenarios=2048, sampling="sobol", seed=seed, margin=margin, evaluation=options
+        problem, BASIS, MARKET, scenarios=2048, sampling="sobol", seed=seed, margin="auto", evaluation=options
     )
     return tg.evaluate(policy, MARKET, **options)
 
@@ -50,15 +47,17 @@ def run(limit, sampler, seed, margin="auto"):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=100, help="runs in each row")
-    seeds = range(parser.parse_args().seeds)
-    print("| Limit | Scenarios | Shown to hold | Flagged | Margin | Cost |\n|---|---|--:|--:|--:|--:|")
-    for limit, sampler in ROWS:
-        results = [run(limit, sampler, seed) for seed in seeds]
+    parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=SAMPLERS, help="the rows")
+    options = parser.parse_args()
+    seeds = range(options.seeds)
+    print("| Scenarios | Shown to hold | Flagged | Margin | Cost |\n|---|--:|--:|--:|--:|")
+    for sampler in options.samplers:
+        results = [run(sampler, seed) for seed in seeds]
         found = [result.constraints["limit"] for result in results]
         held, flagged = sum(each.holds for each in found), sum(not each.reliable for each in found)
         margin = fmean(each.margin / each.limit for each in found)
         cost = fmean(result.margin_cost / (result.policy.estimate + result.margin_cost) for result in results)
-        print(f"| {limit} | {sampler} | {held} of {len(seeds)} | {flagged} | {margin:.1%} | {cost:.1%} |", flush=True)
+        print(f"| {sampler} | {held} of {len(seeds)} | {flagged} | {margin:.1%} | {cost:.1%} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ _HOMES = {
     "gap": "train",
     "estimation": "Estimate",
     "evaluation": "Result compare evaluate marginal_values sensitivity what_if",
+    "frontiers": "frontier",
     "optimum": "bound_optimum tree_policy",
     "files": "Calendar as_levels read_table",
     "report": "write_report",
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from torchgal.evaluation import Result, compare, evaluate, marginal_values, sensitivity, what_if
     from torchgal.feasible import Band, Budget, Interval, Linear, SelfFinancing, Statement, Stop
     from torchgal.files import Calendar, as_levels, read_table
+    from torchgal.frontiers import frontier
     from torchgal.gap import train
     from torchgal.model import (
         Affine,

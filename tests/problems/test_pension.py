@@ -10,6 +10,8 @@ import torch
 import torchgal as tg
 from torchgal.basis import simulate
 from torchgal.cli import main
+from torchgal.cli.arguments import parse
+from torchgal.cli.job import prepare
 
 ASSETS = ["equity", "cash", "bonds"]
 MARKET = tg.GBM([1, 1, 1], [0.07, 0.02, 0.035], [0.17, 0.0, 0.06], 6, correlation=0.1, assets=ASSETS)
@@ -147,13 +149,25 @@ def test_the_tutorial_runs_from_the_file_to_a_decision(tmp_path, monkeypatch, ca
     Path("fund.toml").write_text(blocks("toml"))
     Path("seen.csv").write_text(blocks("csv"))
     commands = [line.split()[1:] for line in blocks("sh").splitlines()]
-    assert [words[0] for words in commands] == ["inspect", "run", "report", "decide", "decide", "decide"]
-    for words in commands[:-1]:
+    assert [words[0] for words in commands] == [
+        "inspect",
+        "run",
+        "report",
+        "decide",
+        "decide",
+        "decide",
+        "frontier",
+        "run",
+    ]
+    for words in commands[:5]:
         assert not main(words)
+    assert len(names["frontier"].points) == 3 and parse(commands[6]).over == "shortfall"
+    assert prepare("fund.toml", parse(commands[7]).set).problem.sense == "min"
+    assert json.loads(Path("runs/fund/result.json").read_text())["constraints"]["shortfall"]["bound"] <= 10
     assert "200 unseen scenarios" in capsys.readouterr().out and "equity" in Path("runs/fund/report.html").read_text(
         "utf-8"
     )
-    assert not main([*commands[-1], "--json"])
+    assert not main([*commands[5], "--json"])
     today = json.loads(capsys.readouterr().out)
     after, before = today["decision"], today["actual_state"]
     costs = 0.002 * sum(abs(after[name] - before[name]) for name in ASSETS)

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import torchgal as tg
-from experiments.margin import BASIS, LIMITS, MARKET, gain
+from experiments.margin import BASIS, LIMIT, MARKET, gain
 from torchgal.training.recording import journal
 
 NOISE = tg.Simulator(lambda count, seed: {"x": torch.randn(count, 1, generator=torch.Generator().manual_seed(seed))})
@@ -41,7 +41,7 @@ def test_the_bound_holds_in_19_runs_of_20_and_not_by_much_more(fixed):
 
 
 def test_the_margin_and_its_cost_are_reported_and_stored(tmp_path):
-    problem, options = tg.Problem(maximize=tg.Mean(gain), constraints=[LIMITS["CVaR"]]), {"scenarios": 2048}
+    problem, options = tg.Problem(maximize=tg.Mean(gain), constraints=[LIMIT]), {"scenarios": 2048}
     bare = tg.train(problem, BASIS, MARKET, **options)
     tg.train(problem, BASIS, MARKET, margin="auto", evaluation={"scenarios": 4096}, run_dir=tmp_path, **options)
     policy = tg.load(tmp_path, problem, BASIS)
@@ -91,6 +91,12 @@ def test_grown_rules_are_judged_on_the_scenarios_that_were_held_back():
     assert (
         tg.evaluate(part, file(2000, 2)).constraints["cost"].holds and part.fit.margin_cost > 0 < whole.fit.margin_cost
     )
+
+
+def test_the_best_single_strategy_leaves_the_margin_too():
+    stakes = tg.Family(lambda t, seen, state, stake: (stake, None), stake=[0.5, 0.95, 2.0])
+    options = {"evaluation": {"scenarios": 400}}
+    assert [tg.train(staking(), stakes, NOISE, margin=each, **options).best for each in ("none", "auto")] == [1, 0]
 
 
 def test_a_margin_out_of_reach_gives_the_nearest_mix_and_says_so():

@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(args: Namespace) -> None:
-    if args.command in ("run", "evaluate"):
+    if args.command in ("run", "frontier", "evaluate"):
         from torchgal.cli.ranks import joined
 
         with joined():

@@ -37,6 +37,17 @@ def parse(words: list[str]) -> argparse.Namespace:
     again.add_argument("--resume", action="store_true", help="go on with the run in DIR")
     again.add_argument("--overwrite", action="store_true", help="replace the run in DIR once the new one is complete")
 
+    frontier = add("frontier", "train and evaluate at several limits or risk aversions", "change a key", on_run=False)
+    frontier.add_argument("config", metavar="CONFIG", help="as for run")
+    frontier.add_argument(
+        "--over", required=True, metavar="NAME", help="a constraint, such as shortfall, or a key such as risk_aversion"
+    )
+    frontier.add_argument(
+        "--values", required=True, metavar="LIST", help="as in 0,5,10, or FIRST:LAST:COUNT; --values=-5,0 if negative"
+    )
+    frontier.add_argument("--out", required=True, metavar="DIR", help="where to write frontier.csv and frontier.png")
+    frontier.add_argument("--overwrite", action="store_true", help="replace those files if they exist")
+
     evaluate = add(
         "evaluate",
         "evaluate a saved policy again, or under other scenarios",

@@ -55,7 +55,7 @@ def _shared(marks: torch.Tensor, source: Source, sample: Batch) -> str | None:
     return None
 
 
-def _prepare(policies: list[Policy], source: Source, options: dict[str, Any]) -> tuple[Source, Sampling]:
+def checked_source(policies: list[Policy], source: Source, options: dict[str, Any]) -> tuple[Source, Sampling]:
     """Return the checked source and options."""
     settings, source = read_sampling(options), unseen(policies, source)
     if settings.pilot is not None:
@@ -83,7 +83,7 @@ def _attainable(found: Findings) -> Findings:
     return replace(found, figures=[own, *found.figures[1:]], gains=gains, warnings=[*found.warnings, warning])
 
 
-def _constraints(policy: Policy, found: Findings) -> tuple[dict[str, ConstraintEstimate], list[str]]:
+def judged(policy: Policy, found: Findings) -> tuple[dict[str, ConstraintEstimate], list[str]]:
     """Return each constraint out of sample, and a warning for each whose bound is beyond its limit."""
     constraints, warnings = {}, []
     for measure, figure, spread in zip(
@@ -116,13 +116,13 @@ def evaluate(policy: Policy, source: Source, **options: Any) -> Result:
     - ``seed``, ``dtype`` and ``device``. No seed gives the scenarios of training.
     """
     started, given = time.perf_counter(), source
-    source, settings = _prepare([policy], source, options)
+    source, settings = checked_source([policy], source, options)
     problem, reported = policy.problem, [policy.problem.reported]
     targets = [Target("the policy", problem, *policy.active(), reported + problem.measures[1:], audit=True)]
     targets += rivals(problem, policy.basis, policy.vector, policy.best)
     best = len(targets) - len(problem.baselines) - 1
     found = _attainable(estimate(targets, [(0, rival) for rival in range(best, len(targets))], source, settings))
-    constraints, unmet = _constraints(policy, found)
+    constraints, unmet = judged(policy, found)
     named = zip(problem.baselines, found.figures[best + 1 :], found.gains[1:], strict=True)
     margins = {} if policy.valuation() is None else marginal_values(policy, source)
     baselines = {name: Baseline(**vars(figures[0]), gain=gain) for name, figures, gain in named}
@@ -163,7 +163,7 @@ def compare(policy: Policy, rival: Policy, source: Source, **options: Any) -> Es
     Positive is better. Both are judged by the problem of ``policy``. The options are those of ``evaluate``, but
     ``precision`` is the standard error of the advantage. Doubts are raised as Python warnings.
     """
-    source, settings = _prepare([policy, rival], source, options)
+    source, settings = checked_source([policy, rival], source, options)
     other = Target("the rival", policy.problem, *rival.active(), [policy.problem.reported])
     targets = [replace(mix_target(policy), audit=True), other]
     found = _attainable(estimate(targets, [(0, 1)], source, replace(settings, paired=True)))

@@ -7,15 +7,17 @@ from matplotlib.figure import Figure
 
 from torchgal.errors import InputError, check_choice, check_count
 from torchgal.evaluation import Result
+from torchgal.frontiers import Frontier
 from torchgal.model import Policy
 from torchgal.report import panels as _panels
+from torchgal.report.frontier import frontier_panels
 from torchgal.report.margins import margin_panels
 from torchgal.report.paths import Paths
 from torchgal.report.style import LEGEND, Panel, literal, shortened
 from torchgal.report.trading import trading_panels
 from torchgal.scenarios import Source, check_source
 
-__all__ = ["convergence", "fans", "gains", "marginal_values", "outcomes", "trading", "weights"]
+__all__ = ["convergence", "fans", "frontier", "gains", "marginal_values", "outcomes", "trading", "weights"]
 
 _MOST_PANELS = 48
 """Beyond this a figure is slow to lay out, and too large to read."""
@@ -79,6 +81,12 @@ def fans(policy: Policy, source: Source, show: str = "decisions", names: Sequenc
     if len(series) > _MOST_PANELS:
         raise InputError(f'{len(series)} {show} are too many for one figure; pick some, as in names=["{series[0][0]}"]')
     return _grid(_panels.fans(series, paths.mass, paths.source.calendar), one_legend=True)
+
+
+def frontier(frontier: Frontier) -> Figure:
+    """Draw the objective and each constraint along what ``tg.frontier`` returned, with their 99% bounds."""
+    _check("frontier", frontier, Frontier)
+    return _grid(frontier_panels(frontier), 4.8, 3.5)
 
 
 def marginal_values(policy: Policy, source: Source, dates: Sequence[int] | None = None) -> Figure:

@@ -61,29 +61,13 @@ def train(
       found. For fixed scenarios its ``scenarios`` is the number of unseen ones, by default as many as train.
     - ``seed``, ``dtype`` and ``device``.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"train takes a Problem, a basis and a source, in that order; not a {type(problem).__name__} first"
-        )
     measure_gap = options.pop("measure_gap", None)  # from torchgal.gap, as bounds lie in a room above this one
-    source, rules = enumerated(check_source(source)), Basis(basis)
-    settings = read_options(problem, source, options)
-    if not len(rules) and (settings.grow in (False, "search") or problem.allowed is None):
-        raise InputError(
-            "the basis is empty; give some rules, or let it grow from the problem's statement of what is allowed"
-        )
+    source, rules, settings, probe, marks = prepare(problem, basis, source, options)
     folder = run_dir if run_dir is None or isinstance(run_dir, RunFolder) else RunFolder(run_dir)
     if folder is not None:
         check_free(folder, resume, overwrite)
     elif resume:
         raise InputError("resume needs the run_dir of the run to go on with")
-    first = stream(source, 64, derive_seed(settings.seed, "probe"))
-    probe = first.take(0, min(first.count, 64))
-    if len(rules):
-        check_basis(rules, source, probe)
-        check_problem(problem, rules, probe)
-    marks = source.marks() if isinstance(source, Scenarios) else None
-    probe = Batch({name: value.clone() for name, value in probe.values.items()}, probe.rows.clone())
     if folder is None:
         return _run(Fitter(problem, source, settings, Journal(None, {})), rules, probe, marks, measure_gap)
     with claim(folder, resume, overwrite) as draft:
@@ -98,6 +82,30 @@ def train(
             journal.save()
             save_policy(draft, policy)
     return policy
+
+
+def prepare(
+    problem: Problem, basis: Any, source: Source, options: dict[str, Any]
+) -> tuple[Source, Basis, Settings, Batch, torch.Tensor | None]:
+    """Return the checked source, basis and settings, a probe of a few scenarios, and the marks of fixed ones."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"train takes a Problem, a basis and a source, in that order; not a {type(problem).__name__} first"
+        )
+    source, rules = enumerated(check_source(source)), Basis(basis)
+    settings = read_options(problem, source, options)
+    if not len(rules) and (settings.grow in (False, "search") or problem.allowed is None):
+        raise InputError(
+            "the basis is empty; give some rules, or let it grow from the problem's statement of what is allowed"
+        )
+    first = stream(source, 64, derive_seed(settings.seed, "probe"))
+    probe = first.take(0, min(first.count, 64))
+    if len(rules):
+        check_basis(rules, source, probe)
+        check_problem(problem, rules, probe)
+    marks = source.marks() if isinstance(source, Scenarios) else None
+    probe = Batch({name: value.clone() for name, value in probe.values.items()}, probe.rows.clone())
+    return source, rules, settings, probe, marks
 
 
 @with_autograd  # a second call must not find the folder taken by the first
@@ -115,13 +123,22 @@ def _run(
     if fitter.settings.grow:
         mix, growth, notes = grow_basis(fitter, rules, mix, probe, Aim(fitter, measure_gap, on_trial))
     assert mix is not None
+    policy = finish(fitter, rules, mix, notes, probe, marks)
+    return replace(policy, fit=replace(policy.fit, growth=growth))
+
+
+def finish(
+    fitter: Fitter, rules: Basis, mix: Mix, notes: list[str], probe: Batch, marks: torch.Tensor | None
+) -> Policy:
+    """Return the policy of a fitted mix, after any fresh scenarios and margins."""
     if fitter.mixes:
         mix = refine(fitter, mix)
     mix, margins = with_margins(fitter, mix) if fitter.settings.margin else (mix, Margins())
     if fitter.mixes and fitter.journal.folder is not None and not fitter.validates:
         fitter.journal.once("rehearsal", lambda: rehearse(fitter, mix))
     best, fit = conclude(fitter, mix, notes)
-    fit = replace(margins.added_to(fit), growth=growth)
+    best = best if margins.best is None else margins.best
+    fit, labels = margins.added_to(fit), dict(fitter.source.labels)
     return Policy(fitter.problem, rules, mix.basis, mix.weights.cpu(), best, fit, probe, labels, marks)
 
 

@@ -15,7 +15,9 @@ GapMeasure = Callable[[Fitter, Policy], float]
 class Aim:
     """The ``gap`` of the latest mix. It is ``pursued`` while one is asked for and can be measured."""
 
-    def __init__(self, fitter: Fitter, measure: GapMeasure | None, as_policy: Callable[[Mix], Policy]) -> None:
+    def __init__(
+        self, fitter: Fitter, measure: GapMeasure | None = None, as_policy: Callable[[Mix], Policy] | None = None
+    ) -> None:
         self._fitter, self._measure, self._as_policy = fitter, measure, as_policy
         self.asked, self.gap = fitter.settings.gap, math.inf
         self.pursued = self.asked is not None and measure is not None
@@ -27,7 +29,7 @@ class Aim:
 
     def _measured(self, mix: Mix) -> float | str:
         """Return the mix's gap, or why there can be none."""
-        assert self._measure is not None
+        assert self._measure is not None and self._as_policy is not None
         try:
             policy = self._as_policy(mix)
         except InputError:  # the mix breaks a constraint, which a later one may meet

@@ -30,11 +30,15 @@ ROUNDING = 1e-8
 
 @dataclass(frozen=True)
 class Margins:
-    """By how much each constraint was tightened, and what that ``cost`` the objective in training, in the user's units."""
+    """By how much each constraint was tightened, and what that ``cost`` the objective in training, in the user's units.
+
+    The ``best`` single strategy is chosen under the tightened limits too, or it would be an unfair rival.
+    """
 
     sizes: dict[str, float] = field(default_factory=dict)
     cost: float | None = None
     warnings: list[str] = field(default_factory=list)
+    best: int | None = None
 
     def added_to(self, fit: Fit) -> Fit:
         rows = {
@@ -53,6 +57,7 @@ class _Trial:
 
     mix: Mix
     objective: float
+    best: int
     limits: Tensor
     levels: Tensor
     excess: Tensor
@@ -84,7 +89,8 @@ def _trial(fitter: Fitter, problem: Problem, mix: Mix, limits: Tensor, name: str
     excess = bounds - _values(problem, [m.limit for m in problem.measures[1:]]) - rounding
     excess[torch.tensor([each.penalty is not None for each in problem.constraints])] = -math.inf
     objective = float(problem.measures[0].figure(values[0]))
-    return _Trial(mix, objective, limits, values[1:], excess, width + 4 * rounding / SPARE, found["reliable"])
+    best = static.criterion.rank(static.singles, static.sizes)
+    return _Trial(mix, objective, best, limits, values[1:], excess, width + 4 * rounding / SPARE, found["reliable"])
 
 
 def _refit(fitter: Fitter, problem: Problem, mix: Mix, limits: Tensor, name: str) -> tuple[Mix, bool]:
@@ -131,7 +137,7 @@ def with_margins(fitter: Fitter, mix: Mix) -> tuple[Mix, Margins]:
     rows = zip(problem.measures[1:], _figures(problem, asked), _figures(problem, chosen.limits), strict=True)
     sizes = {m.name: abs(limit - stricter) for m, limit, stricter in rows if m.penalty is None}
     cost = max(0.0, sign * (chosen.objective - trials[0].objective))
-    return chosen.mix, Margins(sizes, cost, _warnings(problem, chosen))
+    return chosen.mix, Margins(sizes, cost, _warnings(problem, chosen), chosen.best)
 
 
 def _warnings(problem: Problem, trial: _Trial) -> list[str]:

@@ -68,6 +68,7 @@ class Fitter:
                 0.75, derive_seed(settings.seed, "validation")
             )
         self.mixes = allows_mixing(problem, source)
+        self.tolerance = bundle.TOLERANCE
         self._samples: dict[str, tuple[tuple, Sample]] = {}
 
     def restate(self, problem: Problem) -> None:
@@ -176,7 +177,10 @@ class Fitter:
                 starts = [solution.weights]
             if method in ("auto", "full"):
                 solution = bundle.solve(
-                    static, starts, lambda p, y, size: watch(p, y, {"step_size/full_sample": size}, 1)
+                    static,
+                    starts,
+                    lambda p, y, size: watch(p, y, {"step_size/full_sample": size}, 1),
+                    tolerance=self.tolerance,
                 )
             watch(static.at(solution.weights), solution.multipliers, {}, 1)
             return vars(solution)
