@@ -115,5 +115,9 @@ def test_problems_that_would_void_the_bound_are_refused():
     convex_gain = tg.Problem(maximize=tg.Mean(), allowed=allowed, cashflow=lambda t, seen, used, x: seen.price * x**2)
     with pytest.raises(tg.InputError, match="not convex at date"):
         tg.bound_optimum(convex_gain, PRICE)
+    pair = tg.Interval(lambda t, seen, used: (0 * used, 1 - used), start=[0.0, 0.0])
+    two_states = tg.Problem(
+        maximize=tg.Mean(), allowed=pair, cashflow=lambda t, seen, used, x: seen.price * x.sum(dim=-1)
+    )
     with pytest.raises(tg.InputError, match='bound the optimum by "trees"'):
-        tg.bound_optimum(tg.problems.portfolio(PRICE)[0], PRICE)
+        tg.bound_optimum(two_states, PRICE)

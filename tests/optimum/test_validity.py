@@ -20,6 +20,8 @@ def coarse_dual():
         patch.setattr(dual, "LEVELS", 17)
         patch.setattr(dual, "MOST_PATHS", 256)
         patch.setattr(relaxation, "BRANCHES", 8)
+        for name, number in {"WORK": 0, "LARGEST_BATCH": 2, "SHADOW_STEPS": 1, "FEWEST_BRANCHES": 16}.items():
+            patch.setattr(f"torchgal.optimum.slopes.bound.{name}", number)
         yield
 
 

@@ -52,15 +52,21 @@ class ConstraintEstimate(Estimate):
 
 @dataclass(frozen=True)
 class Optimum(Estimate):
-    """A bound on the best possible figure, on the optimistic side, and the ``method`` that gave it."""
+    """A bound on the best possible figure, on the optimistic side, and the ``method`` that gave it.
+
+    Sampled scenarios may also have a bound ``under_model``, which holds only for a process that was fitted to them.
+    """
 
     method: str
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
+    under_model: "Optimum | None" = None
     _subject: InitVar[Subject | None] = None
 
     def __post_init__(self, subject: Subject | None) -> None:
         object.__setattr__(self, "_subject", subject)  # no field, so that ``asdict`` gives plain data
+        if isinstance(self.under_model, dict):  # as it is stored
+            object.__setattr__(self, "under_model", Optimum(**self.under_model))
 
     def noting(self, *notes: str) -> "Optimum":
         return replace(self, notes=[*self.notes, *notes])
@@ -194,6 +200,8 @@ class Result:
                 rows = [row for row in rows if row[1] is not schedule]  # a sampled copy of the intrinsic value
             rows += [("intrinsic value", self.trading.intrinsic), ("extrinsic value", self.trading.extrinsic)]
         rows += [(f"optimum ({self.optimum.method})", self.optimum)] if self.optimum else []
+        if self.optimum and self.optimum.under_model:
+            rows.append((f"optimum under a fitted model ({self.optimum.under_model.method})", self.optimum.under_model))
         return rows
 
     def to_frame(self) -> Any:

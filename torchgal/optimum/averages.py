@@ -1,6 +1,7 @@
 """Bounds on the optimum from independent optima of relaxed problems: trees, paths, or batches of paths."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from scipy import special
@@ -52,16 +53,19 @@ def average(
     noise: float | None = None,
     as_money: bool = False,
     upside: Upside | None = None,
+    link: Callable[[Tensor], Tensor] = lambda mean: mean,
 ) -> Optimum:
     """Return the mean of the optimal ``values`` (losses in money) as the user's figure, with its optimistic bound.
 
     A utility is averaged as a utility, on which scale a policy's figure is unbiased; that is tighter than averaging
     certainty equivalents. Other measures, and values that are ``as_money``, are averaged as they are. Values that differ
-    by no more than the solver's ``noise`` may all have missed a rare event.
+    by no more than the solver's ``noise`` may all have missed a rare event. Values in other units need a rising
+    ``link`` from their mean to money.
     """
     upside, as_utility = upside or Upside(), measure.risk.exact_at_any_threshold and not as_money
     for risk in [measure.risk, Mean()] if as_utility else [Mean()]:  # a utility may overflow where money does not
-        (middle, worse, bound), skew = _student(risk, values, mass / mass.sum())
+        means, skew = _student(risk, values, mass / mass.sum())
+        middle, worse, bound = link(values.new_tensor(means)).tolist()
         figures = measure.figure(values.new_tensor([middle, worse, bound - upside.allowance])).tolist()
         if math.isfinite(sum(figures)):
             break

@@ -18,6 +18,7 @@ NOTE = (
     "The bound on the optimum is that of perfect foresight, since bare paths do not say what else could have followed "
     "each date. It is valid but may be far off; a process would give a tighter one."
 )
+LAST_RESORT = "The bound on the optimum is that of perfect foresight, since no other method suits. It is valid but may be far off."
 LEVELS, MOST_LEVELS = 33, 400
 """The bound is loose anyway, so a coarse grid will do."""
 
@@ -25,8 +26,8 @@ LEVELS, MOST_LEVELS = 33, 400
 class Foresight(Method):
     """It needs no conditional law. One level is solved on a grid, and any other problem as batches of convex programs."""
 
-    def suits(self, source: Source) -> bool:
-        return not isinstance(source, Process)
+    def suits(self, request: Request) -> bool:
+        return not isinstance(request.source, Process)
 
     def check(self, request: Request) -> Tightness:
         if has_one_level(request.problem, request.source):
@@ -37,7 +38,7 @@ class Foresight(Method):
 
     def bound(self, request: Request) -> Optimum:
         solve = _on_a_grid if has_one_level(request.problem, request.source) else trees.foresight_bound
-        return solve(request.problem, request.source, request.seed).noting(NOTE)
+        return solve(request.problem, request.source, request.seed).noting(NOTE if self.suits(request) else LAST_RESORT)
 
 
 def _on_a_grid(problem: Problem, source: Source, seed: int) -> Optimum:

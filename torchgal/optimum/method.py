@@ -9,6 +9,9 @@ from torchgal.evaluation import Optimum
 from torchgal.model import Policy, Problem
 from torchgal.scenarios import Source
 
+SHARE_OF_GAP = 0.1
+"""A standard error below this share of the distance from the policy would take much work, and hardly narrow the gap."""
+
 
 @dataclass(frozen=True)
 class Request:
@@ -21,6 +24,11 @@ class Request:
     seed: int = 0
     precision: float | None = None
     policy: Policy | None = None
+
+    def aim(self, estimate: float) -> float:
+        """Return the standard error to aim at, for a bound near this ``estimate``; zero if no precision was asked for."""
+        distance = 0.0 if self.policy is None else abs(estimate - self.policy.fit.objective)
+        return 0.0 if self.precision is None else max(self.precision, SHARE_OF_GAP * distance)
 
 
 class Tightness(IntEnum):
@@ -39,6 +47,12 @@ class Tightness(IntEnum):
 
 class Method(ABC):
     """A way to bound the optimum. To add one, subclass this in a file of its own and list it in ``METHODS``."""
+
+    takes_precision = False
+
+    def suits(self, request: Request) -> bool:
+        """Say whether this is the method of its name for such a problem, whether or not it can work."""
+        return True
 
     @abstractmethod
     def check(self, request: Request) -> Tightness:

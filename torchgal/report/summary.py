@@ -106,6 +106,7 @@ def _gap(result: Result) -> tuple[str, str, str]:
     optimum, gap = result.optimum, result.gap
     if optimum is None or gap is None:
         return "Unknown", "the optimum was not bounded" if optimum is None else "see below", str(result.why_no_gap)
+    modelled = optimum.under_model
     side, size = "below" if result.sense == "min" else "above", f"{gap:.3g}"
     if (share := result.relative_gap) is not None:
         size = f"{share:.2%}" if share >= 1e-4 or not share else "0.01%"
@@ -113,6 +114,10 @@ def _gap(result: Result) -> tuple[str, str, str]:
         f"No policy that meets the problem's terms can be {side} {numbers(optimum)[2]} (method: {optimum.method}), so none "
         f"beats this one by more than {gap:.3g}, with 98% confidence."
     )
+    if modelled is not None and modelled.reliable:
+        sentence += (
+            f" Under a model fitted to the scenarios, and only there, none can be {side} {numbers(modelled)[2]}."
+        )
     return size, "at most, with 98% confidence", sentence
 
 

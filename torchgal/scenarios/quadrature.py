@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from torchgal.scenarios import noise
 
@@ -55,6 +56,20 @@ def tail_strata(parents: int, branches: int, reach: float, generator: torch.Gene
     place = 1 - torch.rand(parents, branches // 2, generator=generator, dtype=torch.float64)
     half = torch.special.ndtri(torch.lerp(edges[:-1], edges[1:], place))
     return torch.cat([half, -half], dim=1)[..., None], edges.diff().repeat(2)
+
+
+def shifted_sobol(parents: int, branches: int, factors: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Return normal points (parents, branches, factors) in mirrored pairs, and their equal weights.
+
+    They are one set of Sobol points under a random digital shift for each parent, which makes every point standard normal.
+    For a smooth function of several factors their mean is far nearer the truth than a Latin hypercube's.
+    """
+    bits, half = SobolEngine.MAXBIT, 1 << max(branches // 2, 1).bit_length() - 1
+    points = (SobolEngine(factors).draw(half, dtype=torch.float64) * 2**bits).long()
+    shifts = torch.randint(2**bits, (parents, 1, factors), generator=generator)
+    jitter = torch.rand(parents, 1, factors, generator=generator, dtype=torch.float64).clamp(1e-6, 1 - 1e-6)
+    normal = torch.special.ndtri(((points ^ shifts) + jitter) / 2**bits)
+    return torch.cat([normal, -normal], dim=1), normal.new_full((2 * half,), 0.5 / half)
 
 
 def quantised(count: int, stretch: bool = True) -> tuple[Tensor, Tensor]:

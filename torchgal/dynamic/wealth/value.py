@@ -6,7 +6,7 @@ met. Each is found by regula falsi on coarse inductions, and they take turns.
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import torch
 from torch import Tensor
@@ -30,12 +30,18 @@ WORK = 2**22
 """An induction values about this many dates × states × wealths × branches, which takes a few seconds."""
 MOST_ASSETS = 40
 """Each Newton step costs the square of the number of assets for every branch."""
-DEBT_UNIT, DEEPEST_DEBT, LEAST_SPENT = 0.1, 8.0, 1e-3
-"""As shares of the starting wealth: where the axis turns linear, and how far down it goes with debts or with spending."""
+DEBT_UNIT, DEEPEST_DEBT, LEAST_WEALTH = 0.1, 8.0, 1e-4
+"""As shares of the starting wealth: where the axis turns linear, and how far down it goes with debts and without."""
+MARGIN, LEAST_SPENT = 1.3, 0.01
+"""The axis reaches this many times beyond the wealths that were met, and with spending down to this share of the least."""
 SWEEPS, TRIALS = 3, 8
 """Thresholds and prices take at most this many turns, each of at most this many inductions."""
 SLOPE_TOLERANCE, LIMIT_TOLERANCE = 0.01, 2e-3
 """Both enter the value only in second order. The latter is a share of the spread of the constraint's loss."""
+FIRST_STRIDE, KNEE = 0.5, 0.3
+"""A price's logarithm first moves this far. If its limit is never met, this share of the excess's fall is left undone."""
+DOUBLINGS = 5
+"""A search that has doubled its stride this often without passing the root gives up."""
 NEARLY_MET = 0.02
 """Contributions are chosen by the objective among fits that miss their limits by no more than this share of that spread."""
 
@@ -48,8 +54,10 @@ def _root(
     """Return about where a falling function is zero, and its slope there; or the last point and None, if it never is."""
     near, at_near = start, residual(start)
     far, at_far = near, at_near
-    for _ in range(TRIALS):
+    for number in range(TRIALS):
         if at_near * at_far > 0 or near == far:
+            if number == DOUBLINGS:
+                break
             trial, stride = near + math.copysign(stride, at_near), 2 * stride
         else:
             trial = near + (far - near) * min(max(at_near / (at_near - at_far), 0.1), 0.9)
@@ -79,6 +87,15 @@ class WealthValue(ValueToGo):
         risk = problem.reported.risk
         return risk.at_least_mean if budget.spend else Augmented.suits(risk)
 
+    @staticmethod
+    def is_whole(problem: Problem) -> bool:
+        """Say whether the value is that of the problem's own objective and of all its constraints."""
+        assert problem.allowed is not None and (budget := problem.allowed.as_budget()) is not None
+        constraints = [] if problem.quote is not None else problem.measures[1:]
+        if budget.spend:
+            return problem.reported.risk.aversion_by_date() == 0 and not constraints
+        return all(Augmented.suits(each.risk) for each in constraints)
+
     @torch.no_grad()
     def __init__(self, problem: Problem, source: Source, seed: int) -> None:
         super().__init__(problem, source, seed)
@@ -97,7 +114,7 @@ class WealthValue(ValueToGo):
             Market(self.problem, self.source, self._design, paid_share),
             dict[int, float](),
         )
-        self._scale, self._growth = self._sizes()
+        self._ends = self._span()
         self.priced, self._spreads = self._first_guess()
         self._search()
         return self.market, self.priced, self.sensitivities
@@ -111,45 +128,42 @@ class WealthValue(ValueToGo):
         excesses = zip(values[1:], limits, self._spreads[1:], strict=True)
         return -sum(max((value - limit) / spread - NEARLY_MET, 0.0) for value, limit, spread in excesses), -values[0]
 
-    def _sizes(self) -> tuple[float, float]:
-        """Return the size of the wealth, and the logarithm of the most by which an asset grows or shrinks."""
+    def _walk(self, mixes: Tensor) -> Tensor:
+        """Return the wealths (dates, paths, mixes) that fixed ``mixes`` (assets, mixes) lead to on the design paths."""
         market, design = self.market, self._design
-        incomes = sum(market.income(t, design.state(t)).abs().mean() for t in range(1, design.dates))
-        growth = torch.stack([market.budget.growth(t, design.seen(t), market.mix)[0] for t in range(1, design.dates)])
-        units = torch.stack([market.units(t, design.state(t)) for t in range(design.dates - 1)])
-        logs = (growth * units).clamp(min=1e-3).log().cumsum(dim=0)
-        return max(market.budget.scale, float(incomes) / 2) or 1.0, float(logs.abs().max()) + 0.05
+        held, income = market.start(design.state(0))
+        wealths = [(held.sum(dim=1) + income)[:, None].expand(-1, mixes.shape[1])]
+        for t in range(1, design.dates):
+            returns = market.budget.growth(t, design.seen(t), mixes)[0] * market.units(t - 1, design.state(t - 1))
+            growth = (returns @ mixes).where(wealths[-1] > 0, 1 + market.budget.debt_rate)
+            wealths.append(wealths[-1] * growth + market.income(t, design.state(t))[:, None])
+        return torch.stack(wealths)
 
-    def _axis(self, points: int) -> WealthAxis:
-        budget, scale = self.market.budget, self._scale
-        high = scale * math.exp(self._growth)
-        if budget.owes:
-            unit, low, high = DEBT_UNIT * scale, -DEEPEST_DEBT * scale, 3 * high
+    def _span(self) -> WealthAxis:
+        """Return the ends of an axis that holds the wealths to which any one asset leads."""
+        budget, wealths = self.market.budget, self._walk(torch.eye(self.market.budget.assets, dtype=torch.float64))
+        scale = budget.scale or float(wealths.abs().mean()) or 1.0
+        low, high = float(wealths.min()), MARGIN * max(float(wealths.max()), scale)
+        if budget.owes and low < DEBT_UNIT * scale:
+            unit, low = DEBT_UNIT * scale, max(MARGIN * min(low, 0.0) - DEBT_UNIT * scale, -DEEPEST_DEBT * scale)
         else:
-            low = scale * math.exp(-self._growth) * (LEAST_SPENT * 10 if budget.spend else 1.0)
+            low = max(low / MARGIN, LEAST_WEALTH * scale) * (LEAST_SPENT if budget.spend else 1.0)
             unit = low / 4
-        return WealthAxis(unit, math.asinh(low / unit), math.asinh(high / unit), points)
+        return WealthAxis(unit, math.asinh(low / unit), math.asinh(high / unit), 2)
 
     def _first_guess(self) -> tuple[list[Priced], list[float]]:
         """Return each measure at the threshold that a fixed mix would give it, and the spread of its loss under that mix."""
         market, design, problem = self.market, self._design, self.problem
-        held, income = market.start(design.state(0))
-        wealths, interest = [held.sum(dim=1) + income], 1 + market.budget.debt_rate
-        for t in range(1, design.dates):
-            wealth = wealths[-1]
-            returns = market.budget.growth(t, design.seen(t), wealth)[0] * market.units(t - 1, design.state(t - 1))
-            wealths.append(
-                wealth * (returns @ market.mix).where(wealth > 0, interest) + market.income(t, design.state(t))
-            )
+        wealths = self._walk(market.mix[:, None])[..., 0]
         constraints = [] if problem.quote is not None or market.budget.spend else problem.measures[1:]
         measures: list[Measure] = [problem.reported, *(each for each in constraints if Augmented.suits(each.risk))]
-        priced, spreads, log_prob = [], [], torch.zeros_like(income).log_softmax(dim=0)
+        priced, spreads, log_prob = [], [], torch.zeros_like(wealths[0]).log_softmax(dim=0)
         for number, measure in enumerate(measures):
             date = market.date(measure)
             loss = market.loss(measure, design.state(date), wealths[date][None])[0]
             risk = Mean() if market.budget.spend else measure.risk
-            threshold = (
-                float(risk.threshold(loss, log_prob).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)) or -self._scale
+            threshold = float(risk.threshold(loss, log_prob).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)) or -(
+                market.budget.scale or 1.0
             )
             if number and risk.exact_at_any_threshold:
                 threshold = risk.unquote(measure.limit, measure.sign)
@@ -160,13 +174,13 @@ class WealthValue(ValueToGo):
     def induce(self, priced: list[Priced], coarse: bool = False) -> Induction:
         """Return the backward induction at the given thresholds and prices."""
         process, kinked = self.market.process, any(each.augmented.free for each in priced)
-        smooth = min(max(round(self._axis(2).step / SMOOTH_STEP), FEWEST_POINTS), MOST_POINTS)
+        smooth = min(max(round(self._ends.step / SMOOTH_STEP), FEWEST_POINTS), MOST_POINTS)
         points = (MOST_POINTS if kinked else smooth) // (2 if coarse else 1)
         branches = max(BRANCHES_PER_FACTOR * process.factors, FEWEST_BRANCHES) * (1 if coarse else 2)
         room = WORK // (8 if coarse else 1) // (process.steps * points * branches)
         effort = Effort(points, min(max(room, FEWEST_STATES), DESIGN_PATHS), branches, 1e-4 if coarse else 1e-6)
         self._bar.update()
-        return Induction(self.market, self._design, self._axis(points), priced, effort)
+        return Induction(self.market, self._design, replace(self._ends, points=points), priced, effort)
 
     def moved(self, number: int, threshold: float) -> list[Priced]:
         """Return the priced measures with one at another threshold."""
@@ -192,18 +206,30 @@ class WealthValue(ValueToGo):
         slope = _root(residual, start, spread / (32 if number in self.sensitivities else 4), SLOPE_TOLERANCE)[1]
         self.sensitivities[number] = abs(slope or 0.0) or 1 / spread
 
-    def _search_price(self, number: int) -> bool:
-        """Price a constraint, and say whether the model's policies can both break it and meet it."""
-        measure = self.priced[number].measure
+    def _search_price(self, number: int) -> None:
+        """Price a constraint where it is just met, or at zero if it never binds.
+
+        The grid smears wealth, so the model may miss a tight limit at any price. That price is then taken at which
+        the excess has done most of its falling.
+        """
+        measure, tried = self.priced[number].measure, list[tuple[float, Priced]]()
 
         def residual(log_price: float) -> float:
             self.priced[number] = self.priced[number]._replace(price=math.exp(log_price))
             if self.priced[number].augmented.free:
                 self._search_threshold(number)
             level = self.priced[number].augmented.threshold + self._expected(number)[0]
-            return math.asinh((level - measure.risk.unquote(measure.limit, measure.sign)) / self._spreads[number])
+            excess = (level - measure.risk.unquote(measure.limit, measure.sign)) / self._spreads[number]
+            tried.append((excess, self.priced[number]))
+            return math.asinh(excess)
 
-        return _root(residual, math.log(self.priced[number].price), 0.5, LIMIT_TOLERANCE)[1] is not None
+        if _root(residual, math.log(self.priced[number].price), FIRST_STRIDE, LIMIT_TOLERANCE)[1] is not None:
+            return
+        first, least = tried[0][0], min(excess for excess, _ in tried)
+        if least > 0 and first - least > LIMIT_TOLERANCE:
+            self.priced[number] = next(each for excess, each in tried if excess - least <= KNEE * (first - least))
+        else:
+            self.priced[number] = self.priced[number]._replace(price=0.0)
 
     def _search(self) -> None:
         for _ in range(SWEEPS if len(self.priced) > 2 or (self.priced[1:] and self.priced[0].augmented.free) else 1):
@@ -216,8 +242,8 @@ class WealthValue(ValueToGo):
                 value = float(objective.value(torch.tensor(self._expected(0)[0], dtype=torch.float64)))
                 self.priced = self.moved(0, value) if math.isfinite(value) and value else self.priced
             for number in range(1, len(self.priced)):
-                if self.priced[number].price and not self._search_price(number):
-                    self.priced[number] = self.priced[number]._replace(price=0.0)
+                if self.priced[number].price:
+                    self._search_price(number)
 
     def _wealth(self, t: int, variables: State, level: Tensor) -> Tensor:
         held, income = self.market.budget.means(t, observe(variables), level)

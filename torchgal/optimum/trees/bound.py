@@ -22,7 +22,7 @@ from torchgal.optimum.trees.solver import Infeasible, Solver, Unbounded
 from torchgal.optimum.trees.tree import Tree, from_paths, quadrature_tree, random_tree
 from torchgal.optimum.trials import best_losses
 from torchgal.optimum.upside import Upside, rare_upside
-from torchgal.scenarios import Scenarios, Source, check_source, enumerated, generator
+from torchgal.scenarios import Process, Scenarios, Source, check_source, enumerated, generator
 
 SIMULATED_DECISIONS = 10**6
 """Perfect foresight asks a simulator for scenarios that hold about this many decisions."""
@@ -56,7 +56,7 @@ def tree_bound(
     solved on as many threads as torch uses, and the result depends only on ``seed``.
     """
     started, trees, seed = time.perf_counter(), check_count("trees", trees, least=2), check_count("seed", seed, least=0)
-    optimum = _over_all_allowed(
+    optimum = over_all_allowed(
         problem, lambda narrow: _planned(plan(problem, source, branching, False, narrow), trees, seed)
     )
     return replace(optimum, seconds=time.perf_counter() - started)
@@ -68,10 +68,10 @@ def foresight_bound(problem: Problem, scenarios: Source, seed: int = 0) -> Optim
     Sampled scenarios are dealt at random into batches, which serve as independent trees.
     """
     source = enumerated(check_source(scenarios))
-    return _over_all_allowed(problem, lambda narrow: _foreseen(state(problem, source, narrow), source, seed))
+    return over_all_allowed(problem, lambda narrow: _foreseen(state(problem, source, narrow), source, seed))
 
 
-def _over_all_allowed(problem: Problem, bound: Callable[[bool], Optimum]) -> Optimum:
+def over_all_allowed(problem: Problem, bound: Callable[[bool], Optimum]) -> Optimum:
     """Return ``bound(narrow)`` for the whole statement or, if that is unbounded, a doubted one for its narrow form."""
     try:
         return bound(False)
@@ -83,17 +83,21 @@ def _over_all_allowed(problem: Problem, bound: Callable[[bool], Optimum]) -> Opt
         )
 
 
+def _upside(stated: TreeProblem, process: Process, prices: list[float], draws: int, seed: int) -> Upside:
+    rates = [
+        price * stated.money_units[0] / unit for price, unit in zip([1.0, *prices], stated.money_units, strict=True)
+    ]
+    priced = [(measure, rate) for measure, rate in zip(stated.measures, rates, strict=True) if rate]
+    return rare_upside(stated.problem, process, priced, draws, seed, stated.reach)
+
+
 def _planned(chosen: Plan, trees: int, seed: int) -> Optimum:
     stated, process, branching = chosen.stated, chosen.process, chosen.branching
     if chosen.exact is not None:
         return _exact(stated, chosen.exact, "trees")
     assert process is not None
     prices, notes = _prices(stated, lambda: quadrature_tree(process, branching))
-    rates = [
-        price * stated.money_units[0] / unit for price, unit in zip([1.0, *prices], stated.money_units, strict=True)
-    ]
-    priced = [(measure, rate) for measure, rate in zip(stated.measures, rates, strict=True) if rate]
-    upside = rare_upside(stated.problem, process, priced, trees * branching[0], seed, stated.reach)
+    upside = _upside(stated, process, prices, trees * branching[0], seed)
     solver = Solver(stated, prices)
 
     def make(number: int) -> tuple[Solver, Tree]:
@@ -117,7 +121,8 @@ def _foreseen(stated: TreeProblem, source: Source, seed: int) -> Optimum:
     (usual, notes), (for_first, _) = _prices(stated, lambda: tree(0)), _prices(stated, lambda: tree(1))
     solvers = Solver(stated, for_first), Solver(stated, usual)
     mass = torch.stack([batch.log_weights()[rows].exp().sum() for rows in batches])
-    return _sampled(stated, lambda number: (solvers[number > 0], tree(number)), mass, FORESIGHT).noting(*notes)
+    upside = _upside(stated, source, usual, len(batch), seed) if isinstance(source, Process) else None
+    return _sampled(stated, lambda number: (solvers[number > 0], tree(number)), mass, FORESIGHT, upside).noting(*notes)
 
 
 def _in_money(measure: Measure) -> bool:
@@ -125,7 +130,7 @@ def _in_money(measure: Measure) -> bool:
     return torch.equal(measure.risk.quote(values, measure.sign), values)
 
 
-def _caps(stated: TreeProblem) -> list[float]:
+def price_caps(stated: TreeProblem) -> list[float]:
     """Return the most that each constraint may be priced at, in the program's units.
 
     A constraint with a penalty may be broken at that price, so a higher one would shut out policies that are allowed.
@@ -142,7 +147,7 @@ def _caps(stated: TreeProblem) -> list[float]:
 
 def _capped(stated: TreeProblem, multipliers: list[float] | None) -> tuple[list[float], list[str]]:
     """Return prices for the constraints, given their multipliers (None if they could not be met), and notes."""
-    caps, notes = _caps(stated), []
+    caps, notes = price_caps(stated), []
     if multipliers is None:
         multipliers = [cap if cap < math.inf else 0.0 for cap in caps]
         if math.inf in caps:
@@ -181,7 +186,7 @@ def _exact(stated: TreeProblem, tree: Tree, method: str) -> Optimum:
     try:
         solution = Solver(stated, exact=True).solve(tree)
     except Infeasible:
-        if all(cap == math.inf for cap in _caps(stated)):
+        if all(cap == math.inf for cap in price_caps(stated)):
             raise
         solution = None
     prices, notes = _capped(stated, None if solution is None else solution.multipliers)

@@ -67,13 +67,14 @@ def _pilot(problem: Problem, source: Source) -> Tree:
     return from_paths(batch, merge=False)
 
 
-def state(problem: Problem, source: Source, narrow: bool = False) -> TreeProblem:
-    """Return the problem as a tree needs it, checked on a few scenarios."""
+def state(problem: Problem, source: Source, narrow: bool = False, conic: bool = True) -> TreeProblem:
+    """Return the problem as a tree needs it, checked on a few scenarios; with ``conic``, for its measures' forms too."""
     pilot = _pilot(problem, source)
     stated = TreeProblem(problem, pilot, narrow)
     tries = stated.tries(pilot)
     first_planes(stated, pilot, tries)
-    _check_conic(stated)
+    if conic:
+        _check_conic(stated)
     best_losses(problem, stated.measures[:1], pilot.paths(), stated.reach)  # checks the cash flows against the money
     check_no_fixed_cost(problem, stated.measures, pilot.paths(), stated.reach)
     if problem.tree is not None:

@@ -78,6 +78,19 @@ class Tangents:
         return planes[(order * self.nodes + nodes).ravel()], excess
 
 
+@dataclass(frozen=True)
+class Charges:
+    """An objective in place of the risk: the mean of Σ ``terms`` + Σ charges · (level, action), in the program's units.
+
+    ``levels[t]`` and ``actions[t]`` are (nodes, numbers); the latter may be empty. ``terms`` has, by a measure's number,
+    planes in its loss for each leaf.
+    """
+
+    levels: list[np.ndarray]
+    actions: list[np.ndarray]
+    terms: dict[int, Planes]
+
+
 Traced = tuple[Tensor, Tensor]
 """A function's values (tries, nodes), and the inputs (tries, nodes, inputs) from which autograd has followed them."""
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgal.convex.clarabel import ConicProgram
 from torchgal.convex.planes import Planes
 from torchgal.errors import InputError
-from torchgal.optimum.trees.functions import Function
+from torchgal.optimum.trees.functions import Charges, Function
 from torchgal.optimum.trees.problem import TreeProblem
 from torchgal.optimum.trees.tree import Tree
 from torchgal.scenarios import Seen
@@ -29,7 +29,9 @@ class Numbers:
     if they are ``small``.
     """
 
-    def __init__(self, stated: TreeProblem, tree: Tree, planes: dict[Function, Planes]) -> None:
+    def __init__(
+        self, stated: TreeProblem, tree: Tree, planes: dict[Function, Planes], charges: Charges | None
+    ) -> None:
         self.arrays: dict[Hashable, np.ndarray] = {}
         self.planes, self.inputs = planes, {function: each.inputs for function, each in planes.items()}
         self.polyhedra = [stated.polyhedron(t, seen) for t, seen in enumerate(tree.sights())] if stated.linear else []
@@ -44,6 +46,12 @@ class Numbers:
             for name in tree.seen(t):
                 self.arrays["seen", t, name] = values[name].numpy()
                 structure.append(self.arrays["seen", t, name].min() >= 0)
+        self.charges = charges
+        if charges is not None:
+            self.arrays |= {("charge", t): each for t, each in enumerate(charges.levels + charges.actions)}
+            for index, terms in charges.terms.items():
+                self.arrays["term slope", index], self.arrays["term offset", index] = terms.slopes[:, 0], terms.offsets
+                structure += [np.array(index), terms.owners]
         self.small = tree.nodes * (stated.width + 2) * sum(each.size for each in self.arrays.values()) <= COMPILED
         self.key = tuple(each.tobytes() for each in structure)
 
@@ -104,14 +112,9 @@ class Program:
                     self.constraints.append(self._heights(function) <= 0)
                 elif function.t == t and function.kind == "advance":
                     self.constraints.append(self._heights(function) == after[:, function.which])
-        risks = [self._risk(index) for index in range(len(stated.measures))]
-        excesses = [
-            risk - measure.risk.unquote(measure.limit, measure.sign) / unit
-            for risk, measure, unit in zip(risks[1:], stated.measures[1:], stated.money_units[1:], strict=True)
-        ]
-        self.limits = [excess <= 0 for excess in excesses] if multipliers is None else []
-        priced = [price * excess for price, excess in zip(multipliers or [], excesses, strict=False)]
-        self.problem = cp.Problem(cp.Minimize(sum(priced, risks[0])), self.constraints + self.limits)
+        self.limits: list[Any] = []
+        objective = self._lagrangian(multipliers) if numbers.charges is None else self._charged(numbers.charges)
+        self.problem = cp.Problem(cp.Minimize(objective), self.constraints + self.limits)
         self._reusable = not once and self.problem.is_dpp()
 
     def compiled(self) -> tuple[ConicProgram, Any, Any]:
@@ -205,19 +208,40 @@ class Program:
         self.constraints.append(loss <= ceiling)
         return ceiling
 
-    def _risk(self, index: int) -> Any:
-        """Return a measure's value, from its loss at each leaf."""
+    def _loss(self, index: int) -> Any:
+        """Return a measure's loss at each leaf."""
         stated, dates = self.stated, range(self.tree.dates)
         if (whole := Function("money", dates[-1], index)) in self._numbers.planes:
-            loss = self._highest(whole)
-        else:
-            cash = [
-                self._given(index, t) if stated.given(index) else self._highest(Function("cash", t, index))
-                for t in dates
-            ]
-            loss = sum(each[node.numpy()] for each, node in zip(cash, self.tree.lineage(), strict=True))
-        value, constraints = stated.measures[index].risk.conic(
-            loss, self.tree.probability.numpy(), stated.money_units[index]
+            return self._highest(whole)
+        cash = [
+            self._given(index, t) if stated.given(index) else self._highest(Function("cash", t, index)) for t in dates
+        ]
+        return sum(each[node.numpy()] for each, node in zip(cash, self.tree.lineage(), strict=True))
+
+    def _lagrangian(self, multipliers: Sequence[float] | None) -> Any:
+        """Return the objective's risk, with the constraints priced into it or added to the ``limits``."""
+        stated, excesses = self.stated, []
+        for index, (measure, unit) in enumerate(zip(stated.measures, stated.money_units, strict=True)):
+            value, constraints = measure.risk.conic(self._loss(index), self.tree.probability.numpy(), unit)
+            self.constraints += constraints
+            excesses.append(value - measure.risk.unquote(measure.limit, measure.sign) / unit if index else value)
+        if multipliers is None:
+            self.limits += [excess <= 0 for excess in excesses[1:]]
+        return sum(
+            (price * excess for price, excess in zip(multipliers or [], excesses[1:], strict=False)), excesses[0]
         )
-        self.constraints += constraints
-        return value
+
+    def _charged(self, charges: Charges) -> Any:
+        """Return the charged objective of paths that are each their own branch. The ``limits`` define the measures' losses."""
+        leaves = len(self.tree.probability)
+        charged = self.levels + (self.actions if charges.actions else [])
+        total = sum(cp.sum(cp.multiply(self._number("charge", at), each), axis=1) for at, each in enumerate(charged))
+        for index, planes in charges.terms.items():
+            loss, ceiling = cp.Variable(leaves), cp.Variable(leaves)
+            heights = cp.multiply(self._number("term slope", index), loss[planes.owners]) + self._number(
+                "term offset", index
+            )
+            self.constraints.append(heights <= ceiling[planes.owners])
+            self.limits.append(self._loss(index) <= loss)
+            total = total + ceiling
+        return self.tree.probability.numpy() @ total

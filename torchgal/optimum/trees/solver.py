@@ -14,7 +14,7 @@ from torch import Tensor
 from torchgal.convex.clarabel import ConicProgram, accuracy, solved
 from torchgal.convex.planes import Planes
 from torchgal.errors import InputError
-from torchgal.optimum.trees.functions import Function, check_convex, first_planes, tangents
+from torchgal.optimum.trees.functions import Charges, Function, check_convex, first_planes, tangents
 from torchgal.optimum.trees.problem import Trace, TreeProblem
 from torchgal.optimum.trees.tree import Tree
 
@@ -78,12 +78,12 @@ class Solver:
         self.effort = EXACT if exact else ROUGH
         self._programs: OrderedDict[tuple, Any] = OrderedDict()
 
-    def solve(self, tree: Tree) -> Solution:
+    def solve(self, tree: Tree, charges: Charges | None = None) -> Solution:
         with self.lock:
             tries = self.stated.tries(tree)
             planes = first_planes(self.stated, tree, tries)
         for _ in range(self.effort.rounds):
-            value, error, actions, multipliers = self._relaxed(tree, planes)
+            value, error, actions, multipliers = self._relaxed(tree, planes, charges)
             with self.lock:
                 trace = self.stated.follow(tree, actions, tries)
                 missed = self._refine(tree, trace, planes)
@@ -110,10 +110,10 @@ class Solver:
                 worst = max(worst, float(size))
         return worst
 
-    def _program(self, tree: Tree, planes: dict[Function, Planes]) -> Any:
+    def _program(self, tree: Tree, planes: dict[Function, Planes], charges: Charges | None) -> Any:
         from torchgal.optimum.trees.program import Numbers, Program  # CVXPY is optional
 
-        numbers = Numbers(self.stated, tree, planes)
+        numbers = Numbers(self.stated, tree, planes, charges)
         if self.exact or not numbers.small:
             return Program(self.stated, tree, numbers, self.multipliers, once=True)
         program = self._programs.pop(numbers.key, None)
@@ -125,10 +125,12 @@ class Solver:
             self._programs.popitem(last=False)
         return program
 
-    def _relaxed(self, tree: Tree, planes: dict[Function, Planes]) -> tuple[float, float, list[Tensor], list[float]]:
+    def _relaxed(
+        self, tree: Tree, planes: dict[Function, Planes], charges: Charges | None
+    ) -> tuple[float, float, list[Tensor], list[float]]:
         """Return the relaxed program's value, its error, the actions and the constraints' multipliers."""
         with self.lock:
-            program = self._program(tree, planes)
+            program = self._program(tree, planes, charges)
             conic, chain, inverse = program.compiled()
         answer, error = self._best_answer(conic)
         # The error is accounted for, so CVXPY may read an answer that stopped a little short of Clarabel's tolerance.
@@ -140,7 +142,7 @@ class Solver:
             (torch.tensor(found.primal_vars.get(each.id, np.zeros(each.shape))) * unit).reshape(-1, *shape)
             for each in program.actions
         ]
-        prices = [max(np.asarray(found.dual_vars[limit.id]).item(), 0.0) for limit in program.limits]
+        prices = [max(float(np.sum(found.dual_vars[limit.id])), 0.0) for limit in program.limits]
         return float(found.opt_val), error, actions, prices
 
     def _best_answer(self, conic: ConicProgram) -> tuple[Any, float]:

@@ -1,0 +1,131 @@
+"""The dual bound of a budget, against CVXPY on the whole tree of a small law: valid however poor the fit, and tight."""
+
+import itertools
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from optimum.small import RISKS, _best_figure
+
+import torchgal as tg
+from torchgal.dynamic.wealth import curves, value
+from torchgal.optimum.slopes import bound
+
+STEPS, WEALTH = 3, 6.0
+OUTCOMES = np.array(list(itertools.product(range(3), repeat=STEPS)))
+
+
+@pytest.fixture(autouse=True)
+def little_work(monkeypatch):
+    for name, number in {"WORK": 0, "LARGEST_BATCH": 3, "CHUNK_BATCHES": 15, "SHADOW_STEPS": 2}.items():
+        monkeypatch.setattr(bound, name, number)
+    monkeypatch.setattr(bound, "FEWEST_BRANCHES", 64)
+
+
+def draw_fund(risk, seed, terms=(), finite=True):
+    """Return a fund of cash and a stock with the named ``terms``, its law, and its optimum."""
+    draw = np.random.default_rng(seed)
+    growth = np.column_stack([np.full(3, 1.01), draw.uniform([0.75, 1.0, 1.2], [0.9, 1.1, 1.4])])
+    odds, options = draw.dirichlet([12, 12, 12]), {"high": [1.0, draw.uniform(0.6, 0.9)]}
+    mass = odds[OUTCOMES].prod(axis=1)
+    cost, due, most = (draw.uniform(0.005, 0.02) * ("costs" in terms), 0.4 * ("debt" in terms), 0.3 * ("paid" in terms))
+    options |= {"payments": lambda t, seen: due, "debt_rate": 0.5} if due else {}
+    options |= {"contributions": lambda t, seen: (0.0, most)} if most else {}
+    options |= {"turnover": 0.05} if "turnover" in terms else {}
+    budget = tg.Budget(2, WEALTH, returns="growth", cost=cost, **options)
+
+    def net(decisions, date):
+        return decisions[:, date, :2].sum(dim=-1) - (decisions[:, date, -1] if due else 0)
+
+    def money(decisions, path):
+        return net(decisions, -1) - (1.1 * decisions[..., 2].sum(dim=1) if most else 0)
+
+    rules, nets, held, owed, paid_in = [], [], np.zeros((len(mass), 2)), 0, 0
+    for t in range(STEPS + 1):
+        node = np.arange(len(mass)) // 3 ** (STEPS - t)
+        holdings, paid, debt = (cp.Variable((3**t, *shape), nonneg=True)[node] for shape in ([2], [], []))
+        before = cp.multiply(held, growth[OUTCOMES[:, t - 1]])
+        trade, income = holdings - before, WEALTH * (t == 0) - due
+        rules += [cp.sum(trade + cost * cp.abs(trade), axis=1) + 1.5 * owed - debt <= income + paid, paid <= most]
+        rules += [holdings[:, 1] <= options["high"][1] * cp.sum(holdings, axis=1), *([] if due else [debt == 0])]
+        if "turnover" in terms:
+            rules.append(cp.sum(cp.pos(trade), axis=1) <= 0.05 * cp.sum(before, axis=1) + max(income, 0) + paid)
+        held, owed, paid_in = holdings, debt, paid_in + paid
+        nets.append(cp.sum(holdings, axis=1) - debt)
+    constraints, measure = [], RISKS[risk](draw).of(money)
+    for date in (date for name, date in (("floor", STEPS), ("funding", 1)) if name in terms):
+        edge, limit = cp.Variable(), _best_figure(tg.CVaR(tail=0.3), nets[date], mass, rules) - 0.1
+        constraints.append(tg.Constraint(tg.CVaR(lambda each, path, t=date: net(each, t), tail=0.3), at_least=limit))
+        rules = [*rules, edge - mass @ cp.pos(edge - nets[date]) / 0.3 >= limit]
+
+    def step(t, state, shock):
+        return {"growth": torch.tensor(growth)[torch.bucketize(shock.contiguous(), torch.tensor(odds).cumsum(0)[:-1])]}
+
+    law = tg.Finite({"growth": growth}, STEPS, probabilities=odds)
+    law = law if finite else tg.Process({"growth": [1.0, 1.0]}, step, STEPS, shocks="uniform")
+    problem = tg.Problem(maximize=measure, constraints=constraints, allowed=budget)
+    return problem, law, _best_figure(measure, nets[-1] - 1.1 * paid_in, mass, rules)
+
+
+def assert_holds(found, optimum):
+    """A sampled bound may fail once in a hundred, but not by two more standard errors."""
+    assert found.method == "dual" and optimum <= found.bound + 2 * found.stderr + 1e-5 * abs(optimum), found
+
+
+CASES = [
+    ("power", (), True),
+    ("entropic", ("costs", "debt"), False),
+    ("cvar", ("costs",), True),
+    ("exponential", ("turnover", "paid"), True),
+    ("mean", ("floor", "debt"), True),
+    ("mean", ("funding",), False),
+]
+
+
+@pytest.mark.parametrize(("risk", "terms", "finite"), CASES)
+def test_the_bound_holds_and_is_near(risk, terms, finite):
+    problem, law, optimum = draw_fund(risk, seed=len(risk) + len(terms), terms=terms, finite=finite)
+    found = tg.bound_optimum(problem, law, "dual")
+    assert_holds(found, optimum)
+    assert found.estimate == pytest.approx(optimum, rel=0.02) and not any("loose" in note for note in found.notes)
+
+
+@pytest.mark.parametrize(("risk", "terms"), [("power", ("costs", "paid")), ("cvar", ()), ("entropic", ("floor",))])
+def test_it_holds_however_poor_the_fit(risk, terms, monkeypatch):
+    regress, random = curves.regress, torch.Generator().manual_seed(1)
+
+    def spoiled(inputs, values):
+        found = regress(inputs, values)
+        return found * (1 + 0.3 * torch.randn(*found.shape[:2], 1, generator=random)) + 0.1
+
+    monkeypatch.setattr(curves, "regress", spoiled)
+    problem, law, optimum = draw_fund(risk, seed=3, terms=terms)
+    found = tg.bound_optimum(problem, law, "dual")
+    if found.reliable:
+        assert_holds(found, optimum)
+    assert not found.reliable or found.estimate != pytest.approx(optimum, rel=1e-4)  # the fit was indeed poor
+
+
+def test_bare_paths_get_foresight_and_a_bound_under_a_fitted_model():
+    market = tg.GBM([1.0, 1.0], [0.01, 0.07], [0.01, 0.2], steps=3)
+    paths = tg.Scenarios({"price": tg.preview(market).path.price[:1000]})
+    problem, rules = tg.problems.portfolio(paths, tg.Power(risk_aversion=3.0, certainty_equivalent=True))
+    found, true = tg.bound_optimum(problem, paths, "auto"), tg.bound_optimum(problem, market, "dual")
+    assert found.method == "perfect foresight" and found.estimate > 1.1 * true.estimate
+    assert found.under_model.estimate == pytest.approx(true.estimate, rel=0.02)
+    result = tg.evaluate(tg.train(problem, rules, market, scenarios=256), paths).with_optimum(found)
+    assert result.gap == pytest.approx(found.bound - result.policy.bound)
+    assert "optimum under a fitted model" in str(result) and "no gap rests on it" in " ".join(result.warnings)
+    assert tg.Result.from_dict(result.to_dict()).optimum == found
+
+
+def test_where_no_other_method_suits_auto_takes_perfect_foresight(monkeypatch):
+    monkeypatch.setattr(value, "MOST_ASSETS", 1)
+    monkeypatch.setattr("torchgal.optimum.trees.bound.SIMULATED_DECISIONS", 0)
+    monkeypatch.setattr("torchgal.optimum.averages.FEWEST_SIMULATED", 80)
+    market = tg.GBM([1.0, 1.0], [0.0, 0.05], [0.0, 0.1], steps=16, steps_per_year=16)
+    found = tg.bound_optimum(tg.problems.portfolio(market)[0], market, "auto")
+    shocks = torch.randn(10**5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    foreseen = float((0.045 / 16 + 0.025 * shocks).exp().clamp(min=1).mean()) ** 16
+    assert found.method == "perfect foresight" and abs(found.estimate - foreseen) < 4 * found.stderr
