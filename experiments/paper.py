@@ -76,7 +76,8 @@ def with_trees(name, quick):
     tree = tree_policy(job.problem, source, 4 if quick else None)
     job = replace(job, problem=replace(job.problem, baselines={"tree": tree.basis.parts[0]}))
     result = job.evaluate(job.train())
-    result = result.with_optimum(tree_bound(job.problem, source, 2 if quick else None, trees))
+    by_trees = tree_bound(job.problem, source, 2 if quick else None, trees)
+    result = result.with_optimum(by_trees if quick else tg.bound_optimum(job.problem, source, "auto"))
     ours = [result.policy, result.baselines["tree"], result.best_basis, result.optimum]
 
     def excess(means):
@@ -92,8 +93,9 @@ def with_trees(name, quick):
         | {"ours, above the lower bound": excess([each.estimate for each in ours])},
         "Not comparable digit for digit: the paper gives no parameters, so these are our own. The order of the columns is "
         "comparable.",
-        f"Tree: one {tree.basis.names[0]}, solved in {sum(tree.fit.seconds.values()):.1f} s. Lower bound: {trees:,} random "
-        f"trees in {result.optimum.seconds:.1f} s.",
+        f"Tree: one {tree.basis.names[0]}, solved in {sum(tree.fit.seconds.values()):.1f} s. Lower bound: by the "
+        f"{result.optimum.method} in {result.optimum.seconds:.1f} s. By the paper's method it is {by_trees.bound:.4f}, from "
+        f"{trees:,} random trees in {by_trees.seconds:.1f} s.",
         f"On common scenarios, Galerkin gains {gain(result.gain)} over the best basis strategy and "
         f"{gain(result.baselines['tree'].gain)} over the tree (± one standard error).",
     )
@@ -120,6 +122,8 @@ def hedging(quick):
     rows |= figure_rows("its true prices", prices(careful.evaluate(policy)))
     if not quick:
         rows |= figure_rows("trained on tails", prices(careful.evaluate(careful.train())))
+        optimum = tg.bound_optimum(careful.problem, careful.sources.evaluation, "auto")
+        rows |= figure_rows("lower bound", [optimum])
     show(
         "Table 8. Hedging: prices (lower is better)",
         ["Galerkin", "Best basis", "Black-Scholes", "Leland"],
