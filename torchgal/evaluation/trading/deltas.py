@@ -23,13 +23,16 @@ from torchgal.feasible import TOLERANCE
 from torchgal.files.curve import Buckets
 from torchgal.model import Problem
 from torchgal.scenarios import Batch, Source, generator
+from torchgal.scenarios.batch import join
 
 MOST_BUCKETS = 62
 """A curve without quoted contracts is cut into at most this many: two months of days, or five years of months."""
 STEP = 1e-6
 """Money is differenced over this share of the price, where rounding and curvature each leave an error near 1e-6."""
-PROBED, PROBE_STEP, AGREEMENT = 16, 0.05, 1e-3
-"""On this many scenarios, limits must stand this relative shift of the price, and autograd meet a difference this well."""
+PROBE_STEP = 0.05
+"""Decisions must stay allowed under this relative shift of the price, which is enough to show a limit that reads it."""
+AGREEMENT = 1e-3
+"""Autograd is trusted where it meets a finite difference this closely."""
 
 
 def buckets_of(source: Source, forward: Tensor) -> Buckets:
@@ -67,10 +70,10 @@ def limits_read_price(problem: Problem, decisions: Tensor, batch: Batch) -> bool
     """Say whether decisions stop being allowed when the price moves, so that they cannot be held as they are."""
     if problem.allowed is None:
         return False
-    few, price = decisions[:, None, :PROBED], batch.values["price"][:, :PROBED]
-    shifted = (at_prices(batch[:PROBED], price * (1 + side * PROBE_STEP)) for side in (0, -1, 1))
-    (own, scale), *others = (worst_breach(problem.allowed, few, each) for each in shifted)
-    return any(worst > own + TOLERANCE * (scale or 1.0) for worst, _ in others)
+    shifted = join([at_prices(batch, batch.values["price"] * (1 + side * PROBE_STEP)) for side in (-1, 1)])
+    worst, scale = worst_breach(problem.allowed, torch.cat([decisions] * 2, dim=1)[:, None], shifted)
+    slack = TOLERANCE * (scale or 1.0)
+    return worst > slack and worst > slack + worst_breach(problem.allowed, decisions[:, None], batch)[0]
 
 
 class Slopes:

@@ -13,6 +13,8 @@ GROUPS = 32
 """The scenarios fall into this many independent groups, whose spread gives a standard error to about an eighth."""
 SHARE, FEWEST, MOST = 1 / 8, 2**10, 2**13
 """This share of the evaluation's count is drawn, within these limits: deltas to about 1%, for a tenth more time."""
+FEW = 16
+"""So many scenarios show what a policy's decisions are like."""
 MOST_FIXED = 2**16
 """Of more fixed scenarios than this, a random part is taken."""
 
@@ -28,13 +30,12 @@ class Sample:
         sobol = sampling.method == "auto"
         self.stream = stream(source, count, seed, sobol=sobol, scrambles=GROUPS, precision=sampling.numbers)
         self.count, unit = self.stream.count, self.stream.unit
+        self.few = self.stream.take(0, min(FEW, self.count))
+        self.first = self.few[:1].double()
         self._own = ranks.share(self.count, unit)
         units = torch.randperm(self.count // unit, generator=generator(seed, "groups"))
         self._groups = (units % (1 if self.stream.origin == "exact" else GROUPS)).repeat_interleave(unit)
         self.log_weight = source.log_weights() if isinstance(source, Scenarios) else torch.zeros(self.count).double()
-
-    def first(self) -> Batch:
-        return self.stream.take(0, 1).double()
 
     def chunks(self) -> Iterator[Batch]:
         """Yield this rank's scenarios."""

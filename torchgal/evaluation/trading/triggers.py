@@ -75,7 +75,7 @@ def trigger_table(
     policy: Policy, sample: Sample, offered: list[tuple[int, Tensor]], names: list[str], found: Tensor
 ) -> Columns:
     """Return the table of triggers, from all scenarios' ``forced_losses`` under the choices that are ``offered``."""
-    (losses, slopes), spot = found.chunk(2, dim=1), float(sample.first().values["price"][0])
+    (losses, slopes), spot = found.chunk(2, dim=1), float(sample.first.values["price"][0])
     slope = sample.log_weight.softmax(dim=0) @ (slopes[:, 1:] - slopes[:, :1])
 
     def prices(rows: Tensor, log_prob: Tensor) -> Tensor:

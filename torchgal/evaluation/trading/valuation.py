@@ -31,22 +31,20 @@ def trading_figures(
     if allowed is None or price is None or price.ndim != 2:
         return None
     sample, known = Sample(source, sampling, evaluated), source.known_mean()
-    first, mix = sample.first(), policy.active()
+    first, mix = sample.first, policy.active()
     forward = _mean_price(sample) if known is None else known.cpu()
     curve = deltas.at_prices(replace(first, log_weight=None), forward.to(first.like)[:, None])
     schedule = simulate(Basis(problem.baselines[INTRINSIC]), curve)[:, 0]
     buckets = deltas.buckets_of(source, forward)
-    slopes, few = (
-        deltas.Slopes(problem, source, forward, buckets),
-        sample.stream.take(0, min(deltas.PROBED, sample.count)),
-    )
+    slopes, few = deltas.Slopes(problem, source, forward, buckets), sample.few
     decided = simulate_mix(*mix, few)
     held = not deltas.limits_read_price(problem, decided, few.double())
     lacking = _why_no_triggers(policy, few, decided) if held else "what is allowed depends on the price"
     offered = [] if lacking else triggers.choices(allowed, first, torch.cat([decided, schedule], dim=1))
     forced = [decision for _, decision in offered]
 
-    sums, found, after = 0 * _sums(allowed, decided, few), [], []
+    planned = _sums(allowed, schedule, curve)
+    sums, found, after = torch.zeros_like(planned), [], []
     for batch in sample.chunks():
         decisions = simulate_mix(*mix, batch)
         sums += _sums(allowed, decisions, batch) / sample.count
@@ -73,7 +71,7 @@ def trading_figures(
     return Trading(
         *_split_value(*figures, reported.sign * float(loss) if exact and in_money else None, reported.sign),
         deltas=delta_table,
-        profile=_profile(policy, source, names, forward, ranks.total(sums), _sums(allowed, schedule, curve)),
+        profile=_profile(policy, source, names, forward, ranks.total(sums), planned),
         triggers=trigger_table,
         scenarios=sample.count,
         notes=notes,
@@ -91,7 +89,7 @@ def _split_value(
 
 
 def _mean_price(sample: Sample) -> Tensor:
-    total = 0 * sample.first().values["price"][:, 0]
+    total = 0 * sample.first.values["price"][:, 0]
     for batch in sample.chunks():
         total += batch.values["price"].double() @ batch.log_weights().exp() / sample.count
     return ranks.total(total).cpu()
