@@ -184,7 +184,7 @@ class _Solver:
                 gains.append(self._attempt(proposal))
                 if gains[-1]:
                     watch(self.centre, self.multipliers(), float(np.linalg.norm(self.x - before)))
-                if self._travelled() > FAR:
+                if self._travelled() > FAR and gains[-1] > 100 * allowance:  # weights that cancel drift for no gain
                     return "far"
             elif max(abs(proposal.promise), allowance) * self.damping > SLIGHT * enough:
                 self.most_damping = self.damping = self.damping / 100  # the small promise may be due to the damping
