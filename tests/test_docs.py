@@ -19,6 +19,7 @@ CLAIMS = {
         names["result"].policy.reliable
         and names["certified"].relative_gap < 0.02
         and names["certified"].policy.estimate > names["result"].policy.estimate
+        and names["quoted"].policy.bound < names["quoted"].baselines["black_scholes"].estimate
     ),
     "docs/reference.md": lambda names: names["policy"].fit.constraints["floor"].level == pytest.approx(90),
     "docs/extending.md": lambda names: (

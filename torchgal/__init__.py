@@ -12,7 +12,7 @@ _HOMES = {
     "errors": "InputError",
     "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting MultiFactor Process Scenarios Simulator Source VEqCGARCH "
     "from_history history_windows",
-    "feasible": "Band Budget Interval Linear SelfFinancing Statement Stop",
+    "feasible": "Band Budget Interval Linear SelfFinancing Statement Steering Stop",
     "basis": "Basis Decisions Family Rule Search grid",
     "model": "Affine CVaR Constraint Entropic Exponential Free Mean NonNegative Policy Power Problem Risk Simplex WeightLayer",
     "training": "MirrorDescent ProjectedSGD simulate",
@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from torchgal.errors import InputError
     from torchgal.estimation import Estimate
     from torchgal.evaluation import Result, compare, evaluate, marginal_values, sensitivity, what_if
-    from torchgal.feasible import Band, Budget, Interval, Linear, SelfFinancing, Statement, Stop
+    from torchgal.feasible import Band, Budget, Interval, Linear, SelfFinancing, Statement, Steering, Stop
     from torchgal.files import Calendar, as_levels, read_table
     from torchgal.frontiers import frontier
     from torchgal.gap import train

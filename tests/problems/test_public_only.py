@@ -9,7 +9,7 @@ import torch
 
 import torchgal as tg
 
-FILES = sorted(Path(tg.problems.__file__).parent.glob("*.py"))
+FILES = sorted(Path(tg.problems.__file__).parent.rglob("*.py"))
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)

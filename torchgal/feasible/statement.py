@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError
 from torchgal.feasible.steering import Steering
+from torchgal.feasible.trading import Trading
 from torchgal.files.labelled import by_position
 
 if TYPE_CHECKING:
@@ -152,6 +153,10 @@ class Statement(ABC):
 
     def as_linear(self) -> "Linear | None":
         """Return the statement as a linear model with its own cost, which cutting planes need, if it can be put so."""
+        return None
+
+    def as_trading(self) -> Trading | None:
+        """Return the statement as positions in instruments with prices, if it can be put so."""
         return None
 
     def decision_size(self) -> int:

@@ -95,6 +95,8 @@ class Problem:
       With a third argument, features get the state (and serve networks only), and money functions get the states
       before each date and after the last, (scenarios, dates + 1, ...).
     - ``baselines`` are named rivals. ``quote`` is a measure to report in place of the objective, in the same sense.
+    - ``essential`` strategies, such as holding cash, are those that learned rules cannot replace. Growth from no basis
+      starts with them.
     - ``tree`` states the problem on a scenario tree, where it cannot be derived from ``allowed`` and ``cashflow``.
     - ``margin`` is the default of that option of ``train``. "auto" suits a price, which means nothing unless the
       constraints hold.
@@ -113,6 +115,7 @@ class Problem:
     quote: Risk | None = None
     tree: Callable[..., Any] | None = None
     margin: str = "none"
+    essential: Strategies | None = None
 
     def __post_init__(self) -> None:
         if (self.minimize is None) == (self.maximize is None):

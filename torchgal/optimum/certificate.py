@@ -12,12 +12,18 @@ from torchgal.model import Policy, Problem
 from torchgal.optimum.cuts import CutBound
 from torchgal.optimum.dual import Dual
 from torchgal.optimum.foresight import Foresight
+from torchgal.optimum.martingale import Martingale
 from torchgal.optimum.method import Method, Request, Tightness
 from torchgal.optimum.slopes import Slopes
 from torchgal.optimum.trees import Trees
 from torchgal.scenarios import Scenarios, Source, autoregression, check_source
 
-METHODS: dict[str, tuple[Method, ...]] = {"cuts": (CutBound(),), "dual": (Slopes(), Dual()), "trees": (Trees(),)}
+METHODS: dict[str, tuple[Method, ...]] = {
+    "cuts": (CutBound(),),
+    "dual": (Slopes(), Dual()),
+    "martingale": (Martingale(),),
+    "trees": (Trees(),),
+}
 """Under each name, the first method that suits a request takes it."""
 METHOD_CHOICES = ("auto", *METHODS)
 FORESIGHT = Foresight()
@@ -100,9 +106,10 @@ def bound_optimum(
 
     "dual" fits a martingale penalty, and scales to many dates. "trees" solves that many random ``trees`` with the given
     ``branching`` at each date, and suits few dates; an exact law gives its one tree. "cuts" closes in on the optimum
-    of a ``Linear`` statement on a finite law, and takes the cuts of a ``policy`` if it has any. "auto" takes the tightest
-    method that suits the problem. Sampled scenarios and simulators have no conditional law, so they get the weaker
-    perfect-foresight bound; "auto" adds the bound ``under_model``, for a process that it fits to the scenarios.
+    of a ``Linear`` statement on a finite law, and takes the cuts of a ``policy`` if it has any. "martingale" prices a
+    hedged book under a law that makes trading worthless. "auto" takes the tightest method that suits the problem.
+    Sampled scenarios and simulators have no conditional law, so they get the weaker perfect-foresight bound;
+    "auto" adds the bound ``under_model``, for a process that it fits to the scenarios.
     ``precision`` is a standard error for the dual to aim at, as long as that would narrow the gap of any ``policy``.
 
     ``result.with_optimum(...)`` turns the bound into a gap.

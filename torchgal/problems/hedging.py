@@ -1,131 +1,70 @@
-"""Acceptable hedging: the least capital from which an option can be paid, with acceptable risk, under trading costs."""
+"""Hedging: the least capital from which options can be paid, with acceptable risk, under trading costs."""
 
-import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
-
 import torchgal as tg
-from torchgal.problems.common import sample_prices
+from torchgal.problems.hedge.book import Book
+from torchgal.problems.hedge.instruments import Instruments
+from torchgal.problems.hedge.market import Market
+from torchgal.problems.hedge.paper import paper_problem
+from torchgal.problems.hedge.problem import book_problem
+from torchgal.problems.hedge.terms import read_book, read_instruments
 
-BAND_AVERSION = 300
-"""Over the strike, this sizes the bands under a measure with no aversion of its own. It is 3 at the paper's strike of 100."""
+AVERSION = 100
+"""Over the strike, or the value of the assets under a book, this is the default risk aversion."""
 
 
 def hedging(
     source: tg.Source,
     risk: tg.Risk | None = None,
     *,
-    strike: float,
+    strike: float | None = None,
     cost: float = 0.0,
     payoff: str = "call",
-    vol: float | None = None,
+    vol: float | Mapping[str, float] | None = None,
+    book: Sequence[Mapping[str, Any]] | None = None,
+    instruments: Mapping[str, Mapping[str, float]] | None = None,
+    rate: float = 0.0,
+    unwind_cost: bool = True,
 ) -> tuple[tg.Problem, tg.Basis]:
-    """Return the problem of hedging a short European "call" or "put", and the paper's basis of 18 strategies.
+    """Return the problem of hedging options that were sold, and a basis of model hedges.
 
-    The decision is (cash, shares), and cash earns no interest. Entering, trading and liquidating pay the proportional
-    ``cost``. The figure is a price: the capital at which the ``risk`` of the final loss is that of no loss.
-    ``Exponential`` (the default, with aversion 100 / strike) gives the paper's form, which minimises the capital under
-    the constraint E exp(aversion · loss) ≤ 1. Any other measure is minimised directly.
+    The figure is a price: the capital at date 0 at which the ``risk`` of the final loss is that of no loss. Cash earns the
+    continuous yearly ``rate``. Trades pay the proportional ``cost``; closing at the last date does if ``unwind_cost``.
 
-    The rules are delta hedges at 0.25 to 1.75 times ``vol`` (by default the scenarios' own), the same with
-    Whalley–Wilmott bands, and holding cash or a share, long or short. Black–Scholes and Leland are the baselines.
+    Give the ``strike`` of one European "call" or "put", or a ``book``: a list of tables with these keys.
+
+    - ``payoff`` ("call" or "put"), ``strike``, and ``asset`` (a name, if there are several).
+    - ``quantity`` sold, which is negative for options held, and ``expiry``, a date. They default to 1 and the last.
+    - ``style``: "european"; "asian" or "geometric_asian", on the mean of dates 1 to expiry; "lookback" or (with no strike)
+      "floating_lookback"; "up_and_out", "up_and_in", "down_and_out" or "down_and_in", with a ``barrier``.
+
+    ``instruments`` maps the names of those that may be traded to tables of their own ``cost``, and limits ``low`` and
+    ``high`` on the position. They are assets (a single one is "stock") and, under ``Heston``, "variance_swap". By default
+    all assets are traded, within wide limits. The decision is the position in each.
+
+    The rules are model hedges at multiples of ``vol`` (by default the scenarios' own), with Whalley–Wilmott bands.
+    Black–Scholes and Leland are the baselines. The default risk is ``Exponential``, with aversion 100 over the strike,
+    or over the value of the assets on which a book is written.
+
+    With no more than ``strike``, ``cost``, ``payoff`` and ``vol``, the problem is the paper's, with its 18 strategies. The
+    decision is then (cash, shares), without limits, and ``Exponential`` is the constraint E exp(aversion · loss) ≤ 1.
     """
-    prices = sample_prices(source, "hedging", single=True)
-    tg.check.number("every price", prices.min(), above=0)
-    tg.check.choice("payoff", payoff, ("call", "put"))
-    strike, last, step = tg.check.number("strike", strike, above=0), source.steps, 1 / source.steps_per_year
-    risk = risk or tg.Exponential(risk_aversion=100 / strike)
-    if not risk.shifts:
+    if (strike is None) == (book is None) or (book is not None and payoff != "call"):
+        raise tg.InputError("hedging needs either a strike (and payoff) for one option, or a book; not both")
+    if not isinstance(unwind_cost, bool):
+        raise tg.InputError(f"unwind_cost must be True or False, not {unwind_cost!r}")
+    if risk is not None and not risk.shifts:
         raise tg.InputError(
             "a hedge's loss has either sign, so its risk cannot be a power utility; use exponential or cvar"
         )
-    vol = tg.check.number("vol", _own_vol(source, prices) if vol is None else vol, above=0)
-    side = 1.0 if payoff == "call" else -1.0
-    allowed = tg.SelfFinancing(cost, low=(side - 1) / 2 - 0.1, high=(side + 1) / 2 + 0.1)
-    aversion = risk.aversion_by_date() or BAND_AVERSION / strike
-
-    def moneyness(t: int, price: Tensor, vol: Any) -> tuple[Tensor, Any]:
-        spread = vol * math.sqrt((last - t) * step)
-        return (price / strike).log_() / spread + spread / 2, spread
-
-    def delta(t: int, seen: Any, state: Tensor, vol: Any) -> Tensor:
-        if t == last:
-            return state[..., 1]
-        return _normal_cdf(moneyness(t, seen.price, vol)[0]).add_((side - 1) / 2)
-
-    def band(t: int, seen: Any, state: Tensor, vol: Tensor, width: Tensor) -> Tensor:
-        held, target = state[..., 1], delta(t, seen, state, vol)
-        if t in (0, last):
-            return target
-        d1, spread = moneyness(t, seen.price, vol)
-        # (4.5 · cost · price · gamma² / aversion)^⅓, with gamma = φ(d1) / (price · spread)
-        reach = width * (4.5 * cost / aversion / (2 * math.pi * spread**2)) ** (1 / 3)
-        half = d1.square_().add_(seen.price.log()).div_(-3).exp_().mul_(reach)
-        return held.where((held - target).abs_() <= half, target)
-
-    def hold(t: int, seen: Any, state: None, cash: Tensor, shares: Tensor) -> tuple[Any, None]:
-        return (cash, shares), None
-
-    def outlay(shares: Tensor, price: Tensor) -> Tensor:
-        return price * (shares + cost * shares.abs())
-
-    def capital(ends: Tensor, path: Any) -> Tensor:
-        return ends[:, 0, 0] + outlay(ends[:, 0, 1], path.price[:, 0])
-
-    def shortfall(ends: Tensor, path: Any) -> Tensor:
-        return _payout(path.price[:, -1], strike, side) - ends[:, 1, 0] + outlay(-ends[:, 1, 1], path.price[:, -1])
-
-    def cashflow(t: int, seen: Any, held: Tensor, shares: Tensor) -> Tensor:
-        trade = outlay(shares - held, seen.price)
-        return trade + outlay(-shares, seen.price) + _payout(seen.price, strike, side) if t == last else trade
-
-    def price(ends: Tensor, path: Any) -> Tensor:
-        return capital(ends, path) + shortfall(ends, path)
-
-    goal: dict[str, Any] = {"minimize": risk.of(price)}
-    if risk.is_expected_disutility:
-        acceptable = tg.Constraint(risk.of(shortfall), at_most=1.0, name="acceptable")
-        goal = {
-            "minimize": tg.Mean(capital),
-            "constraints": [acceptable],
-            "quote": tg.Entropic(price, risk_aversion=aversion),
-        }
-    leland = vol * math.sqrt(1 + math.sqrt(2 / math.pi) * 2 * cost / (vol * math.sqrt(step)))
-    problem = tg.Problem(
-        **goal,
-        weights=tg.NonNegative(),
-        summary=lambda decisions, path: torch.stack([decisions[:, 0], decisions[:, -1]], dim=1),
-        allowed=allowed,
-        cashflow=cashflow,
-        features=lambda t, seen: _normal_cdf(moneyness(min(t, last - 1), seen.price, vol)[0]),
-        baselines={
-            name: tg.Family(delta, within=allowed, name=name, vol=value)
-            for name, value in (("black_scholes", vol), ("leland", leland))
-        },
-    )
-    vols = tg.Search(vol * torch.arange(1, 8, dtype=torch.float64) / 4, vol / 4, 3 * vol)
-    holdings = tg.Family(
-        hold, name=["long cash", "short cash", "long share", "short share"], cash=[1, -1, 0, 0], shares=[0, 0, 1, -1]
-    )
-    return problem, (
-        tg.Family(delta, within=allowed, vol=vols)
-        + tg.Family(band, within=allowed, vol=vols, width=tg.Search([1.0] * 7, 0.0, 3.0))
-        + (holdings if problem.constraints else holdings.select([2, 3]))  # more cash changes no price
-    )
-
-
-def _own_vol(source: tg.Source, prices: Tensor) -> float:
-    """Return the scenarios' volatility. An estimate keeps three digits, since it goes into the strategies' names."""
-    if (known := source.known_vol()) is not None:
-        return float(known)
-    return float(f"{float(prices.log().diff(dim=1).std() / math.sqrt(1 / source.steps_per_year)):.3g}")
-
-
-def _normal_cdf(x: Tensor) -> Tensor:
-    return x.mul(math.sqrt(0.5)).erf_().add_(1).mul_(0.5)
-
-
-def _payout(price: Tensor, strike: float, side: float) -> Tensor:
-    return (side * (price - strike)).clamp(min=0)
+    if strike is not None:
+        strike = tg.check.number("strike", strike, above=0)
+        risk = risk or tg.Exponential(risk_aversion=AVERSION / strike)
+        if instruments is None and rate == 0 and unwind_cost and not isinstance(vol, Mapping):
+            return paper_problem(source, risk, strike, cost, payoff, vol)
+    market = Market(source, rate, vol)
+    options = read_book([{"strike": strike, "payoff": payoff}] if book is None else book, market)
+    traded = Instruments(read_instruments(instruments, cost, market), Book(options, market), unwind_cost)
+    return book_problem(traded, risk or tg.Exponential(risk_aversion=AVERSION / traded.size))

@@ -70,10 +70,19 @@ class Heston(PriceProcess):
         centre = [math.log(start) + self.drift * time - self._integral(self.vol**2, time) / 2 for time in times]
         self.set_tail_cut(torch.tensor(centre, dtype=torch.float64), self._cumulant)
 
+    def known_variance(self, years: float) -> tuple[float, float]:
+        faded = _faded(self.reversion, years)
+        return faded, self.long_vol**2 * max(years - faded, 0.0)
+
+    def known_next(self, state: State) -> State:
+        kept, level = math.exp(-self.reversion / self.steps_per_year), self.long_vol**2
+        price = state["price"] * math.exp(self.drift / self.steps_per_year)
+        return {"price": price, "variance": level + kept * (state["variance"] - level)}
+
     def _integral(self, variance: Tensor | float, years: float) -> Tensor | float:
         """Return the expected integral of the variance over the next ``years``."""
-        faded = _faded(self.reversion, years)
-        return variance * faded + self.long_vol**2 * max(years - faded, 0.0)
+        slope, intercept = self.known_variance(years)
+        return variance * slope + intercept
 
     def _cumulant(self, power: Tensor) -> Tensor:
         """Solve the Riccati equation of the log price's moments in implicit steps, which notice where it explodes."""

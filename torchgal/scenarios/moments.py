@@ -23,3 +23,7 @@ class KnownMoments:
     def known_vol(self) -> Tensor | None:
         """Return the yearly volatility of each price, if it is lognormal with a constant one."""
         return None
+
+    def known_variance(self, years: float) -> tuple[float, float] | None:
+        """Return (a, b) if, given today's variable ``variance`` V, its expected integral over ``years`` is a · V + b."""
+        return None

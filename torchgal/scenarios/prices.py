@@ -123,6 +123,9 @@ class GBM(PriceProcess):
         dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * self.drift.ndim)
         return self.start["price"] / torch.exp(-self.drift * dates / self.steps_per_year)
 
+    def known_next(self, state: State) -> State:
+        return {"price": state["price"] * (self.drift / self.steps_per_year).exp().to(state["price"])}
+
     def known_vol(self) -> Tensor:
         return self.vol
 

@@ -139,6 +139,10 @@ class Process(KnownMoments):
         after = self.advance(t, parents, nodes.expand(count, -1, -1).reshape(count * branches, -1))
         return {name: value.unflatten(0, (count, branches)) for name, value in after.items()}, weights.expand(count, -1)
 
+    def known_next(self, state: State) -> State | None:
+        """Return the exact mean of each variable one step after ``state``, if the process knows it."""
+        return None
+
     def at_cut(self, paths: State, shocks: Tensor) -> Tensor:
         """Say which scenarios touch the truncation."""
         return (shocks.abs() >= CUT).any(dim=2).any(dim=0)

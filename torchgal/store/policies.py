@@ -50,6 +50,7 @@ def load_policy(folder: RunFolder, problem: Problem, rules: Basis) -> Policy:
     folder.describe()
     data = folder.load(POLICY)
     probe = Batch(data["probe"]["values"], data["probe"]["rows"])
+    rules = Basis(problem.essential) if data["rules"] and not len(rules) else rules
     rules = edition_of(data["fingerprint"], rules, probe, data["rules"])
     try:
         if data["rules"] != len(rules):

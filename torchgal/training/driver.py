@@ -98,6 +98,7 @@ def prepare(
         raise InputError(
             "the basis is empty; give some rules, or let it grow from the problem's statement of what is allowed"
         )
+    rules = rules if len(rules) else Basis(problem.essential)
     first = stream(source, 64, derive_seed(settings.seed, "probe"))
     probe = first.take(0, min(first.count, 64))
     if len(rules):

@@ -87,7 +87,12 @@ class TreeProblem:
         self.allowed, self.core = _stated(problem, pilot)
         self.linear, self.width = self.allowed.polyhedron(0, pilot.seen(0)) is not None, math.prod(self.shape)
         self.measures = problem.measures if problem.quote is None else [problem.reported]
-        if self.core is not self.allowed and not all(map(self.by_date, self.measures)):
+        probe = torch.zeros(1, 1, 2)  # a money function reads whole decisions, and a tree has only their actions
+        if (
+            self.core is not self.allowed
+            and self.allowed.action(probe) is not probe
+            and not all(map(self.by_date, self.measures))
+        ):
             raise InputError(
                 "on a tree a self-financing position needs its money date by date; give the problem a function "
                 "cashflow(t, seen, held, shares), and state constraints on those cash flows or give a quote"

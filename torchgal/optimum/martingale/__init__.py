@@ -1,0 +1,8 @@
+"""The dual bound of a hedge: the price of what is owed, under a law that makes trading worthless.
+
+``tilt`` finds that law for one step, ``paths`` follows it through time, and ``bound`` averages the paths.
+"""
+
+from torchgal.optimum.martingale.bound import Martingale
+
+__all__ = ["Martingale"]

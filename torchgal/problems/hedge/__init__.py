@@ -1,0 +1,1 @@
+"""The parts of ``hedging``: options, instruments, the hedger's account, and rules."""
