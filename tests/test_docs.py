@@ -28,6 +28,12 @@ CLAIMS = {
     "docs/growth.md": lambda names: list(names["policy"].weights) == ["learned 1 (value to go)"],
     "docs/dual.md": lambda names: 0 < names["result"].relative_gap < 0.02,
     "docs/report.md": lambda names: Path("report.html").exists() and names["vega"].derivative.estimate > 0,
+    "docs/linear.md": lambda names: (
+        names["result"].relative_gap <= 1e-4
+        and names["curve"][0] > names["curve"][-1]
+        and names["mix"].fit.constraints["shortage"].level == pytest.approx(1.0)
+        and len(names["mix"].active()[0]) > 1
+    ),
     "docs/trees.md": lambda names: names["optimum"].method == "trees",
     "docs/bounds.md": lambda names: names["result"].policy.reliable and names["result"].policy.stderr <= 1e-4,
 }

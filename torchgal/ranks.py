@@ -50,6 +50,13 @@ def collect(item: object) -> list:
     return items
 
 
+def raise_any(fault: Exception | None) -> None:
+    """Raise on every rank the first fault that any has met, so that none waits for the others."""
+    for each in collect(fault):
+        if each is not None:
+            raise each
+
+
 def agree(flag: bool) -> bool:
     """Say whether ``flag`` is true on any rank."""
     return bool(total(torch.tensor(float(flag))))

@@ -130,7 +130,27 @@ def budget(draw, law):
     return allowed, cashflow, ENDOWMENT + 0.9 * sum(spending) + (1 - fee) * held - owed, rules
 
 
-STATEMENTS = {each.__name__: each for each in (interval, stop, band, self_financing, budget)}
+def linear(draw, law):
+    """A battery with a cap on all that it sells, and wear that grows with the square of what it buys."""
+    cap, efficiency, wear = draw.uniform(0.8, 1.5), draw.uniform(0.85, 1), draw.uniform(0, 0.1)
+
+    def model(t, seen, m):
+        level, left = m.state("level", 0.5, low=0, high=1.5), m.state("left", cap, low=0, high=cap)
+        bought, sold = m.decision("bought", low=0, high=1), m.decision("sold", low=0, high=0.7)
+        m.next(level, level + efficiency * bought - sold)
+        m.next(left, left - sold)
+        return seen.price * (bought - sold) + wear * bought**2 - gift(t)
+
+    level, money, sales = 0.5, ENDOWMENT, law.adapted(nonneg=True)
+    rules = [sum(sales) <= cap]
+    for bought, sold, price in zip(law.adapted(nonneg=True), sales, law.price.T, strict=True):
+        level, money = level + efficiency * bought - sold, money - cp.multiply(price, bought - sold) - wear * bought**2
+        rules += [bought <= 1, sold <= 0.7, level >= 0, level <= 1.5]
+    allowed = tg.Linear(model, law.finite())
+    return allowed, allowed.gain, money, rules
+
+
+STATEMENTS = {each.__name__: each for each in (interval, stop, band, self_financing, budget, linear)}
 
 
 def _best_figure(risk, money, mass, rules):

@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from optimum.small import RISKS, STATEMENTS, draw_problem
 
 import torchgal as tg
+from torchgal.dynamic.cuts import lattice, schedule
 from torchgal.optimum import dual, relaxation
+from torchgal.optimum.cuts import sampled
 
 ROUNDING = 1e-5
 
@@ -22,6 +24,9 @@ def coarse_dual():
         patch.setattr(relaxation, "BRANCHES", 8)
         for name, number in {"WORK": 0, "LARGEST_BATCH": 2, "SHADOW_STEPS": 1, "FEWEST_BRANCHES": 16}.items():
             patch.setattr(f"torchgal.optimum.slopes.bound.{name}", number)
+        patch.setattr(sampled, "WORK", 2**10)
+        patch.setattr(lattice, "PATHS", 2**10)
+        patch.setattr(schedule, "WORK", 2e4)
         yield
 
 
@@ -50,6 +55,8 @@ def bounds(problem, law, seed):
         (law.process(), "dual", {}, False),
         (law.process(), "trees", {"branching": 4, "trees": 30}, False),
     ]
+    if problem.allowed.as_linear() is not None:
+        calls += [(law.finite(), "cuts", {}, False), (law.process(), "cuts", {}, False)]
     for source, method, options, exact in calls:
         try:
             yield tg.bound_optimum(problem, source, method, seed=seed, **options), exact
@@ -81,6 +88,10 @@ def test_every_statement_risk_and_method(statement, risk):
 @settings(max_examples=4)
 def test_under_an_expectation_constraint(statement, risk, seed):
     check(statement, risk, seed, floor=True)
+
+
+def test_a_linear_statement_under_an_expectation_constraint():
+    check("linear", "entropic", seed=7, floor=True)
 
 
 def test_the_drawn_problems_leave_room_for_a_false_bound():

@@ -42,6 +42,14 @@ def limited():
     return tg.Problem(maximize=revenue, constraints=[quota]), rules
 
 
+def battery():
+    """Return the value of a policy of cuts, and the bound from their prices."""
+    market = tg.MeanReverting([1.0, 0.8, 1.3], vol=0.3, reversion=1.0, steps=2, steps_per_year=1)
+    problem, _ = tg.problems.storage(market, capacity=1, injection_rate=1, withdrawal_rate=0.7, efficiency=0.9)
+    policy = tg.train(problem, None, market, grow=True, scenarios=256, gap=0.01)
+    return [policy.fit.objective, tg.bound_optimum(problem, market, "cuts", policy=policy, precision=5e-4).bound]
+
+
 def answers():
     averse, tail = swing(tg.Entropic(risk_aversion=3)), swing(tg.CVaR(tail=0.2, weight=0.5))
     paths = tg.Scenarios({"price": stream(MARKET, 3002, 0).take(0, 3002).path.price}, group=2).split()
@@ -57,6 +65,7 @@ def answers():
         "fresh": figures(tg.train(*limited(), MARKET, scenarios=1001, fresh=3000), MARKET, scenarios=4096),
         "file": figures(tg.train(*tail, paths[0]), paths[1]),
         "growth": figures(tg.train(*averse, MARKET, scenarios=1024, grow=True, rounds=2), MARKET, scenarios=4096),
+        "cuts": battery(),
         "dual": [tg.bound_optimum(tg.problems.bermudan(MARKET, strike=1.1)[0], MARKET).bound],
     }
 

@@ -42,7 +42,7 @@ class Strategies(ABC):
         return self
 
     def describe_cuts(self) -> dict[str, Any] | None:
-        """Return the ``cuts`` that they act on, with the ``multipliers`` and the ``digest`` of what those are valid for."""
+        """Return the cuts that they act on, as the tensors of a ``CutRule``, if there are any."""
         return None
 
     def __len__(self) -> int:

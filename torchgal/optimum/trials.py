@@ -84,16 +84,19 @@ def _largest_move(batch: Batch) -> Tensor:
     return turn
 
 
-def best_losses(problem: Problem, measures: list[Measure], batch: Batch, reach: float = math.inf) -> Tensor:
+def best_losses(
+    problem: Problem, measures: list[Measure], batch: Batch, reach: float = math.inf, trials: Strategies | None = None
+) -> Tensor:
     """Return the least loss of any trial in each measure and scenario, (measures, n).
 
     Bounds on the optimum rest on the cash flows, so on the way these are checked against the money function.
     """
     assert problem.allowed is not None
     batch = Batch(batch.double().values, torch.arange(len(batch)))
-    trials, parts = Pounces(problem.allowed, batch, reach), []
+    pounces, parts = Pounces(problem.allowed, batch, reach), []
+    trials = pounces if trials is None else trials
     with torch.no_grad():
-        for piece in pieces(batch, len(trials), math.prod(trials.shape)):
+        for piece in pieces(batch, len(trials), math.prod(pounces.shape)):
             decisions = simulate(Basis(trials), piece)
             kept = problem.keep(decisions, piece)
             losses = torch.stack([problem.raw_losses(measure, kept, piece) for measure in measures])

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgal.basis import Strategies
 from torchgal.errors import InputError
 from torchgal.estimation import stressed
 from torchgal.model import Mean, Measure, Problem, Risk
@@ -50,12 +51,16 @@ def rare_upside(
     draws: float,
     seed: int,
     reach: float = math.inf,
+    trials: Strategies | None = None,
 ) -> Upside:
-    """Return what a sample of ``draws`` shocks at each date may miss, of measures that are each ``priced`` in the bound."""
+    """Return what a sample of ``draws`` shocks at each date may miss, of measures that are each ``priced`` in the bound.
+
+    Where each decision takes a solve, a few good ``trials`` can stand in for the usual many.
+    """
     seed = derive_seed(seed, "upside")
     try:
         probe = stressed(stream(process, 1, seed), seed) or _rare_outcomes(process, seed)
-        losses = best_losses(problem, [measure for measure, _ in priced], probe, reach)
+        losses = best_losses(problem, [measure for measure, _ in priced], probe, reach, trials)
     except Disagreement:
         raise
     except InputError as error:  # the scenarios are absurd by design, so a failure on them is no error

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import torchgal as tg
+from torchgal.problems.battery import battery, withdrawal_caps
 from torchgal.problems.common import sample_prices
 from torchgal.problems.facility import Facility, Store
 from torchgal.problems.intrinsic import best_levels
@@ -36,6 +37,9 @@ def storage(
     ratchets: Any = None,
     ratchet_shape: str = "linear",
     lot: float | None = None,
+    efficiency: float | None = None,
+    max_withdrawn: float | None = None,
+    max_withdrawn_daily: float | None = None,
 ) -> tuple[tg.Problem, tg.Basis]:
     """Return the problem, and a basis of the intrinsic schedule and of rules that trade when the price strays from it.
 
@@ -49,6 +53,10 @@ def storage(
 
     Cash is discounted at the yearly ``rate``, or on a dict from dates to zero rates. Costs are paid on the day, and the
     commodity ``settlement`` days later, or as in {"months": 1, "day": 20}.
+
+    A battery pays price / ``efficiency`` for each unit stored, and withdraws at most ``max_withdrawn`` in all, and
+    ``max_withdrawn_daily`` each day. With any of these, the decision is the pair (injection, withdrawal) of a ``Linear``
+    statement, and the basis is small, so train with ``grow=True``.
 
     For a cautious owner the basis can also stay idle, and sell what is in store at once. The baseline "intrinsic"
     is the best fixed schedule on the expected prices, so its mean is the intrinsic value.
@@ -70,15 +78,17 @@ def storage(
     facility.check(source)
     allowed, paid = Store.of(facility), discount_factors(source, rate, settlement)
     cost_in, cost_out = discount_factors(source, rate) * _costs(source, first, injection_cost, withdrawal_cost)
+    forward = source.known_mean()
+    if forward is None:
+        forward = prices.mean(dim=0)
+    if (caps := withdrawal_caps(source, max_withdrawn, max_withdrawn_daily)) or efficiency is not None:
+        return battery(source, risk, facility, efficiency, caps, torch.stack([paid, cost_in, cost_out]), forward)
     money = torch.stack([paid, cost_in, cost_in + cost_out])
     money_by_date = money.T.tolist()
 
     def cash(volume: Tensor, price: Tensor, discount: Any, cost: Any, both_costs: Any) -> Tensor:
         return both_costs * volume.clamp(max=0) - volume * (discount * price + cost)
 
-    forward = source.known_mean()
-    if forward is None:
-        forward = prices.mean(dim=0)
     planned = best_levels(facility, buy=paid * forward + cost_in, sell=paid * forward - cost_out)
     problem = tg.Problem(
         maximize=(risk or tg.Mean()).of(lambda volume, path: cash(volume, path.price, *money.to(volume)).sum(dim=-1)),

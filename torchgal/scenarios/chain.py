@@ -8,6 +8,11 @@ from torch import Tensor
 
 from torchgal.scenarios.batch import Seen, State, observe, visible
 
+MOST_NEIGHBOURS = 6
+"""Two nodes for each dimension surround a point, and a lattice has at most three dimensions."""
+RIDGE = 1e-3
+"""Neighbours that lie nearly in a line would otherwise get huge weights."""
+
 
 class Locator(NamedTuple):
     """Tells the node from some inputs: it has the nearest of ``centres`` (nodes, r) to inputs · ``projection``."""
@@ -20,6 +25,26 @@ class Locator(NamedTuple):
         if len(self.centres) == 1:
             return torch.zeros(len(inputs), dtype=torch.long)
         return nearest(inputs.cpu().double() @ self.projection, self.centres)
+
+    def around(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the nodes nearest to each row of ``inputs``, and weights that interpolate them, both (rows, neighbours).
+
+        The weights add up to one, and reproduce a function that is linear in the centres. That goes on for about one
+        cell beyond the outermost, since further out the weights would magnify the nodes' errors.
+        """
+        count = min(len(self.centres), 2 * self.centres.shape[1], MOST_NEIGHBOURS)
+        if count < 2:
+            return torch.zeros(len(inputs), 1, dtype=torch.long), torch.ones(len(inputs), 1, dtype=torch.float64)
+        points = inputs.cpu().double() @ self.projection
+        nodes = torch.cdist(points, self.centres).topk(count, largest=False).indices
+        first = self.centres[nodes[:, 0]]
+        steps, away = self.centres[nodes[:, 1:]] - first[:, None], (points - first)[..., None]
+        gram = steps.mT @ steps
+        ridge = RIDGE * gram.diagonal(dim1=1, dim2=2).mean(dim=1)[:, None, None] + 1e-300
+        others = (steps @ torch.linalg.solve(gram + ridge * torch.eye(gram.shape[1]), away))[..., 0]
+        negative = -others.clamp(max=0).sum(dim=1, keepdim=True) + (others.sum(dim=1, keepdim=True) - 1).clamp(min=0)
+        others = others / negative.clamp(min=1)
+        return nodes, torch.cat([1 - others.sum(dim=1, keepdim=True), others], dim=1)
 
 
 def nearest(points: Tensor, centres: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A rule that solves one small program a date: today's cost plus the highest cut on the cost to go."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +11,67 @@ from torch import Tensor
 from torchgal.basis.learned.rule import Learned, inputs
 from torchgal.basis.valuation import Valuation
 from torchgal.convex.stages import SOLVED, Cuts, Program, solve
-from torchgal.convex.stages.program import Index
+from torchgal.convex.stages.program import Array, Index
 from torchgal.errors import InputError
 from torchgal.feasible import Linear
 from torchgal.feasible.linear.choosing import Choice
 from torchgal.feasible.linear.pricing import Pricing, within
 from torchgal.scenarios import Seen
 from torchgal.scenarios.chain import Locator
+
+ONE_NODE = Locator(torch.zeros(0, 0), torch.zeros(1, 0))
+
+
+@dataclass(frozen=True)
+class Today:
+    """One date's ``program`` on some scenarios, with the ``cuts`` that follow, and what is ``known`` to tell their node by."""
+
+    choice: Choice
+    program: Program
+    cuts: Cuts | None
+    locator: Locator
+    known: Tensor
+    radius: float
+
+    @cached_property
+    def nodes(self) -> Index:
+        return self.locator(self.known).numpy()
+
+    def points(self, states: Array, scenarios: Index) -> Array:
+        """Return the program's optimal point in each of ``states``, which lie in these ``scenarios``."""
+        count, order = len(self.choice.stage.start), np.argsort(self.nodes[scenarios], kind="stable")
+        near, states, rows = self.program, states[order], scenarios[order]
+        if self.cuts is not None:
+            radius = np.full((len(self.nodes), 1), self.radius)
+            radius[rows, 0] = np.maximum(2 * np.abs(states[:, -count:]).max(axis=1), self.radius)
+            near = within(near, radius if radius.max() > self.radius else self.radius, count)
+        answer = solve(near, states, rows, self.cuts, self.nodes[rows], confirm=False)
+        if (failed := answer.status != SOLVED).any():
+            again = self.choice.solve(
+                self.program, states[failed], rows[failed], None, self.cuts, self.nodes[rows[failed]]
+            )
+            answer.points[failed] = again.points
+        return answer.points[np.argsort(order)]
+
+    def next_states(self, states: Array, scenarios: Index) -> Array:
+        return self.points(states, scenarios)[:, self.program.next]
+
+    def values(self, states: Array, nodes: Index) -> Array:
+        """Return each scenario's cost to go and its slopes, (scenarios, 1 + state); NaN where nothing is allowed."""
+        order, table = np.argsort(nodes, kind="stable"), np.empty((len(states), 1 + states.shape[1]))
+        answer = solve(self.program, states[order], order, self.cuts, nodes[order], points=False, confirm=False)
+        table[order] = np.where(answer.status[:, None], np.nan, np.column_stack([answer.bounds, answer.slopes]))
+        return table
+
+    def smooth_values(self, states: Array) -> Array:
+        """Return ``values``, interpolated between the nodes, so that they do not jump with what is seen."""
+        return np.sum(
+            [weight[:, None] * self.values(states, nodes) for nodes, weight in zip(*self._around, strict=True)], axis=0
+        )
+
+    @cached_property
+    def _around(self) -> list[Any]:
+        return [each.T.numpy() for each in self.locator.around(self.known)]
 
 
 class CutRule(Learned, Valuation):
@@ -60,36 +115,22 @@ class CutRule(Learned, Valuation):
         return self.tensors["notes"]
 
     def describe_cuts(self) -> dict[str, Any]:
-        return {key: self.tensors[key] for key in ("cuts", "multipliers", "digest")}
+        return self.tensors
 
     def begin(self, rows: Tensor, like: Tensor) -> Any:
         return self.start.to(rows.device).expand(1, len(rows), -1)
 
-    def _today(self, t: int, seen: Seen, count: int) -> tuple[Choice, Program, Cuts | None, Index, Index]:
-        """Return the date's choice, program and cuts; then the scenarios in the order of their nodes, and those nodes."""
+    def on(self, t: int, seen: Seen) -> Today:
+        """Return date ``t``'s programs on the scenarios ``seen``."""
         choice, last = self.linear.choice(t, seen), t + 1 == len(self._cuts)
-        if last:
-            return choice, self.pricing.program(choice, last), None, np.arange(count), np.zeros(count, dtype=np.int64)
-        locator = Locator(*(each.cpu() for each in self.tensors["locators"][t]))
-        nodes = locator(inputs(t, seen, None if self.tensors["exact"] else self.features)).numpy()
-        order = np.argsort(nodes, kind="stable")
-        return choice, self.pricing.program(choice, last), self._cuts[t + 1], order, nodes[order]
+        known = inputs(t, seen, None if self.tensors["exact"] or last else self.features)
+        locator = ONE_NODE if last else Locator(*(each.cpu() for each in self.tensors["locators"][t]))
+        cuts = None if last else self._cuts[t + 1]
+        return Today(choice, self.pricing.program(choice, last), cuts, locator, known, self.tensors["radius"])
 
     def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
-        choice, program, cuts, order, nodes = self._today(t, seen, state.shape[1])
-        states, count = state[0].detach().cpu().numpy(), len(self.linear.start)
-        sizes = 2 * np.abs(states[:, -count:]).max(axis=1, keepdims=True)
-        radius = self.tensors["radius"] if sizes.max() <= self.tensors["radius"] else sizes.clip(self.tensors["radius"])
-        near = program if cuts is None else within(program, radius, count)
-        answer = solve(near, states[order], order, cuts, nodes, confirm=False)
-        points, failed = answer.points, answer.status != SOLVED
-        if failed.any():
-            points[failed] = choice.solve(
-                program, states[order[failed]], order[failed], None, cuts, nodes[failed]
-            ).points
-        decisions = np.empty((len(order), self.linear.size))
-        decisions[order] = points[:, state.shape[2] :][:, : self.linear.size]
-        return torch.from_numpy(decisions)[None].to(state.device)
+        points = self.on(t, seen).points(state[0].detach().cpu().numpy(), np.arange(state.shape[1]))
+        return torch.from_numpy(points[:, state.shape[2] :][:, : self.linear.size].copy())[None].to(state.device)
 
     def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
         decision = self.wish(t, seen, state)
@@ -99,9 +140,6 @@ class CutRule(Learned, Valuation):
         return self.pricing.advance(self.linear.stage(t, seen), state, decision)
 
     def loss_to_go(self, t: int, seen: Seen, state: Tensor) -> tuple[Tensor, Tensor]:
-        _, program, cuts, order, nodes = self._today(t, seen, state.shape[1])
-        answer = solve(program, state[0].cpu().numpy()[order], order, cuts, nodes, points=False, confirm=False)
-        table = np.empty((len(order), 1 + state.shape[2]))
-        table[order] = np.where(answer.status[:, None], np.nan, np.column_stack([answer.bounds, answer.slopes]))
-        both = torch.from_numpy(table).to(state.device)
+        today = self.on(t, seen)
+        both = torch.from_numpy(today.values(state[0].cpu().numpy(), today.nodes)).to(state.device)
         return both[:, 0], both[:, 1:]

@@ -148,6 +148,8 @@ class _Model:
         for row, (limit, equal) in enumerate(zip(-constant, program.equal, strict=True)):
             self.highs.changeRowBounds(row, limit if equal else -np.inf, limit)
         answer.status[item], x = self._optimise(cost, bounds)
+        if self.highs.getNumRow() != len(self.matrix):  # HiGHS has refused a row of absurd numbers
+            answer.status[item] = FAILED
         if answer.status[item] != SOLVED:
             return
         # Weak duality, as in the kernel: the bound holds however inexact the duals are.

@@ -15,6 +15,8 @@
 #define NOISE 1e-13
 /* An answer is accepted if its cost is within this share of its dual bound, relative to the terms of the cost. */
 #define GAP 1e-7
+/* A point is accepted if it misses no row by more than this share of its terms. */
+#define MISSED 1e-7
 /* A reduced cost below this share of its own terms is rounding. */
 #define DUAL_ROUNDING 1e-10
 /* Squares are touched at numbers of this many binary digits, which leaves an error of 4^-14 of their value. */
@@ -250,6 +252,21 @@ static int certify(Work *w, double *bound) {
     return isfinite(sum) && cost - sum <= GAP * size ? SOLVED : FAILED;
 }
 
+/* Say whether a point that was moved into its bounds still meets the program's own rows. The tolerances of the search
+ * grow with the inverse, so a nearly singular basis can pass one that does not. */
+static int meets_rows(const Work *w, const double *point) {
+    for (int i = 0; i < w->program->rows; i++) {
+        double sum = w->constant[i], size = fabs(sum) + LEAST_SIZE * w->magnitude;
+        for (int k = w->start[i]; k < w->end[i]; k++) {
+            double term = w->entry[k] * point[w->index[k]] / w->unit[w->index[k]];
+            sum += term;
+            size += fabs(term);
+        }
+        if ((w->program->equal[i] ? fabs(sum) : sum) > MISSED * size) return 0;
+    }
+    return 1;
+}
+
 /* Solve the items `first` to `last`: item k is the program of outcomes[k], with the cuts of nodes[k], in states[k].
  * `points` may be NULL. Return 0 if memory is short. */
 int solve(const Program *p, const Cuts *cuts, int64_t first, int64_t last, int64_t run, int64_t fixed,
@@ -286,6 +303,7 @@ int solve(const Program *p, const Cuts *cuts, int64_t first, int64_t last, int64
             if (j >= fixed && low[j] > high[j] && low[j] - high[j] > FORGIVEN * fabs(low[j])) status[k] = INFEASIBLE;
             if (points) points[k * p->columns + j] = value;
         }
+        if (points && status[k] == SOLVED && !meets_rows(w, points + k * p->columns)) status[k] = FAILED;
     }
     free(memory);
     return 1;

@@ -38,7 +38,10 @@ WIDENING, SETTLED = 4.0, 0.05
 
 @dataclass
 class Progress:
-    """The ``gap`` is an upper estimate, relative to the ``bound``, on the chain on which the cuts are made."""
+    """The ``gap`` is an upper estimate, relative to the ``bound``, on the chain on which the cuts are made.
+
+    It rests on few paths, so it can be well above the ``likely_gap``.
+    """
 
     radius: float
     epochs: int = 0
@@ -46,6 +49,7 @@ class Progress:
     work: float = 0.0
     bound: float = -math.inf
     gap: float = math.inf
+    likely_gap: float = math.inf
     done: bool = False
 
 
@@ -74,6 +78,7 @@ def _measure_gap(planes: CuttingPlanes, state: Progress, random: np.random.Gener
     count = int(min(max(CHECKED * state.paths, CHEAP / each, LEAST_CHECKED), MOST_CHECKED))
     terms, held = planes.gaps(count, random)
     state.gap = float(terms.mean() + SURE * terms.std() / math.sqrt(count)) / planes.size()
+    state.likely_gap = float(terms.mean()) / planes.size()
     state.bound, state.work = planes.opening()[1], state.work + count * each
     return bound + float(terms.mean()), held
 

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from torchgal import ranks
-from torchgal.convex.stages import SOLVED, Cuts, Program, highest, solve
+from torchgal.convex.stages import SOLVED, Cuts, highest, solve
 from torchgal.convex.stages.program import Array, Index
 from torchgal.errors import InputError
 from torchgal.feasible import Linear
@@ -79,13 +79,11 @@ class CuttingPlanes:
 
     def _lay_floors(self, pricing: Pricing) -> InputError | None:
         """Start each date with a level cut at its least cost in any state. Return the fault if there is no least."""
-        last, kinks = len(self.dates) - 1, len(pricing.kinks)
-        self.pricing = pricing
+        last, self.pricing = len(self.dates) - 1, pricing
         self.programs = [pricing.program(date.choice, t == last) for t, date in enumerate(self.dates)]
         self.cuts = [Cuts(len(date.transition), self.width) for date in self.dates]
         start = self.linear.start.numpy()
-        low, high = (np.append(np.full(kinks, end), start)[None] for end in (-np.inf, np.inf))
-        self._opening = Program(np.zeros((1, self.width)), low, high, next=np.arange(self.width))
+        self._opening = pricing.opening(start)
         for t in reversed(range(last + 1)):
             date, before = self.dates[t], self.programs[t - 1] if t else self._opening
             bounds = before.low[:, before.next].min(axis=0), before.high[:, before.next].max(axis=0)

@@ -54,16 +54,15 @@ class CutValue(ValueToGo):
 
     def _notes(self) -> list[str]:
         notes = [] if is_compiled() else [NO_KERNEL]
-        if self.progress.gap > (aim := self.brief.gap or LOOSEST):
-            notes.append(
-                f"The cuts used up their work at a gap of up to {self.progress.gap:.2%}, short of {aim:.2%}; raise effort."
-            )
+        if (gap := self.progress.likely_gap) > (aim := self.brief.gap or LOOSEST):
+            notes.append(f"The cuts used up their work at a gap of about {gap:.2%}, short of {aim:.2%}; raise effort.")
         return notes
 
     def rule(self, name: str) -> CutRule:
         tensors = {
             "pricing": self.planes.pricing.describe(),
             "start": torch.from_numpy(self.planes.opening()[0]),
+            "value": self.planes.opening()[1],
             "cuts": self.planes.stored_cuts(),
             "locators": [list(locator) for locator in self.locators[:-1]],
             "radius": self.planes.radius,

@@ -11,9 +11,9 @@ from torchgal.convex.stages import SOLVED, UNBOUNDED, Answer, Cuts, Program, sol
 from torchgal.convex.stages.program import Array, Index
 from torchgal.errors import InputError
 from torchgal.feasible.linear import projection
-from torchgal.feasible.linear.dead_ends import dead_end, describe_seen, elastic
+from torchgal.feasible.linear.dead_ends import dead_end, describe_seen, elastic, loosened
 from torchgal.feasible.linear.money import COST
-from torchgal.feasible.linear.stage import Stage
+from torchgal.feasible.linear.stage import ROUNDING, Stage
 from torchgal.feasible.linear.viability import Viable
 from torchgal.scenarios import Seen
 
@@ -58,15 +58,14 @@ class Choice:
         misses = solve(elastic(own, soft), states[failed]).points[:, own.columns :][:, : len(soft)]
         constant = own.constant + np.zeros((len(failed), 1))
         constant[:, soft] -= np.nan_to_num(misses, posinf=0, neginf=0).clip(0)
-        again = solve(
-            replace(own, constant=constant), states[failed], None, cuts, None if nodes is None else nodes[failed]
-        )
+        eased = loosened(replace(own, constant=constant), ROUNDING * self.stage.typical)
+        again = solve(eased, states[failed], None, cuts, None if nodes is None else nodes[failed])
         if again.status.any():
             item = int(np.flatnonzero(again.status != SOLVED)[0])
             raise self.fault(int(again.status[item]), int(scenarios[failed[item]]), states[failed[item]])
         answer.status[failed], answer.bounds[failed], answer.slopes[failed] = SOLVED, again.bounds, again.slopes
         if points:
-            answer.points[failed] = again.points
+            answer.points[failed] = again.points[:, : program.columns]
         return answer
 
     def fault(self, status: int, scenario: int, state: Array) -> InputError:

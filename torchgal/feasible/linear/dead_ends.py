@@ -23,6 +23,13 @@ def elastic(program: Program, rows: Index, prices: Array | float = 1.0) -> Progr
     return program.without_cost().with_columns(2 * len(rows), 0.0, np.inf, cost, block)
 
 
+def loosened(program: Program, slack: float) -> Program:
+    """Return ``program`` with last columns by which each row may be missed, up to ``slack``."""
+    rows = np.arange(program.rows)
+    block = Block.diagonal(rows, rows, -1.0) | Block.diagonal(rows, rows + len(rows), 1.0)
+    return program.with_columns(2 * len(rows), 0.0, slack, 0.0, block)
+
+
 def listed(names: list[str], values: list[float]) -> str:
     pairs = [f"{name} = {value + 0.0:.6g}" for name, value in zip(names, values, strict=True)]
     return ", ".join(pairs[:MOST_NAMED]) + (", ..." if len(pairs) > MOST_NAMED else "")

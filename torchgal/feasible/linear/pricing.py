@@ -1,8 +1,8 @@
 """A risk measure with expectation constraints, as the mean cost of a model with a few more states.
 
 A constraint is priced at its multiplier. A measure such as mean-CVaR is the mean loss plus the least, over thresholds z,
-of E max(below · (loss − z), above · (loss − z)) (Rockafellar and Uryasev 2000). So the loss so far less z is one more
-state, whose start is chosen before date 0, and the last date pays for where it ends.
+of the mean of a convex function of loss − z (Rockafellar and Uryasev 2000; Ben-Tal and Teboulle 2007). So the loss so far
+less z is one more state, whose start is chosen before date 0, and the last date pays for where it ends.
 """
 
 import math
@@ -14,17 +14,30 @@ import torch
 from torch import Tensor
 
 from torchgal.convex.stages import Block, Program
+from torchgal.convex.stages.program import Array
 from torchgal.feasible.linear.choosing import Choice
 from torchgal.feasible.linear.stage import Stage, as_row
 
 
 class Kink(NamedTuple):
-    """A loss, ``sign`` times the money of that ``name``, and the slopes ``below`` ≤ 0 ≤ ``above`` around its threshold."""
+    """A convex piecewise linear function of a loss less its threshold, which is zero at zero.
+
+    The loss is ``sign`` times the money of that ``name``. The ``slopes`` rise through zero, and change at the ``edges``.
+    """
 
     name: str
     sign: float
-    below: float
-    above: float
+    slopes: list[float]
+    edges: list[float]
+
+    def paid(self, program: Program, column: int) -> Program:
+        """Return ``program`` with the function of a ``column`` added to its cost, as the sum of a part for each slope."""
+        ends = np.array([-np.inf, *self.edges, np.inf])
+        below, above = np.minimum(ends, 0), np.maximum(ends, 0)
+        parts = program.columns + np.arange(len(self.slopes))
+        program = program.with_columns(len(parts), -np.diff(below), np.diff(above), np.array(self.slopes))
+        row = Block.of(np.append(1.0, -np.ones(len(parts)))[None], np.append(column, parts))
+        return program.with_rows(row, np.zeros(1), equal=True)
 
 
 def within(program: Program, radius: Any, count: int) -> Program:
@@ -61,6 +74,11 @@ class Pricing:
     def restore(data: dict[str, Any]) -> "Pricing":
         return Pricing(data["prices"], [Kink(*kink) for kink in data["kinks"]], data["constant"], data["reach"])
 
+    def opening(self, start: Array) -> Program:
+        """Return the program before date 0, which chooses the thresholds. Its columns are the priced state."""
+        low, high = (np.append(np.full(len(self.kinks), end), start)[None] for end in (-np.inf, np.inf))
+        return Program(np.zeros(low.shape), low, high, next=np.arange(low.shape[1]))
+
     def program(self, choice: Choice, last: bool) -> Program:
         """Return a date's program in the priced state."""
         stage, count = choice.stage, len(self.kinks)
@@ -79,10 +97,7 @@ class Pricing:
             added = Block.of(kink.sign * row[:, None]).shifted(columns=count)
             program = program.with_rows(carried | added, kink.sign * constant[:, None], equal=True)
             if last:
-                pieces = Block.of(
-                    np.array([[kink.below, -1], [kink.above, -1]]), np.array([after[at], program.columns])
-                )
-                program = program.with_columns(1, 0.0, np.inf, 1.0).with_rows(pieces, np.zeros(2))
+                program = kink.paid(program, int(after[at]))
         return replace(program, next=np.concatenate([after, program.next]))
 
     def advance(self, stage: Stage, state: Tensor, decision: Tensor) -> Tensor:
@@ -92,4 +107,4 @@ class Pricing:
             state[..., at, None].cpu() + (kink.sign * stage.money[kink.name](point) if kink.name in stage.money else 0)
             for at, kink in enumerate(self.kinks)
         ]
-        return torch.cat([*losses, stage.dynamics(point)], dim=-1).to(state)
+        return torch.cat([*losses, stage.after(point)], dim=-1).to(state)

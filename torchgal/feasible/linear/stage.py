@@ -14,6 +14,9 @@ from torchgal.convex.stages import Block, Program
 from torchgal.convex.stages.program import Array, side_by_side
 from torchgal.feasible.linear.model import Variable
 
+ROUNDING = 1e-8
+"""A limit that is missed by less than this share of a typical number of the date is met, but for rounding."""
+
 
 def select(functions: AffineMap, chosen: Tensor | slice) -> AffineMap:
     """Return some of a map's functions, in the order given."""
@@ -96,6 +99,13 @@ class Stage:
             value = values[0].square() if atom.squared else torch.maximum(*values)
             point = torch.cat([point[..., : atom.columns.start], value, point[..., atom.columns.stop :]], dim=-1)
         return point
+
+    def after(self, point: Tensor) -> Tensor:
+        """Return the next state. Rounding beyond its bounds is taken back, or it would add up to a dead end."""
+        after = self.dynamics(point)
+        with torch.no_grad():
+            back = torch.minimum(torch.maximum(after, self.next_low), self.next_high) - after
+        return after + back.where(back.abs() <= ROUNDING * self.typical, 0.0)
 
     @cached_property
     def typical(self) -> float:

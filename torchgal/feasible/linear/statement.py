@@ -48,6 +48,8 @@ class Linear(Statement):
 
     size: int
     """How many numbers a decision has."""
+    cost: Cashflow
+    gain: Cashflow
     _states: tuple[Variable, ...]
     _decisions: tuple[Variable, ...]
 
@@ -60,6 +62,8 @@ class Linear(Statement):
         self._stages = [deque[tuple[dict[str, Tensor], Stage]](maxlen=REMEMBERED) for _ in range(source.dates)]
         self._first: Stage | None = None
         self._bends: dict[str, set[float]] = {}
+        self.has_bounded_states = True
+        """Whether every state has had finite bounds at every date, in all scenarios so far."""
         self.viable = viable_states(self.stage, source)
         assert self._first is not None
         self.start, self._states, self._decisions = self._first.start, self._first.states, self._first.decisions
@@ -108,6 +112,7 @@ class Linear(Statement):
         self._first = self._first or stage
         for name in stage.money:
             self._bends.setdefault(name, set()).update(bends(stage, name))
+        self.has_bounded_states &= bool(stage.next_low.isfinite().all() and stage.next_high.isfinite().all())
         if (stage.states, stage.decisions) != (self._first.states, self._first.decisions):
             raise InputError(
                 f"the model declares other states or decisions at date {t} than at date 0; declare the same at every date, "
@@ -137,7 +142,7 @@ class Linear(Statement):
 
     def advance(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> Tensor:
         stage = self.stage(t, seen)
-        return stage.dynamics(stage.point(state, decision, atoms=False)).to(state)
+        return stage.after(stage.point(state, decision, atoms=False)).to(state)
 
     def breach(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> tuple[Tensor, float]:
         """Each limit is judged against the size of its own terms, so the scale is one."""

@@ -44,6 +44,10 @@ class Viable:
     limits: Array
     locator: Locator | None = None
 
+    @staticmethod
+    def everything(size: int) -> "Viable":
+        return Viable(np.zeros((0, size)), np.zeros((1, 0)))
+
     def restrict(self, program: Program, seen: Seen) -> Program:
         """Return a stage's ``program`` with a last row for each normal."""
         if not len(self.normals):
@@ -95,7 +99,7 @@ class _Search:
         self.layers, self.sights = layers, [layer.seen() for layer in layers]
         self.stages = [read(t, seen) for t, seen in enumerate(self.sights)]
         self.start = self.stages[0].start.numpy()
-        self.everything = Viable(np.zeros((0, len(self.start))), np.zeros((1, 0)))
+        self.everything = Viable.everything(len(self.start))
         self.found = [self.everything] * len(layers)
         self.far = FAR * largest_number(self.start, [each.program for each in self.stages])
 

@@ -1,0 +1,158 @@
+"""A battery on a continuous price and on a file of paths, against dynamic programming; and bounds from bad fits."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from linear import systems
+from linear.systems import BATTERY, battery_optimum, cvar, power_price, problem_of, valley, valley_optimum
+
+import torchgal as tg
+from torchgal.basis.learned import CutRule
+from torchgal.dynamic.cuts import lattice
+from torchgal.optimum.cuts import sampled
+from torchgal.scenarios import stream
+
+PRICE = power_price()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def less_work():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lattice, "PATHS", 2**13)
+        patch.setattr(sampled, "WORK", 2**15)
+        patch.setattr(sampled, "FEWEST_BRANCHES", 48)
+        yield
+
+
+def grown(problem, source, basis=None):
+    return tg.train(problem, basis, source, grow=True, gap=1e-3, scenarios=512)
+
+
+@pytest.fixture(scope="module")
+def policy(less_work):
+    problem, basis = tg.problems.storage(PRICE, max_withdrawn=3.0, **BATTERY)
+    return grown(problem, PRICE, basis)
+
+
+def test_a_battery_is_solved_and_certified(policy):
+    optimum, result = battery_optimum(3), tg.evaluate(policy, PRICE, scenarios=4096)
+    bound = tg.bound_optimum(policy.problem, PRICE, "auto", policy=policy)
+    assert optimum * 0.995 < result.policy.estimate < optimum + 3 * result.policy.stderr
+    assert bound.reliable and bound.method == "cuts" and optimum < bound.bound < optimum * 1.02 and not bound.notes
+    assert result.baselines["intrinsic"].estimate < 0.97 * optimum and result.max_violation < 1e-9
+
+
+def test_a_bound_takes_a_precision(policy):
+    rough = tg.bound_optimum(policy.problem, PRICE, "cuts", policy=policy)
+    fine = tg.bound_optimum(policy.problem, PRICE, "cuts", policy=policy, precision=0.7 * rough.stderr)
+    assert fine.stderr <= 0.7 * rough.stderr
+    with pytest.raises(tg.InputError, match="ask for less"):
+        tg.bound_optimum(policy.problem, PRICE, "cuts", policy=policy, precision=1e-7)
+
+
+def test_a_daily_cap_is_renewed_each_day():
+    problem, _ = tg.problems.storage(PRICE, max_withdrawn_daily=1.0, **BATTERY)
+    policy = grown(problem, PRICE)
+    result = tg.evaluate(policy, PRICE, scenarios=2048)
+    assert result.policy.estimate == pytest.approx(battery_optimum(1, renewed=[4]), rel=0.005)
+    paths = tg.Scenarios({"price": stream(PRICE, 64, 0).take(0, 64).path.price})
+    days = problem.allowed.decisions(policy.decisions(paths)).withdrawal.reshape(64, 2, 4).sum(dim=2)
+    assert days.max() == pytest.approx(1)
+
+
+def test_a_file_of_paths_trains_a_policy_and_gets_the_bound_of_foresight():
+    paths = tg.Scenarios({"price": stream(PRICE, 4096, 5).take(0, 4096).path.price})
+    problem, _ = tg.problems.storage(paths, max_withdrawn=3.0, **BATTERY)
+    policy = tg.train(problem, None, paths, grow=True, gap=1e-3)
+    assert tg.evaluate(policy, PRICE, scenarios=2048).policy.estimate == pytest.approx(battery_optimum(3), rel=0.01)
+    few = tg.Scenarios({"price": paths.take(0, 160).path.price})
+    assert tg.bound_optimum(problem, few, "auto").bound > battery_optimum(3)
+
+
+def test_at_a_negative_price_a_battery_shares_its_time_between_charging_and_discharging():
+    market = tg.Scenarios({"price": [[-10.0, -10.0]]}, exact=True)
+    terms = {"capacity": 1.0, "start_level": 1.0, "injection_rate": 1.0, "withdrawal_rate": 1.0, "efficiency": 0.5}
+    problem, basis = tg.problems.storage(market, **terms)
+    # One unit goes out for 10 and comes back for 20, in whatever order; at the full rates it would be two.
+    assert tg.train(problem, basis, market).fit.objective == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [
+        ({"efficiency": 90}, "at most 1"),
+        ({"efficiency": 0}, "efficiency"),
+        ({"max_withdrawn": -1}, "max_withdrawn"),
+        ({"lot": 1.0}, "do not go with ratchets or lots"),
+        ({"start_level": 2.0, "final_level": 0.0, "max_withdrawn": 1.5}, "at most 1.5 in all"),
+    ],
+)
+def test_a_batterys_bad_terms_are_refused(terms, words):
+    with pytest.raises(tg.InputError, match=words):
+        tg.problems.storage(PRICE, **BATTERY | terms)
+
+
+def spoilt(policy, how):
+    """Return the policy with cuts that are flat, that are random, or that belong to other dates."""
+    rule, random = next(part for part in policy.basis.parts if part.describe_cuts()), torch.Generator().manual_seed(0)
+    change = {
+        "good": lambda planes: planes,
+        "flat": torch.zeros_like,
+        "random": lambda planes: planes * (1 + 2 * torch.randn(planes.shape, generator=random)),
+    }[how]
+    cuts = [each | {"planes": change(each["planes"])} for each in rule.tensors["cuts"]]
+    bad = CutRule("spoilt", rule.tensors | {"cuts": cuts}, rule.allowed, None, None)
+    return replace(policy, basis=tg.Basis(bad), vector=torch.ones(1, dtype=torch.float64), best=0)
+
+
+@pytest.mark.parametrize("how", ["flat", "random"])
+def test_the_batterys_bound_holds_however_poor_the_cuts(policy, how):
+    bound = tg.bound_optimum(policy.problem, PRICE, "cuts", policy=spoilt(policy, how))
+    assert bound.estimate > battery_optimum(3) * 1.03
+
+
+def hidden_rain():
+    """Return the valley's law as a process that does not know it is finite."""
+    inflows, edges = torch.tensor(systems.INFLOWS), torch.tensor(systems.ODDS).cumsum(dim=0)[:-1]
+
+    def step(t, state, shock):
+        return {"inflow": inflows[torch.bucketize(shock.contiguous(), edges)]}
+
+    return tg.Process({"inflow": systems.INFLOWS[1]}, step, systems.DATES - 1, shocks="uniform")
+
+
+CASES = {
+    "quadratic": ("quadratic", None, {}),
+    "mean-CVaR": (
+        "piecewise",
+        tg.CVaR(tail=0.2, weight=0.6),
+        {"goal": lambda cost, _, mass: 0.4 * mass @ cost + 0.6 * cvar(cost, mass, 0.2)},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_prices_bound_a_hidden_finite_law_closely_with_good_cuts_and_safely_with_bad(name):
+    (cost, risk, aims), process = CASES[name], hidden_rain()
+    policy, optimum = tg.train(problem_of(valley(process, cost), risk), None, systems.rain(), grow=True, gap=1e-4), None
+    optimum = valley_optimum(cost, **aims)
+    for how in ("good", "flat", "random"):
+        bound = tg.bound_optimum(policy.problem, process, "cuts", policy=spoilt(policy, how))
+        assert bound.bound <= optimum and (how != "good" or bound.bound > 0.97 * optimum), how
+
+
+def test_states_without_bounds_are_confined_and_the_bound_says_so():
+    """A newsvendor with a lead time of one: the best order is the 80% quantile of a uniform demand."""
+    process = tg.Process({"demand": 0.0}, lambda t, state, shock: {"demand": 10 * shock}, 3, shocks="uniform")
+
+    def day(t, seen, m):
+        stock, ordered = m.state("stock", 0.0), m.decision("ordered", low=0)
+        m.next(stock, ordered)
+        return (stock - seen.demand).maximum(4 * (seen.demand - stock))
+
+    problem = problem_of(tg.Linear(day, process))
+    bound = tg.bound_optimum(problem, process, "cuts", policy=grown(problem, process))
+    assert bound.reliable and 0.97 * 12 < bound.bound <= 12 and "without bounds" in bound.notes[0]
+    assert np.isfinite(bound.stderr)
