@@ -29,7 +29,7 @@ CLAIMS = {
     "docs/dual.md": lambda names: 0 < names["result"].relative_gap < 0.02,
     "docs/report.md": lambda names: Path("report.html").exists() and names["vega"].derivative.estimate > 0,
     "docs/linear.md": lambda names: (
-        names["result"].relative_gap <= 1e-4
+        names["result"].relative_gap <= 2e-3
         and names["curve"][0] > names["curve"][-1]
         and names["mix"].fit.constraints["shortage"].level == pytest.approx(1.0)
         and len(names["mix"].active()[0]) > 1

@@ -37,8 +37,9 @@ def test_an_export_has_a_column_for_each_name_and_balances(run, tmp_path):
     assert main(["export", str(run), "--out", str(tmp_path / "plan.csv")]) == 0
     with (tmp_path / "plan.csv").open(newline="") as file:
         today, tomorrow, *_ = csv.DictReader(file)
-    flows = [float(today[name]) for name in ("stored upper", "inflow 1", "turbined upper", "spilled 1")]
-    assert float(tomorrow["stored upper"]) == pytest.approx(flows[0] + flows[1] - flows[2] - flows[3])
+    names = ("state stored upper", "inflow 1", "decision turbined upper", "decision spilled 1")
+    flows = [float(today[name]) for name in names]
+    assert float(tomorrow[names[0]]) == pytest.approx(flows[0] + flows[1] - flows[2] - flows[3])
 
 
 def test_the_report_draws_marginal_values_by_name(run):

@@ -91,7 +91,10 @@ def _scenarios(job: Job, changes: dict[str, Any], args: Namespace) -> tuple[tg.S
 def _columns(
     job: Job, policy: tg.Policy, batch: Batch, labelled: tuple[list[str] | None, np.ndarray], count: int
 ) -> dict[str, Any]:
-    """Return a row for each scenario and date: what the policy saw, and what it decided. ``labelled`` names both."""
+    """Return a row for each scenario and date: what the policy saw, and what it decided. ``labelled`` names both.
+
+    A linear statement adds its states before the decision.
+    """
     rows, (names, dates) = batch.rows.cpu().numpy(), labelled
     labels = rows + 1 if names is None else np.array([names[row] for row in rows], dtype=object)
     columns: dict[str, Any] = {
@@ -113,4 +116,7 @@ def _columns(
     decisions = simulate_mix(*policy.active(), batch)
     titles = decision_parts(job, policy, decisions[0, 0].numel())
     add([title if title.startswith("decision") else f"decision {title}" for title in titles], decisions)
+    if (allowed := policy.problem.allowed) is not None and allowed.as_linear() is not None:
+        states = policy.problem.states(decisions.transpose(0, 1), batch)[:, :-1].transpose(0, 1)
+        add([f"state {name}" for name in allowed.state_names(states.shape[-1], policy.labels)], states)
     return columns

@@ -21,6 +21,8 @@ def as_numbers(value: Any) -> Tensor:
     """Return a number, a list, an array or a tensor as a float64 tensor."""
     if isinstance(value, Tensor):
         return value.double()
+    if isinstance(value, float | int):
+        return torch.scalar_tensor(value, dtype=torch.float64)
     if isinstance(value, list | tuple) and any(isinstance(part, Tensor) for part in value):
         return torch.stack(torch.broadcast_tensors(*map(as_numbers, value)))
     if isinstance(value, Expression):
@@ -64,7 +66,7 @@ class Expression:
         if not (isinstance(other, list | tuple) and _holds_expression(other)):
             return Expression([], as_numbers(other), self._new_atom)
         parts = [self.lift(part) for part in other]
-        shape = torch.broadcast_shapes(*(part.shape for part in parts))
+        shape = np.broadcast_shapes(*(part.shape for part in parts))
         places = torch.eye(len(parts), dtype=torch.float64).reshape(len(parts), len(parts), *[1] * len(shape))
         return sum((part * place for part, place in zip(parts, places, strict=True)), start=self.lift(0.0))
 
@@ -140,7 +142,7 @@ class Expression:
 
     def maximum(self, other: Any) -> "Expression":
         other = self.lift(other)
-        shape = torch.broadcast_shapes(self.shape, other.shape)
+        shape = np.broadcast_shapes(self.shape, other.shape)
         return self._new_atom([self.expand(shape), other.expand(shape)], False)
 
     def minimum(self, other: Any) -> "Expression":

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -138,8 +139,8 @@ class Model:
         given = [] if shape is None else [shape if isinstance(shape, Sequence) else [shape]]
         given = [tuple(check_count(f'the size of "{name}"', count) for count in each) for each in given]
         try:
-            whole = tuple(torch.broadcast_shapes(*given, *shapes)) or ((len(words),) if words else ())
-        except RuntimeError:
+            whole = np.broadcast_shapes(*given, *shapes) or ((len(words),) if words else ())
+        except ValueError:
             whole = None
         if whole is None or (given and whole != given[0]) or 0 in whole:
             raise InputError(f'the shapes given for "{name}" do not fit each other, or are empty: {given + shapes}')

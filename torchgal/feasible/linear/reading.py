@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgal.convex.polyhedron import AffineMap
+from torchgal.convex.stages.program import Array, Index
 from torchgal.errors import InputError
 from torchgal.feasible.linear.expression import Expression
 from torchgal.feasible.linear.model import Declared, Model, Variable
@@ -39,7 +41,9 @@ def read_stage(write: Writer, t: int, variables: Mapping[str, Tensor]) -> Stage:
     try:
         tables = torch.vmap(run)({name: value.cpu().double() for name, value in variables.items()})
         stage = _assemble(model, expressions, (table if table.stride(0) else table[:1] for table in tables))
-        _check(stage)
+        _check_numbers(stage)
+        if stage.atoms:
+            _check_convexity(stage)
     except InputError as error:
         raise InputError(f"in the model at date {t}, {error}") from error
     except (RuntimeError, TypeError, IndexError) as error:
@@ -67,38 +71,55 @@ def _expressions(model: Model) -> list[Expression]:
 
 
 def _joined(tables: list[Tensor]) -> Tensor:
-    count = max(map(len, tables), default=1)
-    return torch.cat([torch.empty(count, 0, dtype=torch.float64), *(each.expand(count, -1) for each in tables)], dim=1)
+    if len(tables) < 2:
+        return tables[0] if tables else torch.empty(1, 0, dtype=torch.float64)
+    count = max(each.shape[0] for each in tables)
+    return torch.cat([each if each.shape[0] == count else each.expand(count, -1) for each in tables], dim=1)
+
+
+class _Terms:
+    """Entries of a matrix, gathered term by term."""
+
+    def __init__(self) -> None:
+        self.rows, self.columns = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
+        self.numbers: list[Tensor] = []
+
+    def add(self, rows: Index, columns: Index, numbers: Tensor) -> None:
+        self.rows.append(rows)
+        self.columns.append(columns)
+        self.numbers.append(numbers)
+
+    def joined(self) -> tuple[Tensor, Tensor, Tensor]:
+        rows, columns = (torch.from_numpy(np.concatenate(each)) for each in (self.rows, self.columns))
+        return rows, columns, _joined(self.numbers)
 
 
 def _assemble(model: Model, expressions: list[Expression], tables: Iterator[Tensor]) -> Stage:
     declared = [each.expression for each in (*model.states, *model.decisions, *model.atoms)]  # type: ignore[attr-defined]
-    place = torch.cat([each.terms[0][0].flatten() for each in declared]).argsort()
+    place = np.concatenate([each.terms[0][0].numpy().ravel() for each in declared]).argsort()
     waiting = iter(expressions)
 
     def take(count: int) -> AffineMap:
         """Return the next ``count`` expressions as one map."""
         constants, first = [], 0
-        fixed, varying = [(place[:0], place[:0], _joined([]))], [(place[:0], place[:0], _joined([]))]
+        fixed, varying = _Terms(), _Terms()
         for _, expression in zip(range(count), waiting, strict=False):
             constants.append(next(tables))
-            rows = torch.arange(first, first := first + expression.shape.numel())
+            rows = np.arange(first, first := first + expression.shape.numel())
             for columns, _ in expression.terms:
                 numbers = next(tables)
-                term = rows.repeat_interleave(columns.shape[-1]), place[columns.flatten()], numbers
-                (fixed if len(numbers) == 1 else varying).append(term)
-        (rows, columns, numbers), (other_rows, other_columns, others) = (
-            (
-                torch.cat([a for a, _, _ in terms]),
-                torch.cat([b for _, b, _ in terms]),
-                _joined([c for _, _, c in terms]),
+                kind = fixed if numbers.shape[0] == 1 else varying
+                kind.add(rows.repeat(columns.shape[-1]), place[columns.numpy().ravel()], numbers)
+        at_rows, at_columns, numbers = fixed.joined()
+        matrix = numbers.new_zeros(first, model.width).index_put_((at_rows, at_columns), numbers[0], accumulate=True)
+        at_rows, at_columns, numbers = varying.joined()
+        if len(at_rows) and not (used := numbers.any(dim=0)).all():
+            at_rows, at_columns, numbers = (
+                at_rows[used],
+                at_columns[used],
+                numbers[:, used] if used.any() else numbers[:1, :0],
             )
-            for terms in (fixed, varying)
-        )
-        matrix = numbers.new_zeros(first, model.width).index_put((rows, columns), numbers[0], accumulate=True)
-        used = others.any(dim=0)
-        others = others[:, used] if used.any() else others[:1, :0]
-        return AffineMap(matrix, _joined(constants), other_rows[used], other_columns[used], others)
+        return AffineMap(matrix, _joined(constants), at_rows, at_columns, numbers)
 
     def bounds(variables: list[Declared]) -> tuple[Tensor, Tensor]:
         both = [next(tables) for _ in range(2 * len(variables))]
@@ -146,48 +167,51 @@ def bends(stage: Stage, name: str) -> set[float]:
     return {sign for sign, found in ((-1.0, least < 0), (1.0, most > 0)) if found}
 
 
-def _check(stage: Stage) -> None:
-    """Refuse numbers that are not finite, and a model that is not convex."""
+def _refuse(wrong: Tensor | Array, names: tuple[Variable, ...], fault: str) -> None:
+    if wrong.any():
+        raise InputError(fault.format(f'"{entry_names(names)[int(np.flatnonzero(wrong)[0])]}"'))
 
-    def refuse(wrong: Tensor, names: tuple[Variable, ...], fault: str) -> None:
-        if wrong.any():
-            raise InputError(fault.format(f'"{entry_names(names)[int(wrong.nonzero()[0])]}"'))
 
-    def broken(functions: AffineMap) -> Tensor:
-        sums = functions.fixed.sum(dim=1) + functions.constant.sum(dim=0)
-        return ~sums.index_add(0, functions.rows, functions.varying.sum(dim=0)).isfinite()
-
-    refuse(broken(stage.constraints), stage.groups, "the constraint {} holds NaN or infinity")
-    refuse(
-        broken(stage.dynamics) | ~stage.start.isfinite(),
-        stage.states,
-        "the start or the next value of {} is not finite",
+def _broken(functions: AffineMap) -> Array:
+    """Say which functions hold NaN or infinity. NumPy is the faster on arrays this small."""
+    fixed, constant, varying = (
+        each.detach().numpy() for each in (functions.fixed, functions.constant, functions.varying)
     )
+    broken = ~(np.isfinite(fixed).all(axis=1) & np.isfinite(constant).all(axis=0))
+    broken[functions.rows.numpy()[~np.isfinite(varying).all(axis=0)]] = True
+    return broken
+
+
+def _check_numbers(stage: Stage) -> None:
+    """Refuse numbers that are not finite, and bounds that cross."""
+    _refuse(_broken(stage.constraints), stage.groups, "the constraint {} holds NaN or infinity")
+    wrong = _broken(stage.dynamics) | ~np.isfinite(stage.start.detach().numpy())
+    _refuse(wrong, stage.states, "the start or the next value of {} is not finite")
     for name, function in stage.money.items():
-        if broken(function):
+        if _broken(function).any():
             raise InputError(f"""the {f'count "{name}"' if name else "cost"} holds NaN or infinity""")
-    for low, high, names in ((stage.low, stage.high, stage.decisions), (stage.next_low, stage.next_high, stage.states)):
-        wrong = ~(low <= high) | low.isposinf() | high.isneginf()
-        if wrong.any():
-            scenario, at = wrong.nonzero()[0].tolist()
-            pair = [float(each.expand(wrong.shape)[scenario, at]) for each in (low, high)]
+    for *pair, names in ((stage.low, stage.high, stage.decisions), (stage.next_low, stage.next_high, stage.states)):
+        low, high = np.broadcast_arrays(*(each.detach().numpy() for each in pair))  # type: ignore[attr-defined]
+        if (wrong := ~(low <= high) | (low == np.inf) | (high == -np.inf)).any():
+            place = tuple(np.argwhere(wrong)[0])
             raise InputError(
-                f'"{entry_names(names)[at]}" would have to be at least {pair[0]:g} and at most {pair[1]:g}'
+                f'"{entry_names(names)[place[1]]}" would have to be at least {low[place]:g} and at most {high[place]:g}'
             )
-    if not stage.atoms:
-        return
+
+
+def _check_convexity(stage: Stage) -> None:
     atoms = slice(stage.decided.stop, stage.width)
     least, most = on_atoms(stage.constraints, atoms)
     fault = "the constraint {} is not convex: abs, maximum and clamp(min=) belong on the smaller side of an inequality"
-    refuse((least < 0) | (stage.equal & (most > 0)), stage.groups, fault)
+    _refuse((least < 0) | (stage.equal & (most > 0)), stage.groups, fault)
     least, most = on_atoms(stage.dynamics, atoms)
-    refuse(least < most, stage.states, "the next value of {} is not linear; make its kinked part a decision")
+    _refuse(least < most, stage.states, "the next value of {} is not linear; make its kinked part a decision")
     if -1 in bends(stage, COST):
         raise InputError("the cost is not convex: abs, maximum, clamp(min=) or square has a negative factor")
     for atom in stage.atoms:
         for piece in atom.pieces:
             least, most = on_atoms(piece, atoms)
-            if broken(piece).any() or (least < 0).any() or (atom.squared and most.any()):
+            if _broken(piece).any() or (least < 0).any() or (atom.squared and most.any()):
                 raise InputError("abs and square take finite linear expressions, and maximum finite convex ones")
         inner = [stage.constraints, *(piece for each in stage.atoms for piece in each.pieces)]
         if atom.squared and any(on_atoms(each, atom.columns)[1].any() for each in inner):

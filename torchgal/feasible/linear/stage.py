@@ -91,7 +91,7 @@ class Stage:
 
     def point(self, state: Tensor, decision: Tensor, atoms: bool = True) -> Tensor:
         """Return z, (strategies, scenarios, width), on the CPU. Without ``atoms``, zeros stand in their place."""
-        shape = torch.broadcast_shapes(state.shape[:-1], decision.shape[:-1])
+        shape = np.broadcast_shapes(state.shape[:-1], decision.shape[:-1])
         parts = [part.cpu().double().expand(*shape, -1) for part in (state, decision)]
         point = torch.cat([*parts, parts[0].new_zeros(*shape, self.width - self.decided.stop)], dim=-1)
         for atom in self.atoms if atoms else ():

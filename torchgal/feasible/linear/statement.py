@@ -24,6 +24,8 @@ SOLVE_SIZE = 64
 """Solving for a decision, however short, takes about as long as working through this many numbers."""
 REMEMBERED = 3
 """Each date keeps its stages for this many batches, since deciding, checking and costing all ask for the same."""
+REMEMBERED_NUMBERS = 2**24
+"""It keeps fewer, but at least one, where those batches would hold more numbers than this."""
 
 
 class Linear(Statement):
@@ -112,7 +114,7 @@ class Linear(Statement):
         self._first = self._first or stage
         for name in stage.money:
             self._bends.setdefault(name, set()).update(bends(stage, name))
-        self.has_bounded_states &= bool(stage.next_low.isfinite().all() and stage.next_high.isfinite().all())
+        self.has_bounded_states &= bool((stage.next_high - stage.next_low).max() < math.inf)
         if (stage.states, stage.decisions) != (self._first.states, self._first.decisions):
             raise InputError(
                 f"the model declares other states or decisions at date {t} than at date 0; declare the same at every date, "
@@ -120,6 +122,9 @@ class Linear(Statement):
             )
         if not any(value.requires_grad for value in variables.values()):
             self._stages[t].appendleft(({name: value.clone() for name, value in variables.items()}, stage))
+            numbers = len(self._stages) * sum(value.numel() for value in variables.values())
+            while len(self._stages[t]) > max(REMEMBERED_NUMBERS // numbers, 1):
+                self._stages[t].pop()
         return stage
 
     def choice(self, t: int, seen: Seen) -> Choice:
