@@ -22,7 +22,7 @@ from torchgal.store import (
     load_policy,
     save_policy,
 )
-from torchgal.training.growth import Aim, GapMeasure, grow_basis
+from torchgal.training.growth import Aim, GapMeasure, grow_basis, race
 from torchgal.training.margin import Margins, with_margins
 from torchgal.training.recording.conclusion import conclude, rehearse
 from torchgal.training.recording.journal import Journal
@@ -120,6 +120,9 @@ def _run(
             fitter.problem, rules, mix.basis, mix.weights.cpu(), *conclude(fitter, mix, []), probe, labels, None
         )
 
+    if (won := race(fitter, rules, probe)) is not None:
+        policy = finish(won[0], rules, won[1], list(won[1].basis.parts[-1].notes), probe, marks)
+        return replace(policy, fit=replace(policy.fit, growth=Aim(fitter).outcome(1, unfinished=False)))
     mix = fitter.cover_tails("rules", fitter.fit("rules", rules, [])) if len(rules) else None
     if fitter.settings.grow:
         mix, growth, notes = grow_basis(fitter, rules, mix, probe, Aim(fitter, measure_gap, on_trial))
@@ -147,7 +150,7 @@ def _identity(
     problem: Problem, rules: Basis, source: Source, settings: Settings, probe: Batch, marks: torch.Tensor | None
 ) -> dict[str, Any]:
     """Return what a checkpoint must share with the run that resumes it."""
-    named = {key: value for key, value in vars(settings).items() if key not in ("numbers", "evaluation")}
+    named = {key: value for key, value in vars(settings).items() if key not in ("numbers", "evaluation", "races")}
     digest = [value.double().mean(dim=1).flatten().cpu() for value in probe.values.values()]
     if isinstance(source, Scenarios) and marks is not None:
         digest += [(marks.sum() % 2**20).double()[None], torch.tensor([source.exact, source.group]).double()]

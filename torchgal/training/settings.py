@@ -39,6 +39,8 @@ class Settings:
     margin: bool
     evaluation: Sampling
     numbers: Precision
+    races: bool = False
+    """Whether growth may stop at a smaller sample than ``scenarios``."""
 
 
 def training_settings(
@@ -112,5 +114,7 @@ def read_options(problem: Problem, source: Source, options: dict[str, Any]) -> S
         options = options | {"margin": problem.margin}
     settings = training_settings(source, **options)
     if options.get("scenarios") is None and not isinstance(source, Scenarios):
-        return replace(settings, scenarios=min(settings.scenarios, affordable(problem, source)))
+        plain = settings.method == "auto" and settings.gap is None and not settings.fresh
+        races = plain and settings.grow in (True, "learn")
+        return replace(settings, scenarios=min(settings.scenarios, affordable(problem, source)), races=races)
     return settings

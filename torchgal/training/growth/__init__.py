@@ -2,5 +2,6 @@
 
 from torchgal.training.growth.aim import Aim, GapMeasure
 from torchgal.training.growth.columns import grow_basis
+from torchgal.training.growth.race import race
 
-__all__ = ["Aim", "GapMeasure", "grow_basis"]
+__all__ = ["Aim", "GapMeasure", "grow_basis", "race"]

@@ -1,7 +1,6 @@
 """Column generation: propose a strategy, refit the weights, and keep it if validation scenarios agree."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from torchgal.scenarios import Batch, derive_seed
 from torchgal.store import describe_part, restore_part
 from torchgal.training.growth.aim import Aim
 from torchgal.training.growth.descent import NO_GRADIENT
-from torchgal.training.growth.sources import NETWORK, VALUE, proposers
+from torchgal.training.growth.sources import NETWORK, VALUE, Proposer, proposers
 from torchgal.training.growth.values import reprices, still_priced
 from torchgal.training.solving.criterion import Criterion
 from torchgal.training.solving.fitting import Fitter, Mix, padded
@@ -87,10 +86,18 @@ def _log(fitter: Fitter, mix: Mix) -> None:
     fitter.journal.log({"growth/validation": float(figure), "growth/active": float(mix.weights.count_nonzero())}, 1)
 
 
-def _described(propose: Callable[[], Strategies | None], rules: Basis) -> dict[str, Any] | None:
-    """Return a candidate as plain data, which a checkpoint can hold."""
-    part = propose()
-    return None if part is None else describe_part(part, rules)
+def candidate(
+    fitter: Fitter, rules: Basis, source: Proposer, mix: Mix | None, number: int, rounds: int
+) -> Strategies | None:
+    """Return what ``source`` proposes at growth's step ``number``. The checkpoint holds it as plain data."""
+    step, name = f"growth {number}", f"learned {rounds + 1} ({source.kind})"
+
+    def described() -> dict[str, Any] | None:
+        part = source.propose(mix, name, derive_seed(fitter.settings.seed, step), source.turns)
+        return None if part is None else describe_part(part, rules)
+
+    data = fitter.journal.once(f"{step}/candidate", described)
+    return None if data is None else restore_part(data, fitter.problem, rules)
 
 
 def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch, aim: Aim) -> tuple[Mix, Growth, list[str]]:
@@ -105,12 +112,11 @@ def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch, aim:
         journal.once("growth 0", partial(_log, fitter, mix))
     while queue and rounds < fitter.settings.rounds and not aim.met:
         source, number = queue.pop(0), number + 1
-        step, name = f"growth {number}", f"learned {number} ({source.kind})"
-        proposal = partial(source.propose, mix, name, derive_seed(fitter.settings.seed, step), source.turns)
+        step, part = f"growth {number}", candidate(fitter, rules, source, mix, number, rounds)
         source.turns += 1
-        if (data := journal.once(f"{step}/candidate", partial(_described, proposal, rules))) is None:
+        if part is None:
             continue
-        part, rounds = restore_part(data, problem, rules), rounds + 1
+        rounds += 1
         if mix is None:
             check_problem(problem, Basis(part), probe)
             mix, verdict = fitter.cover_tails(step, fitter.fit(step, Basis(part), [])), Verdict(math.inf, 0.0, 1.0)

@@ -1,7 +1,8 @@
 """Fitting the weights of a given basis: drawing its scenarios, finding its tails, and running the solvers."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import takewhile
 from typing import Any
@@ -75,6 +76,13 @@ class Fitter:
         """Go on with a problem that differs only in its limits or in the parameters of its risk measures."""
         self.problem = problem
         self._samples = {use: (key, sample.under(problem)) for use, (key, sample) in self._samples.items()}
+
+    def on_fewer(self, count: int) -> "Fitter":
+        """Return a fitter of the first ``count`` scenarios, which draws validation scenarios only when asked."""
+        other = copy.copy(self)
+        other.settings = replace(self.settings, scenarios=count, grow=False)
+        other.validates, other._samples = False, {}
+        return other
 
     def stream(self, use: str, tilts: list[Tilt], count: int | None = None) -> Stream:
         """Return the scenarios for a use, such as "training" or "validation". With other tilts they are other scenarios."""

@@ -1,0 +1,78 @@
+"""Racing the basis against an exact rule, on growing samples (Maron and Moore 1994).
+
+Dynamic programming on the whole state gives the best strategy there is, so a sample need only confirm it. Every strategy
+runs on every sample, and the weights are the optimum of the one that is reported: what is saved is scenarios.
+"""
+
+from functools import partial
+
+import torch
+
+from torchgal.basis import Basis
+from torchgal.dynamic import GridValue, suited
+from torchgal.model import check_problem
+from torchgal.scenarios import Batch, Process
+from torchgal.training.growth.columns import WORTHWHILE, candidate
+from torchgal.training.growth.sources import proposers
+from torchgal.training.solving.fitting import Fitter, Mix
+
+FIRST_DECISIONS = 2**24
+"""The first sample takes about this many decisions, which is a fraction of a second..."""
+SCENARIO_COST = 16
+"""...where drawing a scenario counts as this many strategies..."""
+FIRST_SCENARIOS = (512, 4096)
+"""...and has between this many scenarios."""
+GROWTH = 4
+"""Each sample is this many times the last, so all the earlier ones add a third to its time."""
+
+
+def _is_open(fitter: Fitter) -> bool:
+    """Say whether the sample's size is ours to choose, and a value to go on a grid would solve the whole problem."""
+    problem, settings = fitter.problem, fitter.settings
+    if not (settings.races and isinstance(fitter.source, Process)) or "rules" in fitter.journal.results:
+        return False
+    if problem.constraints or problem.quote is not None or not problem.weights.bounded:
+        return False
+    kind = suited(problem, fitter.source)
+    return kind is not None and issubclass(kind, GridValue) and problem.reported.risk.aversion_by_date() == 0
+
+
+def _has_won(fitter: Fitter, mix: Mix) -> bool:
+    """Say whether the last strategy has all the weight, and leads each rival by a standard error, as growth asks."""
+    if mix.weights[:-1].any():
+        return False
+    sample = fitter.sample("training", mix.basis, [])
+    tangent = sample.linearise(0, mix.weights)
+    slopes = sample.join(tangent.jacobian(torch.arange(len(mix.basis), device=mix.weights.device)))
+    harm, size = slopes - slopes[-1], sample.join(tangent.loss).mean().abs()
+    return bool((harm.mean(dim=1) - harm.std(dim=1) / sample.count**0.5 >= -WORTHWHILE * size).all())
+
+
+def _log(fitter: Fitter, mix: Mix) -> None:
+    sample = fitter.sample("validation", mix.active()[0], [])
+    figure = float(fitter.problem.reported.figure(sample.single_values()[0, 0]))
+    fitter.journal.log({"objective/validation": figure, "growth/validation": figure, "growth/active": 1.0})
+
+
+def race(fitter: Fitter, rules: Basis, probe: Batch) -> tuple[Fitter, Mix] | None:
+    """Return the fitter of the first sample on which an exact rule clearly wins, and its mix; or None if there is none.
+
+    The rule is growth's first candidate, so growth does not fit it again.
+    """
+    if not _is_open(fitter):
+        return None
+    part = candidate(fitter, rules, proposers(fitter, rules)[0], None, number=1, rounds=0)
+    if part is None or not part.exhaustive:
+        return None
+    if not len(rules):
+        check_problem(fitter.problem, Basis(part), probe)
+    affordable = FIRST_DECISIONS // (fitter.source.dates * (len(rules) + SCENARIO_COST))
+    count = min(max(2 ** (affordable.bit_length() - 1), FIRST_SCENARIOS[0]), FIRST_SCENARIOS[1])
+    while count < fitter.settings.scenarios:
+        heat, step = fitter.on_fewer(count), f"race {count}"
+        mix = heat.fit(step, rules + part, [])
+        if fitter.journal.once(f"{step}/verdict", partial(_has_won, heat, mix)):
+            fitter.journal.once(f"{step}/log", partial(_log, heat, mix))
+            return heat, mix
+        count *= GROWTH
+    return None
