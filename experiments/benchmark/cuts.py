@@ -18,6 +18,7 @@ from experiments.benchmark.timing import row, timed
 from torchgal.convex.stages import compiled
 from torchgal.dynamic import Brief, CutValue
 from torchgal.feasible.linear import COST
+from torchgal.native import build
 
 TARGET, SEEDS, MOST_ITERATIONS = 20.2e6, range(3), 1000
 
@@ -110,7 +111,7 @@ def brazil_cuts():
         return
     problem, _, law = brazil.make(data)
     with tempfile.TemporaryDirectory() as folder:
-        compiling, _ = timed(lambda: compiled._build(Path(folder, "kernel.so")))
+        compiling, _ = timed(lambda: build(compiled.SOURCES[0], Path(folder, "kernel.so")))
     ours = [timed(lambda seed=seed: our_cuts(problem, law, TARGET, seed)) for seed in SEEDS]
     threads, peers = torch.get_num_threads(), {}
     for count in {1, threads}:  # the peer gets whichever is faster

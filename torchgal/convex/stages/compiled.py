@@ -1,29 +1,18 @@
-"""The stage solver's kernel in C: built once for each user and version, and called without the interpreter's lock."""
+"""Calling the stage solver's kernel in C."""
 
 import ctypes
-import hashlib
-import os
-import platform
-import shlex
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchgal.convex.stages.cuts import Cuts
 from torchgal.convex.stages.program import Answer, Array, Index, Program
+from torchgal.native import library
 
 SOURCES = [Path(__file__).with_name(name) for name in ("kernel.c", "simplex.h", "work.h")]
-
-BUILD_SECONDS = 120
-"""A build takes about two seconds; a compiler that takes this long is given up."""
 
 _INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
 
@@ -44,54 +33,11 @@ class _Cuts(ctypes.Structure):
     _fields_ = [("blocks", _POINTER), ("counts", _POINTER), ("stride", _INT)]
 
 
-def _flags() -> list[str]:
-    # Without fused multiply-adds, all machines round alike.
-    wide = torch.backends.cpu.get_cpu_capability().startswith("AVX")
-    return ["-O3", "-shared", "-fPIC", "-ffp-contract=off", *(["-mavx2"] if wide else [])]
-
-
-def _build(target: Path) -> None:
-    """Compile beside ``target`` and then move there, so that processes that build at once do no harm."""
-    named = shlex.split(os.environ.get("CC", ""))
-    compilers = [named] if named else [[name] for name in ("cc", "gcc", "clang") if shutil.which(name)]
-    target.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        for compiler in compilers:
-            built = Path(folder, target.name)
-            command = [*compiler, *_flags(), str(SOURCES[0]), "-o", str(built), "-lm"]
-            if subprocess.run(command, capture_output=True, timeout=BUILD_SECONDS).returncode == 0:
-                built.replace(target)
-                return
-
-
-def _load(target: Path) -> Any:
-    """Return the kernel, built first if need be; or None."""
-    for rebuild in (not target.exists(), True):
-        with suppress(OSError, AttributeError, subprocess.TimeoutExpired):
-            if rebuild:
-                _build(target)
-            library = ctypes.CDLL(str(target))
-            library.solve.argtypes = [_POINTER] * 2 + [_INT] * 4 + [_POINTER] * 7
-            library.highest.argtypes = [_POINTER] + [_INT] * 3 + [_POINTER] * 3
-            return library
-        if rebuild:
-            break
-    return None
-
-
 @cache
 def kernel() -> Any:
-    """Return the kernel, or None if it cannot be built here.
-
-    It is kept in the user's cache folder or, where that cannot be written, built afresh by each process.
-    """
-    recipe = repr((_flags(), platform.machine(), platform.system())).encode()
-    name = f"stages-{hashlib.sha256(b''.join([recipe, *map(Path.read_bytes, SOURCES)])).hexdigest()[:16]}.so"
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    if library := _load(Path(home, "torchgal", name)):
-        return library
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        return _load(Path(folder, name))
+    """Return the kernel, or None if it cannot be built here."""
+    solve, highest = [_POINTER] * 2 + [_INT] * 4 + [_POINTER] * 7, [_POINTER] + [_INT] * 3 + [_POINTER] * 3
+    return library("stages", SOURCES, {"solve": solve, "highest": highest})
 
 
 def _described(program: Program) -> tuple[_Program, list[Any]]:

@@ -1,0 +1,71 @@
+"""Kernels in C: built once for each user and version, and called without the interpreter's lock."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+
+BUILD_SECONDS = 120
+"""A build takes a second or two; a compiler that takes this long is given up."""
+
+Signatures = Mapping[str, Sequence[type]]
+"""The types of each function's arguments."""
+
+
+def _flags() -> list[str]:
+    # Without fused multiply-adds, all machines round alike.
+    wide = torch.backends.cpu.get_cpu_capability().startswith("AVX")
+    return ["-O3", "-shared", "-fPIC", "-ffp-contract=off", "-fno-trapping-math", *(["-mavx2"] if wide else [])]
+
+
+def build(source: Path, target: Path) -> None:
+    """Compile beside ``target`` and then move there, so that processes that build at once do no harm."""
+    named = shlex.split(os.environ.get("CC", ""))
+    compilers = [named] if named else [[name] for name in ("cc", "gcc", "clang") if shutil.which(name)]
+    target.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        for compiler in compilers:
+            built = Path(folder, target.name)
+            command = [*compiler, *_flags(), str(source), "-o", str(built), "-lm"]
+            if subprocess.run(command, capture_output=True, timeout=BUILD_SECONDS).returncode == 0:
+                built.replace(target)
+                return
+
+
+def _load(source: Path, target: Path, signatures: Signatures) -> Any:
+    """Return the library, built first if need be; or None."""
+    for rebuild in (not target.exists(), True):
+        with suppress(OSError, AttributeError, subprocess.TimeoutExpired):
+            if rebuild:
+                build(source, target)
+            loaded = ctypes.CDLL(str(target))
+            for function, arguments in signatures.items():
+                getattr(loaded, function).argtypes = arguments
+            return loaded
+        if rebuild:
+            break
+    return None
+
+
+def library(name: str, sources: Sequence[Path], signatures: Signatures) -> Any:
+    """Return the first of the ``sources`` compiled, or None if it cannot be built here. The rest are its headers.
+
+    It is kept in the user's cache folder or, where that cannot be written, built afresh by each process.
+    """
+    recipe = repr((_flags(), platform.machine(), platform.system())).encode()
+    file = f"{name}-{hashlib.sha256(b''.join([recipe, *map(Path.read_bytes, sources)])).hexdigest()[:16]}.so"
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if loaded := _load(sources[0], Path(home, "torchgal", file), signatures):
+        return loaded
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        return _load(sources[0], Path(folder, file), signatures)
