@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -85,7 +86,7 @@ class Interval(Statement):
         return torch.minimum(low, high), high
 
     def decision_shape(self, t: int, seen: Any, state: Tensor) -> torch.Size:
-        return torch.broadcast_shapes(*map(own_shape, self.limits(t, seen, state)))
+        return torch.Size(np.broadcast_shapes(*map(own_shape, self.limits(t, seen, state))))  # torch's loads SymPy
 
     def move(self, t: int, seen: Any, level: Tensor, wish: Tensor) -> Tensor:
         """Return the level after an allowed wish."""

@@ -1,8 +1,8 @@
 """Upper bounds for concave functions that are known only at some points. Rows are functions on an even grid."""
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import isotonic_regression
 from torch import Tensor
 
 
@@ -14,7 +14,7 @@ def envelope(rows: Tensor) -> Tensor:
     # One isotonic regression serves all rows, once each is set below the one before it.
     top, bottom = slopes.amax(dim=1, keepdim=True), slopes.amin(dim=1, keepdim=True)
     offset = top + (top - bottom).cumsum(dim=0) - (top - bottom)
-    pooled = isotonic_regression((slopes - offset).flatten().numpy(), increasing=False).x
+    pooled = scipy.optimize.isotonic_regression((slopes - offset).flatten().numpy(), increasing=False).x
     slopes = torch.from_numpy(np.ascontiguousarray(pooled)).reshape(slopes.shape) + offset
     hull = torch.cat([rows[:, :1], rows[:, :1] + slopes.cumsum(dim=1)], dim=1)
     return hull + (rows - hull).amax(dim=1, keepdim=True)  # whatever rounding took away

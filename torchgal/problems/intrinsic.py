@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize, sparse
 from torch import Tensor
 
 import torchgal as tg
@@ -23,14 +23,14 @@ def best_levels(facility: Facility, buy: Tensor, sell: Tensor) -> list[float]:
 
 def _by_linear_programming(facility: Facility, buy: Tensor, sell: Tensor) -> list[float]:
     """The variables are (in, out, level). It is a network flow, so limits in whole lots give volumes in whole lots."""
-    dates, one = len(buy), sparse.eye(len(buy))
+    dates, one = len(buy), scipy.sparse.eye(len(buy))
     rates = np.array([each.constant for each in facility.rates]).T.flatten()
     if facility.lot is not None:
         rates = np.floor((rates + facility.slack) / facility.lot) * facility.lot
-    balance = sparse.hstack([-one, one, one - facility.keep * sparse.eye(dates, k=-1)])
+    balance = scipy.sparse.hstack([-one, one, one - facility.keep * scipy.sparse.eye(dates, k=-1)])
     bounds = [*((0, most) for most in rates), *(spans[0] for spans in facility.viable)]
     costs, inflows = torch.cat([buy, -sell, 0 * buy]).numpy(), [facility.start] + [0.0] * (dates - 1)
-    answer = optimize.linprog(costs, A_eq=balance, b_eq=inflows, bounds=bounds)
+    answer = scipy.optimize.linprog(costs, A_eq=balance, b_eq=inflows, bounds=bounds)
     if not answer.success:
         raise tg.InputError(f"no schedule meets the storage terms ({answer.message})")
     return answer.x[2 * dates :].tolist()

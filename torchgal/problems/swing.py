@@ -3,8 +3,8 @@
 from datetime import date
 from typing import Any
 
+import scipy
 import torch
-from scipy import optimize, sparse
 from torch import Tensor
 
 import torchgal as tg
@@ -159,10 +159,10 @@ def _check_terms(
 
 def _best_volumes(margin: Tensor, bounds: list[tuple[float, float]]) -> list[float]:
     """Return the volumes that earn most at known margins: a linear program in (volumes, sums so far), in ``bounds``."""
-    dates, one = len(margin), sparse.eye(len(margin))
-    balance = sparse.hstack([-one, one - sparse.eye(dates, k=-1)])
+    dates, one = len(margin), scipy.sparse.eye(len(margin))
+    balance = scipy.sparse.hstack([-one, one - scipy.sparse.eye(dates, k=-1)])
     costs, bounds = torch.cat([-margin, 0 * margin]).numpy(), [(min(low, high), high) for low, high in bounds]
-    answer = optimize.linprog(costs, A_eq=balance, b_eq=[0.0] * dates, bounds=bounds)
+    answer = scipy.optimize.linprog(costs, A_eq=balance, b_eq=[0.0] * dates, bounds=bounds)
     if not answer.success:
         raise tg.InputError(f"no schedule meets the swing terms ({answer.message})")
     return answer.x[:dates].tolist()

@@ -6,8 +6,8 @@ stays valid.
 """
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import linprog
 from torch import Tensor
 
 from torchgal.feasible import Budget
@@ -31,7 +31,7 @@ def _inner_mix(budget: Budget, cone: Tensor) -> Tensor:
     if (cone @ even < 0).all():
         return even
     rows, total = np.column_stack([cone.numpy(), np.ones(len(cone))]), np.append(np.ones(budget.assets), 0.0)
-    farthest = linprog(total - 1, rows, np.zeros(len(rows)), total[None], [1.0]).x[:-1]
+    farthest = scipy.optimize.linprog(total - 1, rows, np.zeros(len(rows)), total[None], [1.0]).x[:-1]
     return (budget.proportions(even) + torch.from_numpy(farthest)) / 2
 
 

@@ -13,8 +13,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import linprog
 from torch import Tensor
 
 from torchgal import progress, ranks
@@ -210,7 +210,7 @@ def _lowest_point(planes: Tensor) -> Tensor | None:
     """
     means, count = planes.mean(dim=1).numpy(), planes.shape[2] - 1
     rows = np.column_stack([-np.ones(len(means)), means[:, 1:]])
-    answer = linprog(np.eye(1 + count)[0], rows, means[:, 0].max() - means[:, 0], bounds=(None, None))
+    answer = scipy.optimize.linprog(np.eye(1 + count)[0], rows, means[:, 0].max() - means[:, 0], bounds=(None, None))
     if not answer.success:
         return None
     point, shares = planes.new_tensor([1.0, *answer.x[1:]]), -planes.new_tensor(answer.ineqlin.marginals)
