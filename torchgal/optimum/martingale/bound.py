@@ -105,6 +105,8 @@ def _sampled_part(paths: Paths) -> Problem:
 class Martingale(Method):
     """Convex duality for a hedge, with any number of instruments and any dependence on the path."""
 
+    takes_precision = True
+
     def check(self, request: Request) -> Tightness:
         _check_money(paths := _paths(request))
         return Tightness.FITTED if _has_dual_form(paths) else Tightness.LOOSE
@@ -112,7 +114,7 @@ class Martingale(Method):
     def bound(self, request: Request) -> Optimum:
         paths, problem, seed = _paths(request), request.problem, derive_seed(request.seed, "martingale")
         tuning, pilot = _tune(paths, seed)
-        aim = request.precision or PRECISION * abs(float(pilot.mean()))
+        aim = request.aim(float(pilot.mean())) or PRECISION * abs(float(pilot.mean()))
         most = WORK * (4 if request.precision else 1) / (paths.branches * paths.process.dates)
         needed = float((pilot.std() / aim).square().nan_to_num(0.0).clamp(max=most))
         losses = _sample(paths, tuning, max(math.ceil(needed / CHUNK), FEWEST_CHUNKS), seed)

@@ -40,9 +40,9 @@ def book_problem(instruments: Instruments, risk: tg.Risk) -> tuple[tg.Problem, t
         greeks = book.greeks(min(t, market.last - 1), seen, market.prices(seen)[..., :0])
         return greeks.delta / market.prices(seen)
 
-    def hedge(t: int, seen: Any, state: Tensor, vol: Any, width: Any = None, vega: Any = 0.0) -> Tensor:
-        greeks = book.greeks(t, seen, account.memory(t, seen, state), vol, vega=instruments.swap)
-        centre = instruments.model_hedge(t, seen, greeks, vega)
+    def hedge(t: int, seen: Any, state: Tensor, vol: Any, width: Any = None, vega: Any = None) -> Tensor:
+        greeks = book.greeks(t, seen, account.memory(t, seen, state), vol, vega=vega is not None)
+        centre = instruments.model_hedge(t, seen, greeks, 0.0 if vega is None else vega)
         if width is None:
             return account.public(centre)
         half = width[..., None] * instruments.half_widths(t, seen, greeks, aversion)
