@@ -13,7 +13,7 @@ _HOMES = {
     "scenarios": "Finite GBM Heston JumpDiffusion MeanReverting MultiFactor Process Scenarios Simulator Source VEqCGARCH "
     "from_history history_windows",
     "feasible": "Band Budget Interval Linear SelfFinancing Statement Steering Stop",
-    "basis": "Basis Decisions Family Rule Search grid",
+    "basis": "Basis Decisions Family FixedMixes Rule Search grid",
     "model": "Affine CVaR Constraint Entropic Exponential Free Mean NonNegative Policy Power Problem Risk Simplex WeightLayer",
     "training": "MirrorDescent ProjectedSGD simulate",
     "gap": "train",
@@ -47,7 +47,7 @@ def __dir__() -> list[str]:
 
 if TYPE_CHECKING:
     from torchgal import check, problems
-    from torchgal.basis import Basis, Decisions, Family, Rule, Search, grid
+    from torchgal.basis import Basis, Decisions, Family, FixedMixes, Rule, Search, grid
     from torchgal.cli.runs import load
     from torchgal.errors import InputError
     from torchgal.estimation import Estimate

@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.quasirandom import SobolEngine
 
 import torchgal as tg
 from torchgal.scenarios import Precision, as_tensor, check_source, generator, noise, stream
@@ -64,8 +65,8 @@ def test_the_bridge_is_orthogonal_and_its_first_number_fixes_the_end(draws):
 
 
 def test_sobol_points_at_zero_and_one_give_finite_mirrored_shocks(monkeypatch):
-    monkeypatch.setattr(noise.SobolEngine, "draw", lambda self, count, dtype: torch.tensor([[0.0], [1.0]], dtype=dtype))
-    low, high = noise.sobol(0, 0, 2, 1, 1, bridge=False).flatten().tolist()
+    monkeypatch.setattr(noise, "_scrambled", lambda *_: torch.tensor([[2**30 - 1, 0]]))
+    high, low = noise.sobol(0, 0, 2, 1, 1, bridge=False).flatten().tolist()
     assert 6 < high == -low < 7
 
 
@@ -132,3 +133,18 @@ def test_a_bare_array_or_an_unknown_dtype_is_refused():
         check_source(np.ones((3, 3)))
     with pytest.raises(tg.InputError, match="unknown dtype"):
         Precision.of("float16", "cpu")
+
+
+@pytest.mark.parametrize(("dimension", "start", "stop"), [(5, 0, 1), (7, 0, 64), (40, 3, 1000), (4, 31, 34)])
+def test_sobol_points_are_those_of_the_engine(dimension, start, stop):
+    points = SobolEngine(dimension, scramble=True, seed=7).fast_forward(start).draw(stop - start, dtype=torch.float64)
+    shocks = noise.sobol(7, start, stop, dimension, 1, bridge=False)[..., 0].T
+    torch.testing.assert_close(torch.special.ndtr(shocks), points + 2.0**-31, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("reach", [1.0, 9.0, 30.0])
+@pytest.mark.parametrize("vol", [0.3, [0.0, 0.3]])
+def test_whole_paths_of_gbm_are_those_of_its_steps(vol, reach):
+    process = tg.GBM(2.0, 0.1, vol, steps=6)
+    shocks = reach * torch.randn(6, 50, process.factors, generator=noise.generator(0), dtype=torch.float64)
+    torch.testing.assert_close(process.unroll(shocks), tg.Process.unroll(process, shocks), rtol=1e-13, atol=0)

@@ -1,12 +1,14 @@
 """Rules, families and learned strategies, and their simulation into tensors."""
 
 from torchgal.basis.family import Decisions, Family, Rule, Search, grid
+from torchgal.basis.fixed_mixes import FixedMixes
 from torchgal.basis.learned import Learned
 from torchgal.basis.simulation import (
     Walk,
     check_basis,
     check_finite,
     feasible,
+    keeps_directly,
     pieces,
     simulate,
     simulate_mix,
@@ -18,6 +20,7 @@ __all__ = [
     "Basis",
     "Decisions",
     "Family",
+    "FixedMixes",
     "Learned",
     "Rule",
     "Search",
@@ -27,6 +30,7 @@ __all__ = [
     "check_finite",
     "feasible",
     "grid",
+    "keeps_directly",
     "pieces",
     "simulate",
     "simulate_mix",

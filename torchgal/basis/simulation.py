@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -112,6 +112,9 @@ def pieces(batch: Batch, strategies: int, width: int = 1) -> Iterator[Batch]:
 def simulate_mix(basis: Basis, weights: Tensor, batch: Batch) -> Tensor:
     """Return the weighted sum of the strategies' decisions, (dates, scenarios, ...). Sums are taken in float64."""
     weights = weights.to(batch.like.device)
+    direct = basis.parts[0].mix_directly(weights, batch) if len(basis.parts) == 1 else None
+    if direct is not None and direct.sum().isfinite():
+        return direct
     out, size = None, max(1024, STEP_NUMBERS // max(len(part) for part in basis.parts))
     for start in range(0, len(batch), size):
         piece = batch[start : start + size]
@@ -125,6 +128,15 @@ def simulate_mix(basis: Basis, weights: Tensor, batch: Batch) -> Tensor:
         for piece in pieces(batch, len(basis)):
             check_finite(simulate(basis, piece), basis.names, piece)
     return out
+
+
+def keeps_directly(basis: Basis, keep: Callable[[Tensor, Batch], Tensor], few: Batch) -> bool:
+    """Say whether the basis is one part whose ``keep_directly`` agrees with its steps on a ``few`` scenarios."""
+    direct = basis.parts[0].keep_directly(keep, few) if len(basis.parts) == 1 else None
+    if direct is None:
+        return False
+    stepped = keep(simulate(basis, few).double(), few.double())
+    return bool((direct - stepped).abs().max() <= 1e-9 * stepped.abs().max())
 
 
 def check_finite(decisions: Tensor, names: list[str], batch: Batch) -> None:

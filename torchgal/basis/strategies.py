@@ -3,7 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgal.basis.valuation import Valuation
 from torchgal.errors import InputError
 from torchgal.feasible import Statement
-from torchgal.scenarios import Seen
+from torchgal.scenarios import Batch, Seen
 
 
 class Strategies(ABC):
@@ -35,6 +35,14 @@ class Strategies(ABC):
 
     def placed_in(self, allowed: Statement, own: Any, state: Tensor) -> Any:
         """Return what stands for ``own`` once ``allowed`` is in ``state`` (1, scenarios, ...); None if that takes history."""
+        return None
+
+    def mix_directly(self, weights: Tensor, batch: Batch) -> Tensor | None:
+        """Return the weighted sum of their decisions (dates, n, ...), if there is a quicker way than by steps."""
+        return None
+
+    def keep_directly(self, keep: Callable[[Tensor, Batch], Tensor], batch: Batch) -> Tensor | None:
+        """Return a linear function ``keep`` of their decisions, (strategies, n, ...), if there is such a way."""
         return None
 
     def select(self, indices: list[int]) -> "Strategies":

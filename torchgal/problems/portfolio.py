@@ -57,12 +57,9 @@ def portfolio(
         cashflow=cashflow,
     )
 
-    def fixed_mix(t: int, seen: Any, state: Tensor, mix: Tensor) -> Tensor:
-        return mix if t < last else budget.means(t, seen, state)[0]
-
     proportions = budget.proportions(plain_mixes(assets, tg.check.count("mixes", mixes)))
 
     def name(mix: Tensor) -> str:
         return f"fixed mix {describe_mix(budget.proportions(mix), assets_named)}"
 
-    return problem, tg.Basis(tg.Family(fixed_mix, within=budget, name=name, mix=tg.Search(proportions, 0.0, 1.0)))
+    return problem, tg.Basis(tg.FixedMixes(budget, tg.Search(proportions, 0.0, 1.0), last, name))

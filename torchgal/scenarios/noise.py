@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+BITS = SobolEngine.MAXBIT
 BLOCK = 1024
 """Independent scenarios are drawn in blocks of this many, each from a generator of its own."""
 
@@ -44,6 +45,43 @@ def independent(seed: int, start: int, stop: int, draws: int, factors: int) -> T
     return torch.from_numpy(normal)[:, start - first * BLOCK : stop - first * BLOCK]
 
 
+@lru_cache(maxsize=4)
+def _direction_bits(dimension: int) -> Tensor:
+    """Return the bits of Sobol's direction numbers, highest first: (dimension, bits, numbers)."""
+    numbers = SobolEngine(dimension).sobolstate
+    return (numbers[:, None] >> torch.arange(BITS - 1, -1, -1)[:, None] & 1).float()
+
+
+def _scrambled(seed: int, dimension: int, start: int, stop: int) -> Tensor:
+    """Return the points of torch's scrambled ``SobolEngine`` as whole numbers, (dimension, stop − start).
+
+    The engine scrambles every direction number bit by bit, which takes longer than a thousand points. Here only those
+    that are needed are scrambled, as a product of matrices modulo two (Matoušek 1998).
+    """
+    random, used = torch.Generator().manual_seed(seed % 2**32), (stop - 1).bit_length()
+    powers = 2 ** torch.arange(BITS, dtype=torch.int32)
+    shift = (torch.randint(2, (dimension, BITS), generator=random, dtype=torch.int32) * powers).sum(
+        dim=1, dtype=torch.int32
+    )
+    matrices = torch.randint(2, (dimension, BITS, BITS), generator=random, dtype=torch.float32).tril_()
+    matrices.diagonal(dim1=1, dim2=2).fill_(1)
+    bits = (matrices @ _direction_bits(dimension)[..., :used]).int() & 1
+    directions = (bits * powers.flip(0)[:, None]).sum(dim=1, dtype=torch.int32).numpy()
+
+    def at(index: int) -> np.ndarray:
+        gray = index ^ index >> 1
+        return np.bitwise_xor.reduce(directions[:, [k for k in range(used) if gray >> k & 1]], axis=1, keepdims=True)
+
+    # Gray's code is linear, so point (block + i) is point (block) ^ point (i), for i below the block's length.
+    length = 1 << (stop - start - 1).bit_length()
+    first = np.zeros((dimension, length), dtype=np.int32)
+    for half in (1 << k for k in range(length.bit_length() - 1)):
+        np.bitwise_xor(first[:, :half], at(half), out=first[:, half : 2 * half])
+    blocks = range(start - start % length, stop, length)
+    parts = [first[:, max(start - block, 0) : stop - block] ^ (at(block) ^ shift.numpy()[:, None]) for block in blocks]
+    return torch.from_numpy(np.concatenate(parts, axis=1) if parts[1:] else parts[0])
+
+
 def sobol(seed: int, start: int, stop: int, draws: int, factors: int, bridge: bool) -> Tensor:
     """Return points ``start`` to ``stop`` of one scrambled Sobol sequence as normal numbers (draws, n, factors).
 
@@ -51,10 +89,10 @@ def sobol(seed: int, start: int, stop: int, draws: int, factors: int, bridge: bo
     first dimensions fix the coarse shape of the path.
     """
     dimension = min(draws * factors, SobolEngine.MAXDIM)
-    # The engine takes 32 bits of a seed, and rounds its first point to float32, perhaps to 1.
-    engine = SobolEngine(dimension, scramble=True, seed=seed % 2**32)
-    points = engine.fast_forward(start).draw(stop - start, dtype=torch.float64)
-    normal = torch.erfinv(points.T.contiguous().clamp_(max=1 - 2.0**-30).mul_(2).add_(2.0**-30 - 1)).mul_(math.sqrt(2))
+    points = _scrambled(seed, dimension, start, stop).double()
+    if start == 0:  # the engine rounds its first point to float32, and stored runs have trained on that
+        points[:, 0] = points[:, 0].float().double().clamp(max=2**BITS - 1)
+    normal = points.mul_(2.0 ** (1 - BITS)).add_(2.0**-BITS - 1).erfinv_().mul_(math.sqrt(2))
     if dimension < draws * factors:
         normal = torch.cat([normal, independent(seed, start, stop, draws * factors - dimension, 1)[..., 0].double()])
     shocks = normal.reshape(draws, factors, -1)

@@ -1,5 +1,6 @@
 """Price processes driven by normal shocks: geometric Brownian motion and a mean-reverting price."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -128,6 +129,31 @@ class GBM(PriceProcess):
 
     def known_vol(self) -> Tensor:
         return self.vol
+
+    def unroll(self, shocks: Tensor, adapt: Callable[[int, State, Tensor], Tensor] | None = None) -> State:
+        """Add up the log returns of all dates at once, unless that would pass a cut, which must be taken step by step."""
+        own_steps = type(self)._move is GBM._move and type(self).advance is Process.advance
+        if (
+            adapt is not None
+            or not own_steps
+            or not shocks.numel()
+            or any(each.requires_grad for each in (shocks, self.cap))
+        ):
+            return super().unroll(shocks, adapt)
+        start, loading = self.start["price"].to(shocks), self._loading.to(shocks)
+        logs = shocks.new_empty(self.dates, shocks.shape[1], *start.shape)
+        logs[0] = 0
+        if loading.ndim:
+            torch.matmul(shocks, loading, out=logs[1:]).add_(self._growth.to(shocks))
+        else:
+            torch.add(self._growth.to(shocks), shocks[..., 0], alpha=float(loading), out=logs[1:])
+        for before, after in itertools.pairwise(logs.unbind()):
+            after.add_(before)
+        prices = logs.exp_().mul_(start)
+        inside = (prices.amin(dim=1) >= self.floor.to(prices)) & (prices.amax(dim=1) <= self.cap.to(prices))
+        return (
+            {"price": prices} if inside.all() and max(shocks.amax(), -shocks.amin()) <= CUT else super().unroll(shocks)
+        )
 
     def _move(self, t: int, state: State, shock: Tensor) -> State:
         loading = self._loading.to(shock)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgal import progress, ranks
-from torchgal.basis import Basis, check_finite, feasible, pieces, simulate, worst_breach
+from torchgal.basis import Basis, check_finite, feasible, keeps_directly, pieces, simulate, worst_breach
 from torchgal.errors import InputError
 from torchgal.model import Measure, Problem
 from torchgal.scenarios import Batch, Stream
@@ -20,6 +20,8 @@ from torchgal.training.sampling.tangent import Tangent, combine
 
 AUDIT_DECISIONS = 2**23
 """About this many of the basis's decisions are checked against what is allowed. The evaluator checks all the mix's."""
+DIRECT_CHECK, DIRECT_NUMBERS = 4, 2**19
+"""A short cut past the steps is checked on this many scenarios, and then taken for about this many numbers at once."""
 GLANCE = 64
 """The money's derivatives are examined on this many scenarios."""
 
@@ -100,15 +102,26 @@ class Sample:
                 usable &= feasible(self.problem.allowed, decisions, piece)
             yield rows, piece, self.problem.keep(decisions.double(), piece), usable
 
-    def simulate(self, basis: Basis) -> tuple[Tensor, Tensor]:
-        """Return ``kept`` and ``alone`` for some strategies, refusing any that are not finite or not allowed."""
-        kept, device = None, self.batch.like.device
-        alone = torch.empty(len(self.measures), len(basis), len(self.batch), dtype=torch.float64, device=device)
+    def _kept(self, basis: Basis) -> Iterator[tuple[slice, Batch, Tensor]]:
+        """Yield runs of this rank's scenarios, with what is kept of each strategy on them."""
+        if self.problem.summary is not None and keeps_directly(basis, self.problem.keep, self.batch[:DIRECT_CHECK]):
+            size = max(DIRECT_NUMBERS // (self.batch.dates * max(len(basis), self.problem.decision_size)), 1)
+            for rows in (slice(at, at + size) for at in range(0, len(self.batch), size)):
+                part = basis.parts[0].keep_directly(self.problem.keep, self.batch[rows])
+                assert part is not None
+                yield rows, self.batch[rows].double(), part
+            return
         for rows, piece, decisions in self._decisions(basis):
             check_finite(decisions, basis.names, piece)
             if self.problem.allowed is not None and rows.start * decisions[:, :, 0].numel() <= AUDIT_DECISIONS:
                 worst_breach(self.problem.allowed, decisions, piece, basis.names)
-            part = self.problem.keep(decisions.double(), piece)
+            yield rows, piece, self.problem.keep(decisions.double(), piece)
+
+    def simulate(self, basis: Basis) -> tuple[Tensor, Tensor]:
+        """Return ``kept`` and ``alone`` for some strategies, refusing any that are not finite or not allowed."""
+        kept, device = None, self.batch.like.device
+        alone = torch.empty(len(self.measures), len(basis), len(self.batch), dtype=torch.float64, device=device)
+        for rows, piece, part in self._kept(basis):
             if kept is None:
                 kept = allocate((len(basis), len(self.batch), *part.shape[2:]), device)
             kept[:, rows] = part
