@@ -17,6 +17,7 @@ COST, AVERSION, GOAL = 0.0025, 3.0, 7.52
 
 def weights():
     import cvxpy as cp
+    from threadpoolctl import threadpool_limits
 
     market = tg.GBM(1.05, 0.1, 0.3, steps=4, steps_per_year=4)
     _, basis = tg.problems.swing(market, strike=1, min_rate=0.1, max_rate=1, max_total=1.5)
@@ -54,8 +55,12 @@ def weights():
         return objective(w)[0] / best - 1
 
     loosest = next(10.0**-digits for digits in range(5, 14) if error(slsqp(10.0**-digits)) <= 1e-5)
-    (seconds, found), (peer, theirs) = race(ours, lambda: slsqp(loosest))
-    work = "Weights of a 5,000 × 108 swing, to 1e-5"
+    with threadpool_limits(1):  # SLSQP is faster on one thread than on two
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        (seconds, found), (peer, theirs) = race(ours, lambda: slsqp(loosest), repeats=15)
+        torch.set_num_threads(threads)
+    work = "Weights of a 5,000 × 108 swing, to 1e-5, on one thread"
     yield row(work, "SciPy SLSQP", peer, seconds, f"errors {error(theirs):.0e} and {abs(error(found)):.0e}")
     [(peer, theirs)] = race(clarabel, repeats=1)
     yield row(

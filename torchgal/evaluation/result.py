@@ -237,7 +237,9 @@ class Result:
         if self.growth is not None and not self.growth.fell_short:  # or else it is among the warnings
             lines.append(textwrap.fill(str(self.growth), 110, subsequent_indent="  "))
         if self.gap is not None:
-            size = f"{self.gap:.3g}" if self.relative_gap is None else f"{self.relative_gap:.2%}"
+            size = (
+                f"{self.gap:.3g}" if self.relative_gap is None or self.relative_gap > 1 else f"{self.relative_gap:.2%}"
+            )
             lines.append(f"Within {size} of the best possible, at 98% confidence.")
         elif self.optimum is not None:
             lines.append(textwrap.fill(str(self.why_no_gap), 110, subsequent_indent="  "))

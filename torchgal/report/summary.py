@@ -108,7 +108,7 @@ def _gap(result: Result) -> tuple[str, str, str]:
         return "Unknown", "the optimum was not bounded" if optimum is None else "see below", str(result.why_no_gap)
     modelled = optimum.under_model
     side, size = "below" if result.sense == "min" else "above", f"{gap:.3g}"
-    if (share := result.relative_gap) is not None:
+    if (share := result.relative_gap) is not None and share <= 1:
         size = f"{share:.2%}" if share >= 1e-4 or not share else "0.01%"
     sentence = (
         f"No policy that meets the problem's terms can be {side} {numbers(optimum)[2]} (method: {optimum.method}), so none "
