@@ -20,7 +20,8 @@ TODAY = Path(__file__).parents[2]
 def _extracted():
     folder = tempfile.TemporaryDirectory()
     archive = subprocess.run(["git", "archive", FIRST_RELEASE, "torchgal"], cwd=TODAY, capture_output=True, check=True)
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder.name)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder.name)
     for home in (folder.name, TODAY):  # an installed package has its byte code
         subprocess.run([sys.executable, "-m", "compileall", "-q", Path(home, "torchgal")], check=True)
     return folder
