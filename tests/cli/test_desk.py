@@ -4,6 +4,7 @@ import base64
 import csv
 import re
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -100,3 +101,23 @@ def test_bad_requests_are_refused(cli, run, words, message):
 def test_a_history_must_start_on_the_valuation_date(cli, run, write):
     history = write("past.csv", "date,price,factors 1,factors 2\n2027-01-29,30,0,0\n2027-01-30,30,0,0\n")
     assert "the run's date 0 is 2027-01-28" in cli.refuses("decide", run, "--history", history)
+
+
+def test_the_tutorial_runs_from_the_curve_to_a_decision(cli, write):
+    page = (Path(__file__).parents[2] / "docs" / "storage.md").read_text(encoding="utf-8")
+    blocks = {kind: re.findall(f"```{kind}\n(.*?)```", page, re.DOTALL) for kind in ("csv", "toml", "sh", "python")}
+    for name, text in zip(("curve.csv", "today.csv", "cavern.toml"), blocks["csv"] + blocks["toml"], strict=True):
+        write(name, text)
+    run, _, *rest = (line.split()[1:] for line in "".join(blocks["sh"]).splitlines())  # the report is tested above
+    refusal = re.search(r"`--set (\S+)`:\n\n +(.*)", page)
+    assert refusal[2] in cli.refuses(*run, "--set", refusal[1])
+    quick = ["basis.grow=false", "evaluation.optimum=none", "training.scenarios=64", "evaluation.scenarios=256"]
+    intrinsic = re.search(r"intrinsic value +([\d,.]+)", page)[1]
+    assert f"intrinsic value {intrinsic}" in cli(*run, *(word for each in quick for word in ("--set", each)))
+    printed = [cli(*words) for words in rest]
+    assert "injection 1,080" in printed[-1] and "Warning" not in printed[-1] and len(rows("profile.csv")) == 183
+    names = {}
+    code = blocks["python"][0].replace("grow=True, rounds=1", "scenarios=64")
+    exec(code.replace("evaluate(policy, market)", "evaluate(policy, market, scenarios=256)"), names)
+    assert f"{names['result'].trading.intrinsic.estimate:,.2f}" == intrinsic
+    assert float(names["decision"]) == pytest.approx(1080)
