@@ -11,6 +11,7 @@ import torchgal as tg
 from experiments import textbook, truth
 from torchgal.dynamic import TableValue
 from torchgal.dynamic.levels import Grid, level_grids
+from torchgal.optimum import dual
 from torchgal.optimum.concave import envelope, majorant
 from torchgal.optimum.pathwise import best_gains
 from torchgal.optimum.relaxation import Relaxation
@@ -76,10 +77,11 @@ def test_any_penalty_has_mean_zero_for_a_strategy_that_has_no_choice():
     assert terms.mean() == pytest.approx(7 * 2, abs=4 * float(terms.std()) / math.sqrt(len(terms)))
 
 
-def test_a_risk_averse_bound_holds_and_gives_a_gap():
+def test_a_risk_averse_bound_holds_and_gives_a_gap(monkeypatch):
+    monkeypatch.setattr(dual, "LEVELS", 65)
     terms, market = {"min_rate": 0.0, "max_rate": 1, "min_total": 0, "max_total": 2}, tg.GBM(1, 0.2, 0.4, 3, 3)
     problem, _ = tg.problems.swing(market, tg.Exponential(risk_aversion=2), strike=0.9, **terms)
-    best = math.exp(-2 * truth.swing(truth.gbm(1, 0.2, 0.4, 3, 3, 151), 0.9, unit=0.02, risk_aversion=2, **terms))
+    best = math.exp(-2 * truth.swing(truth.gbm(1, 0.2, 0.4, 3, 3, 401), 0.9, unit=0.05, risk_aversion=2, **terms))
     result = tg.evaluate(tg.train(problem, None, market, grow=True, scenarios=512), market, scenarios=8192)
     result = result.with_optimum(tg.bound_optimum(problem, market))
     assert 0.99 * best <= result.optimum.bound <= best <= result.policy.bound + 1e-4

@@ -1,18 +1,32 @@
 """Over every statement, risk measure and method: policy ≤ optimum ≤ bound, with the optimum found independently."""
 
 import math
+from dataclasses import replace
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from optimum import ratcheted
 from optimum.small import RISKS, STATEMENTS, draw_problem
 
 import torchgal as tg
+from torchgal.dynamic import backward
 from torchgal.dynamic.cuts import lattice, schedule
 from torchgal.optimum import dual, relaxation
 from torchgal.optimum.cuts import sampled
+from torchgal.optimum.method import Request
+from torchgal.optimum.priced import densities, search
 
 ROUNDING = 1e-5
+COARSE_SEARCH = {
+    "LEVELS": 5,
+    "LEVELS_AT_ONE_NODE": 5,
+    "COARSE_LEVELS": 3,
+    "TRIES": 2,
+    "THRESHOLD_ROUNDS": 1,
+    "WIDENINGS": 1,
+}
+COARSE_SEARCH |= {"MOST_POINTS": 32, "PILOT_PATHS": 32, "RANGE_PATHS": 32}
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -27,6 +41,10 @@ def coarse_dual():
         patch.setattr(sampled, "WORK", 2**10)
         patch.setattr(lattice, "PATHS", 2**10)
         patch.setattr(schedule, "WORK", 2e4)
+        patch.setattr(backward, "WIDE_PATHS", 256)
+        patch.setattr(densities, "NODES", 4)
+        for name, value in COARSE_SEARCH.items():
+            patch.setattr(search, name, value)
         yield
 
 
@@ -92,6 +110,44 @@ def test_under_an_expectation_constraint(statement, risk, seed):
 
 def test_a_linear_statement_under_an_expectation_constraint():
     check("linear", "entropic", seed=7, floor=True)
+
+
+def check_spoiled(problem, process, optimum, seed):
+    """The relaxation that the dual would take, also where prices lose their pilot, must hold under a senseless guess."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dual, "_rough", lambda priced, seed: -len(priced.prices) - priced.relaxation.copies)
+        chosen = dual._choose(Request(problem, process), process, seed)
+    sound = chosen.relaxation
+    spoiled = replace(
+        sound, value=lambda t, state: 0.7 * (v := sound.value(t, state)) + 0.03 * (40 * v).sin(), mean=None
+    )
+    figures = []
+    for each in (sound, spoiled):
+        gains = each.sample(128, seed)
+        figures.append(float(chosen.measure.figure(-gains.mean() - 4 * gains.std() / math.sqrt(len(gains)))))
+        assert chosen.confined or figures[-1] >= optimum - ROUNDING * abs(optimum)
+    return figures[0]
+
+
+@pytest.mark.parametrize("risk", RISKS)
+@pytest.mark.parametrize("rates", ratcheted.RATES)
+def test_where_the_set_is_not_convex(rates, risk):
+    seed = list(ratcheted.RATES).index(rates) * len(RISKS) + list(RISKS).index(risk)
+    problem, law, reached = ratcheted.draw_problem(rates, risk, seed)
+    bound = check_spoiled(problem, law.finite(), reached, seed)
+    if risk == "mean":
+        policy = tg.train(problem, None, law.finite(), grow="learn", rounds=1, scenarios=64)
+        result = tg.evaluate(policy, law.exact())
+        assert reached - 0.005 <= result.policy.estimate <= bound <= 1.04 * reached and result.max_violation < 1e-9
+        assert tg.bound_optimum(problem, law.exact()).bound >= reached - ROUNDING
+
+
+@pytest.mark.parametrize("risk", RISKS)
+@pytest.mark.parametrize("statement", ["interval", "stop", "band"])
+def test_a_bad_fit_under_an_expectation_constraint(statement, risk):
+    seed = len(statement) * len(RISKS) + list(RISKS).index(risk)
+    problem, law, optimum = draw_problem(statement, risk, seed, floor=True)
+    check_spoiled(problem, law.process() if seed % 2 else law.finite(), optimum, seed)
 
 
 def test_the_drawn_problems_leave_room_for_a_false_bound():

@@ -9,31 +9,36 @@ A process gives the certainty equivalent by quadrature, which sees the tails tha
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchgal import progress
+from torchgal.basis.learned.moves import MOST_CANDIDATES, NEAR, Moves, spans
 from torchgal.basis.learned.surface import along, best_wish
 from torchgal.basis.learned.value import SEARCH_ROUNDS
-from torchgal.dynamic.levels import level_grids
+from torchgal.dynamic.levels import Grid, lattice_grids, level_grids
 from torchgal.dynamic.value import ValueToGo
-from torchgal.model import Problem
-from torchgal.scenarios import Batch, Process, Seen, Source, State, noise, stream
+from torchgal.model import Problem, allows_mixing
+from torchgal.scenarios import Batch, Process, Seen, Source, State, generator, noise, stream
 from torchgal.scenarios.batch import join
-from torchgal.scenarios.branching import branch
+from torchgal.scenarios.branching import Branches, branch
+from torchgal.scenarios.quadrature import turned
 
 LEVELS = 101
 """The default number of levels on the widest grid: interpolating between them costs about 1e-4 of the value."""
 CELLS = 2**23
 """About this many points × levels × dates are valued, which takes a few seconds."""
-CACHED_NUMBERS = 2**17
+CACHED_NUMBERS = 2**19
 """Branches are valued about this many numbers at a time, so that temporaries stay in the cache."""
 WIDE_PATHS, WIDE_STRETCH = 4096, 2.0
 """The ranges of levels and variables are found on this many paths, whose shocks are stretched by this factor."""
 RANGE_PATHS = 1024
 """Limits seldom depend on the path, so this many of those are enough for the range of levels."""
+LATTICE_PATHS = 32
+"""On this many the problem is tried for being straight between the points of a lattice."""
+HAIR = 1e-11
+"""A level may miss its aim by this share of the largest, through rounding."""
 
 
 def has_one_level(problem: Problem, source: Source) -> bool:
@@ -63,6 +68,30 @@ def design_paths(source: Source, seed: int, count: int, stretch: float) -> Batch
     return join(list(stream(source, count, seed).first(max(count, WIDE_PATHS)).chunks())).double()
 
 
+def moves_at(problem: Problem, t: int, seen: Seen, level: Tensor, after: Grid) -> Moves:
+    """Return what can be done at date t from each ``level`` (levels, n), toward the grid ``after``."""
+    return Moves(problem.interval, t, seen, level, problem.cash, -problem.reported.sign, after.ends, after.points)
+
+
+def _straight_between(problem: Problem, batch: Batch, grids: list[Grid]) -> bool:
+    """Say whether moves lead from grid points to grid points, and they and their gains are straight in between.
+
+    Then the value of the mean is straight between the points too, and a finer grid would add nothing.
+    """
+    for t, seen in enumerate(batch.sights()):
+        halves = Grid(*grids[t].ends, 2 * grids[t].points - 1)
+        moves = moves_at(problem, t, seen, halves.levels(len(batch)), grids[t + 1])
+        corners = torch.stack(torch.broadcast_tensors(moves.low, moves.rest, moves.high))
+        landings = torch.stack(torch.broadcast_tensors(*map(moves.place, corners)))
+        if not (landings - landings.round())[:, ::2].abs().max() <= NEAR or not moves.is_straight():
+            return False
+        for values in (landings, moves.gains(corners)):
+            bulge = 2 * values[:, 1::2] - values[:, :-1:2] - values[:, 2::2]
+            if not bulge.abs().max() <= NEAR * values.abs().max():
+                return False
+    return True
+
+
 class GridValue(ValueToGo):
     """A value to go on ``grids[t]`` of the level before each date t. A subclass says how it depends on the variables.
 
@@ -87,7 +116,11 @@ class GridValue(ValueToGo):
         self.interval, self.sign = problem.interval, -problem.reported.sign
         self.aversion = problem.reported.risk.aversion_by_date() or 0.0
         wide = design_paths(source, seed, WIDE_PATHS, WIDE_STRETCH)
-        self.grids = level_grids(self.interval, wide[:RANGE_PATHS], levels // self.coarsening, self.most_levels)
+        self.convex, points = allows_mixing(problem, source), levels // self.coarsening
+        self.grids = level_grids(self.interval, wide[:RANGE_PATHS], points, self.most_levels, self.convex)
+        lattice = lattice_grids(self.grids) if self.convex and not self.aversion else None
+        if lattice is not None and _straight_between(problem, wide[:LATTICE_PATHS], lattice):
+            self.grids = lattice
         self._prepare(wide, CELLS // sum(grid.points for grid in self.grids))
         with torch.no_grad(), progress.bar("fitting the value to go", source.dates, "date") as bar:
             later = None
@@ -107,6 +140,14 @@ class GridValue(ValueToGo):
     def before(self, t: int, variables: State) -> Tensor:
         """Return the value before date t's decision at every level of its grid, (n, levels)."""
 
+    @abstractmethod
+    def width(self, t: int) -> int:
+        """Return about how many numbers the temporaries take that value one branch at date t."""
+
+    def mean_before(self, t: int, branches: Branches) -> Tensor:
+        """Return the mean of ``before`` over each parent's branches, (parents, levels)."""
+        return certainty_equivalent(branches.by_parent(self.before(t, branches.states)), branches.probabilities, 0.0)
+
     def value(self, t: int, variables: State, level: Tensor) -> Tensor:
         return along(self.before(t, variables), level, *self.grids[t].ends)
 
@@ -116,35 +157,53 @@ class GridValue(ValueToGo):
         below, above = (along(values, level + side * grid.step / 2, *grid.ends) for side in (-1, 1))
         return (above - below) / (grid.step or 1.0)
 
-    def _ahead(self, t: int, variables: State, shocks: tuple[Tensor, Tensor], width: int = 1) -> Tensor:
+    def _ahead(self, t: int, variables: State, shocks: tuple[Tensor, Tensor]) -> Tensor:
         """Return the value after date t's decision, (n, levels), by quadrature on ``shocks``.
 
-        Valuing one branch takes temporaries of about ``width`` numbers, if that is more than there are levels.
+        Several factors' nodes are turned at random for every few points, so that a regression averages their error away.
         """
         assert isinstance(self.source, Process)
         count, levels = len(next(iter(variables.values()))), self.grids[t + 1].points
         if t == self.source.steps:
             return torch.zeros(count, levels, dtype=torch.float64)
-        size, parts = max(1, CACHED_NUMBERS // (len(shocks[1]) * max(levels, width))), []
+        size, parts = max(1, CACHED_NUMBERS // (len(shocks[1]) * self.width(t + 1))), []
+        random = generator(self.seed, "turns", t)
         for start in range(0, count, size):
+            shocks = turned(shocks[0], random), shocks[1]
             parents = {name: value[start : start + size] for name, value in variables.items()}
             branches = branch(self.source, t + 1, parents, shocks)
-            values = branches.by_parent(self.before(t + 1, branches.states))
-            parts.append(certainty_equivalent(values, branches.probabilities, self.aversion))
+            if self.aversion:
+                values = branches.by_parent(self.before(t + 1, branches.states))
+                parts.append(certainty_equivalent(values, branches.probabilities, self.aversion))
+            else:
+                parts.append(self.mean_before(t + 1, branches))
         return torch.cat(parts)
 
-    def _objective(self, t: int, seen: Seen, ahead: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return the function from actions (levels, n) to today's gain plus the value ``ahead`` (n, levels)."""
-        level, ends = self.grids[t].levels(len(ahead)), self.grids[t + 1].ends
+    def _moves(self, t: int, seen: Seen, count: int) -> Moves:
+        """Return what can be done from the levels of date t's grid, in ``count`` scenarios.
 
-        def worth(action: Tensor) -> Tensor:
-            later = along(ahead, self.interval.move(t, seen, level, action), *ends)
-            return later.add_(self.problem.cash(t, seen, level, action), alpha=self.sign)
+        A rule that aims at a step in the limits may land on either side of it, so a level counts on the poorer side.
+        """
+        grid = self.grids[t]
+        moves = moves_at(self.problem, t, seen, grid.levels(count), self.grids[t + 1])
+        if not self.convex and self.interval.unit is None:
+            hair = HAIR * max(map(abs, grid.ends))
+            for side in (-hair, hair):
+                level = (grid.levels(1) + side).clamp(*grid.ends).expand(-1, count)
+                moves.narrow(*spans(self.interval, t, seen, level))
+        return moves
 
-        return worth
+    def _search(self, moves: Moves) -> int | None:
+        """Return the rounds of golden sections that must follow the candidates, or None if those rounds do alone."""
+        if self.interval.all_or_nothing or self.interval.unit is not None:
+            return 0
+        if self.convex:
+            return 0 if moves.count() <= MOST_CANDIDATES and moves.is_straight() else None
+        return 0 if moves.is_straight() else SEARCH_ROUNDS
 
-    def _maximise(self, t: int, seen: Seen, ahead: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the best actions and their values, each (levels, n)."""
-        interval, level = self.interval, self.grids[t].levels(len(ahead))
-        rounds = 0 if interval.all_or_nothing else SEARCH_ROUNDS
-        return best_wish(self._objective(t, seen, ahead), *interval.span(t, seen, level), interval.rest(level), rounds)
+    def _maximise(self, moves: Moves, ahead: Tensor, rounds: int | None) -> tuple[Tensor, Tensor]:
+        """Return the best actions and their values, each (levels, n), given the value ``ahead`` (levels, n)."""
+        if rounds is not None:
+            return moves.best(ahead, rounds)
+        low, high, rest = (action.expand_as(moves.level) for action in (moves.low, moves.high, moves.rest))
+        return best_wish(lambda action: moves.worth(action, ahead), low, high, rest, SEARCH_ROUNDS)

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgal.basis.learned import RegressionRule, inputs
+from torchgal.basis.learned import Learned, LookaheadRegressionRule, inputs
 from torchgal.basis.learned.surface import expand
 from torchgal.dynamic.backward import GridValue, design_paths
 from torchgal.scenarios import Batch, Process, State, observe
+from torchgal.scenarios.branching import Branches
 from torchgal.scenarios.quadrature import quadrature
 
 FEWEST_POINTS, MOST_POINTS, MOST_FIXED_POINTS = 1024, 2**14, 2**17
@@ -20,14 +21,18 @@ STRETCH = 1.25
 """A process's points are spread a little wider than its law, so that the fit is good in the tails too."""
 NODES_OF_ONE_FACTOR, NODES_OF_SEVERAL = 13, 16
 """Few nodes will do, since the regression averages their error away."""
-TERM_WIDTH = 16
-"""Valuing a branch takes temporaries of at least about this many numbers."""
+MOST_EXACT_MOVES = 128
+"""With at most this many levels × candidates, the value before a decision is found by deciding, which keeps its kinks."""
 LARGEST_EXPONENT = 20.0
 """One outlier's disutility is cut at e to this power, or it would be all that the regression sees."""
 
 HINGES, BUMPS, BUMPS_OF_ONE_INPUT = 7, 60, 12
 POINTS_PER_TERM = 40
 """With fewer points than this for each term, fewer terms are used."""
+POINTS_PER_HINGE = 30
+"""With fewer points than this for each hinge, every input gets only one."""
+MOST_PAIRED = 8
+"""Up to this many inputs are also multiplied in pairs, as a contract's value is a price level times a spread."""
 SHAPE_POINTS = 8192
 """The hinges and bumps are placed on at most this many points."""
 SHARPNESS = 0.15
@@ -35,7 +40,7 @@ SHARPNESS = 0.15
 
 
 class LeastSquares:
-    """Least squares on hinges in each input and on radial bumps, for values at the given ``points`` (n, inputs).
+    """Least squares on hinges in each input, radial bumps and products, for values at the given ``points`` (n, inputs).
 
     ``shape`` fixes those terms, as ``expand`` reads it.
     """
@@ -61,7 +66,7 @@ def _shape(points: Tensor) -> dict[str, Tensor]:
     centre, spread = points.mean(dim=0), points.std(dim=0, correction=0)
     spread = spread.where(spread > 1e-9 * centre.abs(), 1e300).clamp(min=1e-300)  # a constant input reads as zero
     x, room = ((points - centre) / spread)[:SHAPE_POINTS], max(len(points) // POINTS_PER_TERM, 1)
-    roomy = room > 4 * HINGES * x.shape[1]
+    roomy = len(points) > POINTS_PER_HINGE * HINGES * x.shape[1]
     scores = torch.linspace(-2, 2, HINGES, dtype=x.dtype) if roomy else x.new_zeros(1)
     bumps = x[: min(BUMPS if x.shape[1] > 1 else BUMPS_OF_ONE_INPUT, room // 2 + 1)]
     for _ in range(3):
@@ -75,6 +80,7 @@ def _shape(points: Tensor) -> dict[str, Tensor]:
         "hinges": hinges,
         "bumps": bumps.clone(),
         "sharpness": SHARPNESS / width,
+        "pairs": torch.triu_indices(*[x.shape[1] if roomy and x.shape[1] <= MOST_PAIRED else 0] * 2),
     }
 
 
@@ -86,6 +92,7 @@ class RegressionValue(GridValue):
     def _prepare(self, wide: Batch, room: int) -> None:
         most = MOST_POINTS if isinstance(self.source, Process) else MOST_FIXED_POINTS
         self._design = design_paths(self.source, self.seed, min(max(room // POINT_COST, FEWEST_POINTS), most), STRETCH)
+        self._exact: dict[int, bool] = {}
         self._before: dict[int, Tensor] = {}
         self._after: dict[int, dict[str, Any]] = {}
 
@@ -97,11 +104,14 @@ class RegressionValue(GridValue):
         elif isinstance(self.source, Process):
             factors = self.source.factors
             shocks = quadrature(factors, NODES_OF_ONE_FACTOR if factors == 1 else NODES_OF_SEVERAL)
-            after = fit.coefficients(self._ahead(t, variables, shocks, TERM_WIDTH))
+            after = fit.coefficients(self._ahead(t, variables, shocks))
         else:
             after = self._regress(fit, later)
-        values = self._maximise(t, observe(variables), fit.fitted(after).contiguous())[1].T.contiguous()
-        self._after[t] = {"shape": fit.shape, "levels": self.grids[t + 1].ends, "coefficients": after}
+        moves, ahead = self._moves(t, observe(variables), len(self._design)), fit.fitted(after).T.contiguous()
+        rounds = self._search(moves)
+        values = (moves.best_worth(ahead) if rounds == 0 else self._maximise(moves, ahead, rounds)[1]).T
+        self._exact[t] = rounds == 0 and self.grids[t].points * moves.count() <= MOST_EXACT_MOVES
+        self._after[t] = {"shape": fit.shape, "levels": self.grids[t + 1].ends, "coefficients": after, "rounds": rounds}
         self._before[t] = fit.coefficients(values)
         return values
 
@@ -120,14 +130,29 @@ class RegressionValue(GridValue):
         expected = fit.fitted(fit.coefficients(weight * disutility)).clamp(min=1)
         return mean - fit.coefficients(expected.log()) / self.aversion
 
-    def before(self, t: int, variables: State) -> Tensor:
-        return expand(inputs(t, observe(variables), self.problem.features), self._after[t]["shape"]) @ self._before[t]
+    def _terms(self, t: int, variables: State) -> Tensor:
+        return expand(inputs(t, observe(variables), self.problem.features), self._after[t]["shape"])
 
-    def rule(self, name: str) -> RegressionRule | None:
+    def width(self, t: int) -> int:
+        return len(self._before[t]) + (self.grids[t].points if self.aversion or self._exact[t] else 0)
+
+    def before(self, t: int, variables: State) -> Tensor:
+        terms = self._terms(t, variables)
+        if not self._exact[t]:
+            return terms @ self._before[t]
+        ahead = self._after[t]["coefficients"].T @ terms.T
+        return self._moves(t, observe(variables), len(terms)).best_worth(ahead).T
+
+    def mean_before(self, t: int, branches: Branches) -> Tensor:
+        if self._exact[t]:
+            return super().mean_before(t, branches)
+        terms = branches.by_parent(self._terms(t, branches.states))
+        return (branches.probabilities[:, None] @ terms)[:, 0] @ self._before[t]
+
+    def rule(self, name: str) -> Learned | None:
         if not math.isfinite(self._before[0].sum()):
             return None
         problem, dates = self.problem, [self._after[t] for t in range(self.source.dates)]
         assert problem.allowed is not None
-        return RegressionRule(
-            name, {"dates": dates, "sign": self.sign}, problem.allowed, problem.cash, problem.features
-        )
+        tensors = {"dates": dates, "sign": self.sign}
+        return LookaheadRegressionRule(name, tensors, problem.allowed, problem.cash, problem.features)

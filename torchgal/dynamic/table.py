@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgal.basis.learned import TableRule, inputs
+from torchgal.basis.learned import Learned, LookaheadTableRule, TableRule, inputs
+from torchgal.basis.learned.moves import Moves
 from torchgal.basis.learned.surface import bracket
 from torchgal.dynamic.backward import GridValue
-from torchgal.scenarios import Batch, Process, Seen, Source, State, observe
+from torchgal.scenarios import Batch, Process, Source, State, observe
+from torchgal.scenarios.branching import Branches
 from torchgal.scenarios.quadrature import quadrature
 
 FEWEST_KNOTS, MOST_KNOTS, MOST_KNOTS_TO_STOP = 64, 256, 512
@@ -61,41 +63,67 @@ class TableValue(GridValue):
         ((name, values),) = self._wide.state(t).items()
         knots = self._knots(values.flatten())
         variables = {name: knots.reshape(-1, *values.shape[1:])}
-        seen, ahead = observe(variables), self._ahead(t, variables, self._shocks)
-        actions, best = self._maximise(t, seen, ahead)
-        if self.interval.limits_bind:
-            actions = actions + self._overshoot(t, seen, ahead)
-        self._tables[t] = {"knots": knots, "levels": self.grids[t].ends, "wishes": actions.T.contiguous().float()}
+        ahead = self._ahead(t, variables, self._shocks)
+        moves, columns = self._moves(t, observe(variables), len(knots)), ahead.T.contiguous()
+        rounds = self._search(moves)
+        actions, best = self._maximise(moves, columns, rounds)
+        if self.convex:
+            wishes = actions + self._overshoot(moves, columns) if self.interval.limits_bind else actions
+            self._tables[t] = {"knots": knots, "levels": self.grids[t].ends, "wishes": wishes.T.contiguous().float()}
+        else:  # only differences between levels decide, and those keep their digits in single precision
+            relative = (ahead - ahead.mean(dim=1, keepdim=True)).float()
+            self._tables[t] = {"knots": knots, "levels": self.grids[t + 1].ends, "ahead": relative, "rounds": rounds}
         self._values[t] = best.T.contiguous()
         return self._values[t]
 
-    def _overshoot(self, t: int, seen: Seen, ahead: Tensor) -> Tensor:
+    @staticmethod
+    def _overshoot(moves: Moves, ahead: Tensor) -> Tensor:
         """Return how far to carry each action past the limit against which it presses, in proportion to the pressure.
 
         Then a line between two knots' wishes crosses from one limit to the other where the best action does.
         """
-        worth = self._objective(t, seen, ahead)
-        low, high = self.interval.span(t, seen, self.grids[t].levels(len(ahead)))
+
+        def worth(action: Tensor) -> Tensor:
+            return moves.worth(action, ahead)
+
+        low, high = moves.low, moves.high
         nudge = NUDGE * (high - low)
         at_high, at_low = worth(high) - worth(high - nudge), worth(low + nudge) - worth(low)
         # The slope falls by this much across the range. If it hardly does, any long reach will do.
         fall = torch.maximum((at_low - at_high).mean(), 1e-4 * at_high.abs().mean()).clamp(min=1e-300)
         return (high - low).mean() / fall * (at_high.clamp(min=0) + at_low.clamp(max=0))
 
-    def before(self, t: int, variables: State) -> Tensor:
+    def _locate(self, t: int, variables: State) -> tuple[Tensor, Tensor, Tensor]:
+        """Return date t's parabolas, and the cell among the knots in which each scenario lies, and its place there."""
         knots = self._tables[t]["knots"]
         if self._parabolas[0] != t:  # they take thrice the memory of the values, so only one date's are held
             self._parabolas = t, parabolas(knots, self._values[t])
-        cell, place = bracket(knots, inputs(t, observe(variables))[:, 0])
-        constant, linear, square = (part.index_select(0, cell) for part in self._parabolas[1])
+        return self._parabolas[1], *bracket(knots, inputs(t, observe(variables))[:, 0])
+
+    def width(self, t: int) -> int:
+        return self.grids[t].points if self.aversion else 1
+
+    def before(self, t: int, variables: State) -> Tensor:
+        polynomials, cell, place = self._locate(t, variables)
+        constant, linear, square = (part.index_select(0, cell) for part in polynomials)
         return constant.addcmul_(linear.addcmul_(square, place[:, None]), place[:, None])
 
-    def rule(self, name: str) -> TableRule | None:
+    def mean_before(self, t: int, branches: Branches) -> Tensor:
+        """The mean is linear in the parabolas, so their weights are summed first, for all levels at once."""
+        polynomials, cell, place = self._locate(t, branches.states)
+        cell, place, law = branches.by_parent(cell), branches.by_parent(place), branches.probabilities
+        weights = law.new_zeros(len(law), *polynomials.shape[:2])
+        for power in range(len(polynomials)):
+            weights[:, power].scatter_add_(1, cell, law * place**power)
+        return weights.flatten(1) @ polynomials.flatten(0, 1)
+
+    def rule(self, name: str) -> Learned | None:
         if not math.isfinite(self._values[0].sum()):
             return None
         problem, dates = self.problem, [self._tables[t] for t in range(self.source.dates)]
         assert problem.allowed is not None
-        return TableRule(name, {"dates": dates, "sign": self.sign}, problem.allowed, problem.cash, problem.features)
+        kind = TableRule if self.convex else LookaheadTableRule
+        return kind(name, {"dates": dates, "sign": self.sign}, problem.allowed, problem.cash, problem.features)
 
 
 def parabolas(knots: Tensor, values: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torchgal import progress
 from torchgal.dynamic import has_one_level
 from torchgal.dynamic.levels import level_grids
 from torchgal.evaluation import Optimum
-from torchgal.model import Problem
+from torchgal.model import Problem, allows_mixing
 from torchgal.optimum import trees
 from torchgal.optimum.averages import FORESIGHT, average, deal, exactly
 from torchgal.optimum.method import Method, Request, Tightness
@@ -49,13 +49,14 @@ def _on_a_grid(problem: Problem, source: Source, seed: int) -> Optimum:
         affordable = WORK // (source.dates * (2 if interval.all_or_nothing else LEVELS))
         batch, batches = deal(source, seed, affordable, largest=WORK)
     batch = batch.double()
-    grids = level_grids(interval, batch, LEVELS, MOST_LEVELS)
+    convex = allows_mixing(problem, source)
+    grids = level_grids(interval, batch, LEVELS, MOST_LEVELS, convex)
     if measure.risk.money is not None:
         best_losses(problem, [measure], batch)  # the two statements of the money may part only in rare scenarios
     size, parts = max(CACHED_LEVELS // max(grid.points for grid in grids), 16), []
     with progress.bar("bounding the optimum", len(batch)) as bar:
         for start in range(0, len(batch), size):
-            parts.append(-best_gains(problem, batch[start : start + size], grids))
+            parts.append(-best_gains(problem, batch[start : start + size], grids, convex=convex))
             bar.update(len(parts[-1]))
     losses, log_weight = torch.cat(parts), batch.log_weights()
     values = torch.stack([measure.risk.value(losses[rows], log_weight[rows].log_softmax(dim=0)) for rows in batches])

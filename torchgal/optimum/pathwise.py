@@ -1,16 +1,22 @@
 """The best that can be done on each path by someone who sees it whole, less a penalty. Every error is upward."""
 
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
-from torchgal.basis.learned.surface import along, golden_search
-from torchgal.dynamic.levels import Grid, extremes, level_grids
+from torchgal.basis.learned.moves import MOST_CANDIDATES, MOST_UNITS, NEAR, Moves
+from torchgal.basis.learned.surface import golden_search
+from torchgal.dynamic.backward import moves_at
+from torchgal.dynamic.levels import Grid, extremes, level_grids, unforeseen
 from torchgal.errors import InputError
 from torchgal.feasible import Interval
 from torchgal.model import Problem
+from torchgal.optimum.cells import bound_by_cells
 from torchgal.optimum.concave import envelope, majorant, peak_bound
-from torchgal.optimum.trials import best_losses
-from torchgal.scenarios import Batch, Seen, Source, stream
+from torchgal.optimum.trials import best_losses, check_no_fixed_cost
+from torchgal.scenarios import Batch, Source, stream
 
 ROUNDS = 17
 """Golden sections narrow an action down to 3e-4 of its range. Stopping has few levels, so it can afford twice as many."""
@@ -24,12 +30,17 @@ CACHED_LEVELS = 2**15
 PILOT_PATHS = 64
 NO_CONSTRAINTS = "The bound on the optimum leaves out the expectation constraints, so it holds but may be loose."
 
+Charge = Callable[[Tensor], Tensor]
+"""Takes the values (n, levels) before a date to what they count for after the decision of the date before. It is rising."""
+
 
 def check_money(problem: Problem, source: Source) -> None:
-    """Refuse infinite limits, and cash flows that differ from the money function, on a few scenarios."""
+    """Refuse infinite limits, fixed costs, and cash flows that differ from the money function, on a few scenarios."""
     paths = stream(source, PILOT_PATHS, 0).first(PILOT_PATHS)
     batch = paths.take(0, paths.count).double()
     level_grids(problem.interval, batch, points=2, most=2)
+    if problem.interval.unit is None:
+        check_no_fixed_cost(problem, [problem.reported], batch)
     if problem.reported.risk.money is not None:
         best_losses(problem, [problem.reported], batch)
 
@@ -37,7 +48,8 @@ def check_money(problem: Problem, source: Source) -> None:
 def _not_convex(t: int) -> InputError:
     return InputError(
         f"the problem is not convex at date {t}, so the dual bound would not hold: a gain must be concave in the level "
-        "and the decision, advance affine, the lower limit convex and the upper limit concave"
+        "and the decision, advance affine, the lower limit convex and the upper limit concave; for other limits, give "
+        "the Interval convex=False"
     )
 
 
@@ -49,51 +61,98 @@ def _check_reach(allowed: Interval, batch: Batch, grids: list[Grid]) -> None:
         low, high = after.amin(dim=0), after.amax(dim=0)
         slack = ROUNDING * max(abs(grid.low), abs(grid.high), 1e-3)
         if low.min() < grid.low - slack or high.max() > grid.high + slack:
-            raise InputError(
-                f"after date {t} the level can be from {low.min():.6g} to {high.max():.6g}, beyond the range {grid.low:.6g} "
-                f"to {grid.high:.6g} that was foreseen; the dual bound needs limits that keep the level within a fixed range"
-            )
+            raise unforeseen(t, after, grid)
         level = torch.lerp(low, high, torch.linspace(0, 1, TRIED_LEVELS, dtype=low.dtype)[:, None])
+        level = level.expand(-1, len(batch))
 
 
-def _before(problem: Problem, t: int, seen: Seen, grid: Grid, ahead: Tensor, ends: tuple[float, float]) -> Tensor:
-    """Return a bound (n, levels) on the best gain from date t on, given a concave bound ``ahead`` of the decision."""
-    allowed, sign = problem.interval, -problem.reported.sign
-    level = Grid(grid.low, grid.high, 2 * grid.points - 1).levels(len(ahead))
+def _by_sections(moves: Moves, ahead: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+    """Return a lower and an upper bound on the best worth from each level, where the worth is concave in the action."""
 
-    def worth(wish: Tensor) -> Tensor:
-        return along(ahead, allowed.move(t, seen, level, wish), *ends).add_(
-            problem.cash(t, seen, level, wish), alpha=sign
-        )
+    def worth(action: Tensor) -> Tensor:
+        return moves.worth(action, ahead)
 
-    low, high = allowed.span(t, seen, level)
+    low, high = moves.low.expand_as(moves.level), moves.high.expand_as(moves.level)
     at_low, at_high = worth(low), worth(high)
-    lower = upper = torch.maximum(at_low, at_high)
-    noise = ROUNDING * float(lower.abs().max() + ahead.abs().max())
+    top = torch.maximum(at_low, at_high)
+    noise += ROUNDING * float(top.abs().max())
     bulge = 2 * worth((low + high) / 2) - at_low - at_high
     if not bulge.min() >= -noise:
-        raise _not_convex(t)
-    if bulge.max() > noise:
-        points, worths = golden_search(worth, low, high, 2 * ROUNDS if allowed.all_or_nothing else ROUNDS)
-        lower, upper = torch.maximum(lower, worths[1]), torch.maximum(upper, peak_bound(points, worths))
-    else:  # straight between the limits, up to the bulge
-        upper = upper + bulge.clamp(min=0)
-    if (lower[2:] + lower[:-2] - 2 * upper[1:-1]).max() > 10 * noise:
+        raise _not_convex(moves.t)
+    if bulge.max() <= noise:  # straight between the limits, up to the bulge
+        return top, top + bulge.clamp(min=0)
+    points, worths = golden_search(worth, low, high, 2 * ROUNDS if moves.allowed.all_or_nothing else ROUNDS)
+    return torch.maximum(top, worths[1]), torch.maximum(top, peak_bound(points, worths))
+
+
+def _by_concavity(problem: Problem, t: int, batch: Batch, grid: Grid, after: Grid, ahead: Tensor) -> Tensor:
+    """Return a bound (n, levels) on the best gain from date t on, given a bound ``ahead`` of the decision.
+
+    What lies ahead is replaced by its concave envelope. That makes the value before the decision concave, so that it can
+    be bounded between the grid's points from its values at them and halfway between them.
+    """
+    ahead = envelope(ahead).T.contiguous()
+    moves = moves_at(problem, t, batch.seen(t), Grid(*grid.ends, 2 * grid.points - 1).levels(len(batch)), after)
+    noise = ROUNDING * float(ahead.abs().max())
+    if moves.count() <= MOST_CANDIDATES and moves.is_straight():
+        lower = upper = moves.best_worth(ahead)
+    else:
+        lower, upper = _by_sections(moves, ahead, noise)
+    if not (lower[2:] + lower[:-2] - 2 * upper[1:-1]).max() <= 10 * (noise + ROUNDING * float(lower.abs().max())):
         raise _not_convex(t)
     return majorant(lower[::2].T, upper[::2].T, upper[1::2].T)
 
 
-def best_gains(problem: Problem, batch: Batch, grids: list[Grid], penalties: list[Tensor] | None = None) -> Tensor:
+def _by_listing(problem: Problem, t: int, batch: Batch, grid: Grid, after: Grid, ahead: Tensor) -> Tensor:
+    """Return the best gain from date t on, (n, levels), by trying every whole decision."""
+    return moves_at(problem, t, batch.seen(t), grid.levels(len(batch)), after).best_worth(ahead.T.contiguous()).T
+
+
+def _stays_on_grids(problem: Problem, batch: Batch, grids: list[Grid]) -> bool:
+    """Say whether decisions are whole and few enough to list, and all lead from grid points to grid points."""
+    if (unit := problem.interval.unit) is None:
+        return False
+    for t, (grid, after) in enumerate(pairwise(grids)):
+        moves = moves_at(problem, t, batch.seen(t), grid.levels(len(batch)), after)
+        if not (moves.high - moves.low).max() <= MOST_UNITS * unit:
+            return False
+        actions, landings = moves.candidates()
+        if not (landings - landings.round().clamp(0, after.points - 1)).abs().max() <= NEAR:
+            return False
+        if after.low == after.high:  # every level has the same place on such a grid
+            levels = (
+                problem.interval.move(t, moves.seen, moves.level, each.expand_as(moves.level)) for each in actions
+            )
+            if any((level - after.low).abs().max() > NEAR * unit for level in levels):
+                return False
+    return True
+
+
+def best_gains(
+    problem: Problem,
+    batch: Batch,
+    grids: list[Grid],
+    charges: Mapping[int, Charge] | None = None,
+    convex: bool = True,
+    final: Tensor | None = None,
+) -> Tensor:
     """Return, for each path, a number that no sequence of allowed decisions can beat.
 
-    What is bounded is the sum of the cash flows, as gains, less each ``penalties[t]`` (n, levels) at the level after date
-    t. This is dynamic programming on grids, kept safe for levels between their points by concavity: what lies ahead is
-    replaced by its concave envelope, which makes the value before the decision concave, and that is bounded from above.
+    What is bounded is the sum of the cash flows, as gains, and of any ``final`` amount (n,), with ``charges[t]`` applied
+    to the value before date t. This is dynamic programming on grids, in which the straight lines between a date's values
+    lie above the true ones.
     """
-    if not problem.interval.all_or_nothing:
-        _check_reach(problem.interval, batch, grids)
+    if convex:
+        bound_before = _by_concavity
+        if not problem.interval.all_or_nothing:
+            _check_reach(problem.interval, batch, grids)
+    else:
+        bound_before = _by_listing if _stays_on_grids(problem, batch, grids) else bound_by_cells
     value = torch.zeros(len(batch), grids[-1].points, dtype=torch.float64)
+    if final is not None:
+        value += final[:, None]
     for t in reversed(range(batch.dates)):
-        ahead = envelope(value - penalties[t] if penalties and t < len(penalties) else value)
-        value = _before(problem, t, batch.seen(t), grids[t], ahead.contiguous(), grids[t + 1].ends)
+        value = bound_before(problem, t, batch, grids[t], grids[t + 1], value)
+        if charges and t in charges:
+            value = charges[t](value)
     return value[:, 0]

@@ -5,34 +5,34 @@ Let the decision maker see the whole path, but charge at each date the surprise 
     charge(t, level) = V(t, the next variables, level) − the mean of V(t, ·, level) over the branches
 
 No honest strategy pays anything on average, so the mean of the best charged gains is a bound, however poor the guess.
-The charge's conditional mean is exactly zero: the next variables are picked among a few stratified branches, such that
-the pick has the process's own law, and the mean is taken over those very branches.
-
-An entropic certainty equivalent is at most E_Q gain + KL(Q ‖ P) / aversion for every law Q (Donsker and Varadhan), so the
-picks are tilted toward what is bad for a reference rule, and the tilt's divergence, which is known exactly, is added.
+The charge's conditional mean is exactly zero: the next variables are picked among some evenly spread branches, such that
+the pick has the process's own law, and the mean is taken over those very branches. ``charges`` adds risk aversion.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchgal import progress, ranks
 from torchgal.basis.learned import Learned
-from torchgal.basis.learned.surface import along
+from torchgal.dynamic.backward import CACHED_NUMBERS
 from torchgal.dynamic.levels import Grid
 from torchgal.model import Problem
-from torchgal.optimum.pathwise import CACHED_LEVELS, best_gains
+from torchgal.optimum.charges import Surprise, TiltedSurprise, picked, tilted_pick
+from torchgal.optimum.pathwise import CACHED_LEVELS, Charge, best_gains
 from torchgal.scenarios import Batch, Process, State, generator, observe
-from torchgal.scenarios.branching import branch
-from torchgal.scenarios.quadrature import stratified, tail_strata
+from torchgal.scenarios.branching import Branches, branch
+from torchgal.scenarios.quadrature import GRID_BRANCHES, shifted_grid, shifted_net
 
-BRANCHES = 48
-"""The noise in the charge's centre loosens the bound, and with this many strata it is small beside the fit's error."""
-NEUTRAL_REACH, AVERSE_REACH = 4.0, 7.0
-"""One factor's strata reach this many standard deviations. A tilt puts weight far out."""
+BRANCHES = 32
+"""Several factors get at least this many branches. The noise in their mean loosens the bound, so more may pay."""
+NEUTRAL_REACH, AVERSE_REACH = 3.8, 6.7
+"""One factor's branches go further, but the guess is trusted to this many standard deviations. A tilt visits the tails."""
+SLACK_PATHS = 32
+"""Under a tilt, a pilot of so many paths measures the slacks, and its own terms are thrown away."""
 HELD_CHARGES, LARGEST_CHUNK = 2**23, 1024
 """A chunk of paths holds about this many charges at most, and this many paths."""
 
@@ -41,8 +41,8 @@ HELD_CHARGES, LARGEST_CHUNK = 2**23, 1024
 class Relaxation:
     """``value(t, variables)`` gives any guess (n, levels) of the value before date t on ``grids[t]``.
 
-    With an ``aversion``, the law is tilted against ``rule``. The share ``tangent`` of the guess is replaced by its
-    tangent at that rule's level, which is the ideal charge where the value is smooth.
+    With an ``aversion``, paths are drawn under a law that is tilted against ``rule``. ``mean(t, branches)`` is a quicker
+    way to the guess's mean over each parent's branches, of which each takes temporaries of ``width(t)`` numbers.
     """
 
     problem: Problem
@@ -51,79 +51,97 @@ class Relaxation:
     value: Callable[[int, State], Tensor]
     aversion: float = 0.0
     rule: Learned | None = None
-    tangent: float = 0.0
+    convex: bool = True
+    branches: int = BRANCHES
+    mean: Callable[[int, Branches], Tensor] | None = None
+    width: Callable[[int], int] | None = None
+    slacks: dict[int, float | None] = field(default_factory=dict, init=False)
+    """By how much the bound on a path usually exceeds the guess at each date, under a tilt."""
 
     @property
-    def _reach(self) -> float:
-        return AVERSE_REACH if self.aversion else NEUTRAL_REACH
+    def copies(self) -> int:
+        """How many times each path is solved."""
+        return 1
 
     def draws(self, paths: int) -> float:
         """Return how many independent shocks would reach as far into a date's tails as the branches of ``paths`` do."""
         if self.process.law == "finite":
             return math.inf
         if self.process.factors > 1:
-            return paths * BRANCHES
-        outer_edge = self._reach * (1 - 2 / BRANCHES)
-        return paths / (math.erfc(outer_edge / math.sqrt(2)) / 2)
+            return paths * self.branches
+        return paths / (math.erfc((AVERSE_REACH if self.aversion else NEUTRAL_REACH) / math.sqrt(2)) / 2)
 
-    def _shocks(self, count: int, random: torch.Generator) -> tuple[Tensor, Tensor]:
+    def branch_numbers(self, t: int) -> int:
+        """Return about how many numbers it takes to value one path's branches at date t."""
+        branches = GRID_BRANCHES if self.process.factors == 1 else self.branches
+        return branches * (self.width(t) if self.width else self.grids[t].points)
+
+    def _branch(self, t: int, state: State, random: torch.Generator) -> Branches:
+        count = len(next(iter(state.values())))
         if self.process.factors == 1:
-            return tail_strata(count, BRANCHES, self._reach, random)
-        weights = torch.full((BRANCHES,), 1 / BRANCHES, dtype=torch.float64)
-        return stratified(count, BRANCHES, self.process.factors, random), weights
+            return branch(self.process, t, state, shifted_grid(count, random))
+        points = shifted_net(count, self.branches, self.process.factors, random)
+        return branch(self.process, t, state, (points, points.new_full(points.shape[1:2], 1 / points.shape[1])))
 
-    def _step(
-        self, t: int, state: State, level: Tensor | None, random: torch.Generator
-    ) -> tuple[State, Tensor, Tensor]:
-        """Return the variables at date t, the charges (n, levels) on the level before it, and the tilt's price.
-
-        ``level`` is the reference rule's, if the law is tilted.
-        """
-        count, grid = len(next(iter(state.values()))), self.grids[t]
-        branches = branch(self.process, t, state, self._shocks(count, random))
-        values, law = self.value(t, branches.states), branches.probabilities
-        price = law.new_zeros(count)
+    def _step(self, t: int, state: State, level: Tensor | None, random: torch.Generator) -> tuple[State, list[Tensor]]:
+        """Return the variables at date t, and the parts of the charge. ``level`` is the reference rule's, if any."""
+        branches = self._branch(t, state, random)
+        law = branches.probabilities
+        rows, chance = torch.arange(len(law)), torch.rand(len(law), generator=random, dtype=torch.float64)
         if level is not None:
-            near = level.repeat_interleave(law.shape[1]) + level.new_tensor([-0.5, 0, 0.5])[:, None] * grid.step
-            below, here, above = map(branches.by_parent, along(values, near, *grid.ends))
-            tilted = (law.log() - self.aversion * here).softmax(dim=1)
-            price, law = (torch.xlogy(tilted, tilted) - torch.xlogy(tilted, law)).sum(dim=1) / self.aversion, tilted
-        pick = torch.arange(count), torch.multinomial(law, 1, generator=random)[:, 0]
+            values = branches.by_parent(self.value(t, branches.states))
+            pick, *parts = tilted_pick(values, law, level, self.grids[t], self.aversion, chance)
+            return branches.chosen(rows, pick), parts
+        if self.mean is None:
+            mean = (law[:, None] @ branches.by_parent(self.value(t, branches.states)))[:, 0]
+        else:
+            mean = self.mean(t, branches)
+        return branches.chosen(rows, picked(law, chance)), [mean]
 
-        def surprise(outcomes: Tensor) -> Tensor:
-            return outcomes[pick] - (law[:, None] @ outcomes)[:, 0]
+    def _advance(self, t: int, state: State, level: Tensor | None, random: torch.Generator) -> tuple[State, Charge]:
+        """Return the variables at date t and its charge, taking as many paths at a time as fit in the cache."""
+        size, steps = max(CACHED_NUMBERS // self.branch_numbers(t), 1), []
+        for start in range(0, len(next(iter(state.values()))), size):
+            rows = slice(start, start + size)
+            some = {name: value[rows] for name, value in state.items()}
+            steps.append(self._step(t, some, None if level is None else level[rows], random))
+        after = {name: torch.cat([variables[name] for variables, _ in steps]) for name in state}
+        parts = [torch.cat(part) for part in zip(*(parts for _, parts in steps), strict=True)]
+        if level is None:
+            return after, self._charge(t, after, parts)
+        ratio, left, right, cell, guess = parts
+        return after, TiltedSurprise(ratio, left, right, cell, guess, self.slacks.get(t))
 
-        charge = surprise(branches.by_parent(values))
-        if level is not None and self.tangent:
-            slope = surprise((above - below)[..., None]) / (grid.step or 1.0)
-            charge = charge.lerp(surprise(here[..., None]) + slope * (grid.levels(count) - level).T, self.tangent)
-        return branches.chosen(*pick), charge, price
+    def _charge(self, t: int, variables: State, parts: list[Tensor]) -> Charge:
+        return Surprise(self.value(t, variables) - parts[0])
+
+    def _solve(self, batch: Batch, charges: dict[int, Charge]) -> Tensor:
+        return best_gains(self.problem, batch, self.grids, charges, self.convex)
 
     @torch.no_grad()
     def chunk(self, count: int, random: torch.Generator) -> Tensor:
         """Return the bound's terms, as gains, on ``count`` fresh paths."""
-        rows, total = torch.arange(count), torch.zeros(count, dtype=torch.float64)
-        state, states, charges = self.process.initial(count, total), [], []
+        rows, like = torch.arange(count), torch.zeros(count, dtype=torch.float64)
+        state, states, charges = self.process.initial(count, like), [], {}
         rule = self.rule if self.aversion else None
-        own = None if rule is None else rule.begin(rows, total)
+        own = None if rule is None else rule.begin(rows, like)
         for t in range(self.process.dates):
             if t or self.process.random_start:
                 level = None if rule is None or own is None else rule.allowed.level(own)[0]
-                state, charge, price = self._step(t, state, level, random)
-                total = total + price
-                if t:
-                    charges.append(charge)
-                else:  # the level before date 0 is given, so its charge is the same for every strategy
-                    total = total - charge[:, 0]
+                state, charges[t] = self._advance(t, state, level, random)
             states.append(state)
             if rule is not None:
                 own = rule.step(t, observe(state), own)[1]
         batch = Batch({name: torch.stack([each[name] for each in states]) for name in state}, rows)
-        return total + best_gains(self.problem, batch, self.grids, charges)
+        gains = self._solve(batch, charges)
+        self.slacks = {t: charge.slack for t, charge in charges.items() if isinstance(charge, TiltedSurprise)}
+        return gains
 
     def sample(self, count: int, *seed: object) -> Tensor:
         """Return at least ``count`` terms; the ranks share the chunks."""
-        widest = max(grid.points for grid in self.grids)
+        if self.aversion and not self.slacks:
+            self.chunk(SLACK_PATHS, generator(*seed, "slack"))
+        widest = self.copies * max(grid.points for grid in self.grids)
         size = max(16, min(CACHED_LEVELS // widest, HELD_CHARGES // (widest * len(self.grids)), LARGEST_CHUNK, count))
         chunks = math.ceil(count / size)
         own, parts = ranks.share(chunks), [torch.empty(0, size, dtype=torch.float64)]

@@ -135,7 +135,7 @@ class Store(tg.Interval):
         return volume
 
     def check_state(self, t: int, seen: Any, state: Tensor) -> None:
-        if not 0 <= float(state) <= self.facility.capacity:
+        if not -self.facility.slack <= float(state) <= self.facility.capacity + self.facility.slack:
             raise tg.InputError(
                 f"the level must be from 0 to the capacity {self.facility.capacity:g}, not {float(state):g}"
             )

@@ -11,6 +11,10 @@ from torchgal.scenarios import noise
 
 LLOYD_ROUNDS = 200
 """Lloyd's method starts from the asymptotically optimal points, and after this many rounds they have all but stopped."""
+GRID_BRANCHES, GRID_REACH = 48, 8.5
+"""Beyond this many standard deviations lies 2e-17 of the mass, which is below rounding."""
+DIGITS = 52
+"""A double holds this many binary digits of a uniform number, and the half that keeps it off 0 and 1."""
 
 
 def quadrature(factors: int, count: int, reach: float = 5.0) -> tuple[Tensor, Tensor]:
@@ -29,6 +33,14 @@ def quadrature(factors: int, count: int, reach: float = 5.0) -> tuple[Tensor, Te
     root = torch.linalg.cholesky(half.T @ half / len(half))
     half = torch.linalg.solve_triangular(root, half.T, upper=False).T
     return torch.cat([half, -half]), torch.full((2 * len(half),), 0.5 / len(half), dtype=torch.float64)
+
+
+def turned(nodes: Tensor, generator: torch.Generator) -> Tensor:
+    """Return ``nodes`` (B, factors) under a random rotation, which the normal law does not notice. One factor's stay."""
+    factors = nodes.shape[1]
+    if factors == 1:
+        return nodes
+    return nodes @ torch.linalg.qr(torch.randn(factors, factors, generator=generator, dtype=nodes.dtype)).Q
 
 
 def stratified(parents: int, branches: int, factors: int, generator: torch.Generator) -> Tensor:
@@ -56,6 +68,29 @@ def tail_strata(parents: int, branches: int, reach: float, generator: torch.Gene
     place = 1 - torch.rand(parents, branches // 2, generator=generator, dtype=torch.float64)
     half = torch.special.ndtri(torch.lerp(edges[:-1], edges[1:], place))
     return torch.cat([half, -half], dim=1)[..., None], edges.diff().repeat(2)
+
+
+def shifted_grid(parents: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Return one factor's points (parents, branches, 1) on an even grid with a random shift, and their probabilities.
+
+    The probabilities follow the normal density. By Poisson's summation formula their sum does not depend on the shift, to
+    within 2 exp(−2π² / step²), so a point picked by them is standard normal up to rounding. The mean of a smooth function
+    over the points has next to no noise.
+    """
+    shift = torch.rand(parents, 1, generator=generator, dtype=torch.float64)
+    points = (torch.arange(GRID_BRANCHES) + shift) * (2 * GRID_REACH / GRID_BRANCHES) - GRID_REACH
+    return points[..., None], torch.softmax(-points.square() / 2, dim=1)
+
+
+def shifted_net(parents: int, branches: int, factors: int, generator: torch.Generator) -> Tensor:
+    """Return Sobol points (parents, an even number of branches, factors) with random digital shifts, in mirrored pairs.
+
+    Each point is standard normal. Unlike a Latin hypercube's, they are also well spread over pairs of factors.
+    """
+    net = torch.quasirandom.SobolEngine(factors).draw(branches // 2, dtype=torch.float64).mul_(2**DIGITS).long()
+    digits = net ^ torch.randint(2**DIGITS, (parents, 1, factors), generator=generator)
+    half = torch.special.ndtri((digits.double() + 0.5) / 2**DIGITS)
+    return torch.cat([half, -half], dim=1)
 
 
 def shifted_sobol(parents: int, branches: int, factors: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

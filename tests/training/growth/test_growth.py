@@ -68,7 +68,7 @@ def test_a_put_grows_from_a_process_and_from_a_bare_file():
 def test_two_copies_of_one_asset_are_valued_like_one_by_regression():
     market = tg.GBM([38, 38], 0.06, 0.3, steps=4, steps_per_year=4, correlation=1.0)
     policy, found = grown(tg.problems.bermudan(market, strike=40, rate=0.06)[0], None, market, rounds=1)
-    assert policy.basis.parts[0].kind == "regression-1"
+    assert policy.basis.parts[0].kind == "regression-2"
     assert near(found, truth.put(truth.gbm(38, 0.06, 0.3, 4, 4, 601), 40, 0.06, 4), 0.002)
 
 

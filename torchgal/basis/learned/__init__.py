@@ -4,7 +4,18 @@ from torchgal.basis.learned.cuts import CutRule
 from torchgal.basis.learned.network import NetworkRule
 from torchgal.basis.learned.rule import Learned, inputs
 from torchgal.basis.learned.steered import SteeredRule
-from torchgal.basis.learned.value import RegressionRule, TableRule
+from torchgal.basis.learned.value import LookaheadRegressionRule, LookaheadTableRule, RegressionRule, TableRule
 from torchgal.basis.learned.wealth import WealthRule
 
-__all__ = ["CutRule", "Learned", "NetworkRule", "RegressionRule", "SteeredRule", "TableRule", "WealthRule", "inputs"]
+__all__ = [
+    "CutRule",
+    "Learned",
+    "LookaheadRegressionRule",
+    "LookaheadTableRule",
+    "NetworkRule",
+    "RegressionRule",
+    "SteeredRule",
+    "TableRule",
+    "WealthRule",
+    "inputs",
+]

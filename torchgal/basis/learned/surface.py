@@ -32,12 +32,20 @@ def bracket(knots: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def expand(inputs: Tensor, shape: dict[str, Tensor]) -> Tensor:
-    """Return regression terms (scenarios, terms): a constant, the inputs, hinges in each, and radial bumps."""
-    x = (inputs - shape["centre"].to(inputs)) / shape["spread"].to(inputs)
-    hinges = (x[:, :, None] - shape["hinges"].to(x)).clamp_(min=0).flatten(1)
-    bumps = shape["bumps"].to(x)
-    distance = torch.addmm(bumps.square().sum(dim=1), x, bumps.T, alpha=-2).add_(x.square().sum(dim=1, keepdim=True))
-    return torch.cat([torch.ones_like(x[:, :1]), x, hinges, distance.mul_(-shape["sharpness"].to(x)).exp_()], dim=1)
+    """Return regression terms (scenarios, terms): a constant, the inputs, hinges in each, and radial bumps.
+
+    If the ``shape`` has ``pairs`` (2, products) of inputs, their products follow.
+    """
+    x = ((inputs - shape["centre"].to(inputs)) / shape["spread"].to(inputs)).T.contiguous()
+    hinges = (x[:, None] - shape["hinges"].to(x)[..., None]).clamp_(min=0).flatten(0, 1)
+    bumps, sharpness = shape["bumps"].to(x), shape["sharpness"].to(x)
+    # −sharpness · |x − bump|², as one product of matrices
+    ones, squares = torch.ones_like(x[:1]), x.square().sum(dim=0, keepdim=True)
+    factors = torch.cat([2 * bumps, -bumps.square().sum(dim=1, keepdim=True), -torch.ones_like(bumps[:, :1])], dim=1)
+    terms = [ones, x, hinges, ((sharpness * factors) @ torch.cat([x, ones, squares])).exp_()]
+    if "pairs" in shape:
+        terms.append(x[shape["pairs"][0]] * x[shape["pairs"][1]])
+    return torch.cat(terms).T
 
 
 def golden_search(

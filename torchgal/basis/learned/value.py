@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchgal.basis.learned.moves import Moves
 from torchgal.basis.learned.rule import Learned, inputs
 from torchgal.basis.learned.surface import along, best_wish, bracket, expand, locate
 from torchgal.errors import InputError
@@ -61,3 +62,46 @@ class RegressionRule(Learned):
 
         rounds = 0 if allowed.all_or_nothing else SEARCH_ROUNDS
         return best_wish(worth, *allowed.span(t, seen, level), allowed.rest(level), rounds)[0]
+
+
+class LookaheadTableRule(Learned):
+    """The best of the actions that ``Moves`` lists, given the value after the decision at knots of the one variable.
+
+    It suits a set that is not convex, where the best wish jumps and cannot be interpolated. Each of ``tensors["dates"]``
+    has ``knots``, the ``levels`` after the decision (the ends of an even grid), the values ``ahead`` (knots, levels), and
+    the ``rounds`` of golden sections. ``tensors["sign"]`` turns cash flows into gains.
+    """
+
+    kind = "table-2"
+    exhaustive = True
+
+    def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
+        table, level = self.tensors["dates"][t], self.allowed.level(state)
+        row, down = bracket(table["knots"].to(level), inputs(t, seen)[:, 0].to(level))
+        values = table["ahead"].to(level)
+        return _best_move(self, t, seen, level, values[row].lerp_(values[1:][row], down[:, None]))
+
+
+class LookaheadRegressionRule(RegressionRule):
+    """The best of the actions that ``Moves`` lists, given a regression of the value after the decision.
+
+    Its tensors are those of ``RegressionRule``, and at each date the ``rounds`` of golden sections. Where these are None,
+    it searches as that rule does. Its ``shape`` may have products of inputs.
+    """
+
+    kind = "regression-2"
+
+    def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
+        fit, level = self.tensors["dates"][t], self.allowed.level(state)
+        if fit["rounds"] is None or _interval(self.allowed).all_or_nothing:
+            return super().wish(t, seen, state)
+        ahead = expand(inputs(t, seen, self.features).to(level), fit["shape"]) @ fit["coefficients"].to(level)
+        return _best_move(self, t, seen, level, ahead)
+
+
+def _best_move(rule: Learned, t: int, seen: Seen, level: Tensor, ahead: Tensor) -> Tensor:
+    """Return the best wish, given the value ``ahead`` (scenarios, levels)."""
+    assert rule.cash is not None
+    date, allowed = rule.tensors["dates"][t], _interval(rule.allowed)
+    moves = Moves(allowed, t, seen, level, rule.cash, rule.tensors["sign"], date["levels"], ahead.shape[1])
+    return moves.best(ahead.T, date["rounds"])[0]

@@ -1,0 +1,189 @@
+"""The best action among those at which the worth of a decision can have a peak, when what lies ahead is on a grid.
+
+Between two levels of the grid the value ahead is straight. If the cash flow and the next level are straight too, on
+either side of doing nothing, the best action is to do nothing, to go to a limit, or to land on a level of the grid. That
+needs no concavity.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgal.basis.learned.surface import golden_search
+from torchgal.feasible import Interval
+
+NEAR = 1e-9
+"""A level within this share of a cell of a grid point is on it."""
+MOST_CANDIDATES = 48
+"""Where the worth is concave, golden sections are quicker than trying more candidates than this."""
+MOST_UNITS = 256
+"""Up to this many whole decisions are all tried, and of more, this many evenly spread."""
+CACHED_NUMBERS = 2**16
+"""Candidates are valued about this many numbers at a time, so that temporaries stay in the cache."""
+
+
+def places(level: Tensor, ends: tuple[float, float], points: int) -> Tensor:
+    """Return levels in units of a grid's cells, from its lower end."""
+    low, high = ends
+    return (level - low) * ((points - 1) / (high - low) if high > low else 0.0)
+
+
+def read(columns: Tensor, place: Tensor) -> Tensor:
+    """Interpolate ``columns`` (points, n) at ``place`` (any number, 1 or n), and go on straight outside."""
+    cell = place.clamp(0, len(columns) - 2).floor_()
+    within, index = place - cell, cell.long()
+    if place.shape[1] > 1:
+        return columns.gather(0, index).lerp_(columns[1:].gather(0, index), within)
+    return columns.index_select(0, index[:, 0]).lerp_(columns[1:].index_select(0, index[:, 0]), within)
+
+
+def shared(values: Tensor) -> Tensor:
+    """Return ``values`` (..., n) with one column if all are alike, as limits mostly are."""
+    first = values[..., :1]
+    return first if values.stride(-1) == 0 or torch.equal(values, first.expand_as(values)) else values
+
+
+def sparingly(function: Callable[..., Any], count: int, *tensors: Tensor) -> Any:
+    """Return a user's function of ``tensors`` (·, 1 or ``count`` scenarios), which it gets whole only if it must.
+
+    What is the same in every scenario, as levels and limits mostly are, is then worked out once.
+    """
+    try:
+        return function(*(tensor[:, :1] if tensor.stride(1) == 0 else tensor for tensor in tensors))
+    except (RuntimeError, IndexError, ValueError):
+        return function(*(tensor.expand(-1, count) for tensor in tensors))
+
+
+def spans(allowed: Interval, t: int, seen: Any, level: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the limits at each ``level`` (levels, n), as (levels, 1 or n). At a dead end they meet."""
+    low, high = sparingly(partial(allowed.limits, t, seen), level.shape[1], level)
+    low, high, _ = torch.broadcast_tensors(low, high, level[:, :1])
+    return shared(torch.minimum(low, high)), shared(high)
+
+
+def landing(allowed: Interval, t: int, seen: Any, level: Tensor, action: Tensor) -> Tensor:
+    """Return the level after an ``action`` (levels, 1 or n) from each ``level`` (levels, n), as (levels, 1 or n)."""
+    after = sparingly(partial(allowed.move, t, seen), level.shape[1], level, action)
+    return shared(torch.broadcast_tensors(after, level[:, :1])[0])
+
+
+@dataclass
+class Moves:
+    """What can be done at date ``t`` from each ``level`` (levels, n), where ``sign`` makes a gain of ``cash``.
+
+    The level after the decision has a grid of ``points`` between ``ends``.
+    """
+
+    allowed: Interval
+    t: int
+    seen: Any
+    level: Tensor
+    cash: Callable[..., Tensor]
+    sign: float
+    ends: tuple[float, float]
+    points: int
+
+    def __post_init__(self) -> None:
+        self._set_limits(*spans(self.allowed, self.t, self.seen, self.level))
+
+    def _set_limits(self, low: Tensor, high: Tensor) -> None:
+        self.low, self.high = shared(low), shared(high)
+        self.rest = self.allowed.rest(shared(self.level)).maximum(self.low).minimum(self.high)
+
+    def narrow(self, low: Tensor, high: Tensor) -> None:
+        """Keep to other limits too, as far as the present ones allow."""
+        high = high.clamp(self.low, self.high)
+        self._set_limits(low.clamp(self.low, high), high)
+
+    def place(self, action: Tensor) -> Tensor:
+        """Return where an action (levels, 1 or n) lands on the next grid."""
+        return places(landing(self.allowed, self.t, self.seen, self.level, action), self.ends, self.points)
+
+    def _cash(self, level: Tensor, action: Tensor) -> Tensor:
+        cash: Tensor = sparingly(partial(self.cash, self.t, self.seen), self.level.shape[1], level, action)
+        return cash.expand(len(level), self.level.shape[1])
+
+    def gains(self, actions: Tensor) -> Tensor:
+        """Return the gains (K, levels, n) of actions (K, levels, 1 or n)."""
+        cash = self._cash(shared(self.level).repeat(len(actions), 1), actions.flatten(0, 1))
+        return (cash if self.sign > 0 else -cash).unflatten(0, (len(actions), -1))
+
+    def worth(self, action: Tensor, ahead: Tensor) -> Tensor:
+        """Return an action's gain plus the value ``ahead`` (points, n) where it lands."""
+        return read(ahead, self.place(action)).add_(self._cash(self.level, action), alpha=self.sign)
+
+    def is_straight(self) -> bool:
+        """Say whether the gain and the next level are straight on either side of doing nothing, by their midpoints."""
+        low, rest, high = torch.broadcast_tensors(self.low, self.rest, self.high)
+        actions = torch.stack([low, (low + rest) / 2, rest, (rest + high) / 2, high])
+        landings = torch.stack(torch.broadcast_tensors(*map(self.place, actions)))
+        for values, size in ((self.gains(actions), 0.0), (landings, 1.0)):
+            bulge = values[1::2].mul(2).sub_(values[:-1:2]).sub_(values[2::2]).abs_()
+            if not bulge.max() <= NEAR * max(float(values[::2].abs().max()), size):
+                return False
+        return True
+
+    def candidates(self) -> tuple[Tensor, Tensor]:
+        """Return the actions to try and where they land, each (K, levels, 1 or n). The first is to do nothing."""
+        corners = [self.rest, *(end for end in (self.low, self.high) if not torch.equal(end, self.rest))]
+        if self.allowed.unit is not None:
+            units = ((self.high - self.low) / self.allowed.unit).round()
+            stride = (units / MOST_UNITS).ceil().clamp(min=1)
+            steps = range(1, int((units / stride).max().ceil()))
+            corners += [(self.low + step * stride * self.allowed.unit).minimum(self.high) for step in steps]
+        parts = torch.broadcast_tensors(*corners, *map(self.place, corners))
+        actions, landings = torch.stack(parts[: len(corners)]), torch.stack(parts[len(corners) :])
+        if self.allowed.unit is not None or len(corners) == 1:
+            return actions, landings
+        ends = [0, 1 if corners[1] is self.low else 0, -1 if corners[-1] is self.high else 0]
+        (rest, low, high), (at_rest, at_low, at_high) = ([part[at] for at in ends] for part in (actions, landings))
+        least, most = at_low.minimum(at_high), at_low.maximum(at_high)
+        first = (least + NEAR).floor_().add_(1)
+        count = int((most - NEAR - first).nan_to_num(nan=-1.0).max().floor().clamp(-1, self.points)) + 1
+        if count == 0:
+            return actions, landings
+        nodes = (first + torch.arange(count, device=first.device)[:, None, None]).minimum(most)
+        away = nodes - at_rest
+        to_high, to_low = (away / (end - at_rest) for end in (at_high, at_low))
+        shares = [share.nan_to_num_(nan=0.0, posinf=0.0, neginf=0.0).clamp_(0, 1) for share in (to_high, to_low)]
+        between = rest.addcmul(shares[0], high - rest).addcmul_(shares[1], low - rest)
+        return torch.cat([actions, between.clamp_(low, high)]), torch.cat([landings, nodes])
+
+    def count(self) -> float:
+        """Return about how many ``candidates`` there are."""
+        return 2 + float((self.place(self.high) - self.place(self.low)).abs().max())
+
+    def _worths(self, actions: Tensor, landings: Tensor, ahead: Tensor) -> Tensor:
+        return read(ahead, landings.flatten(0, 1)).unflatten(0, landings.shape[:2]).add_(self.gains(actions))
+
+    def _blocks(self) -> Iterator[tuple[Tensor, ...]]:
+        size = max(CACHED_NUMBERS // self.level.numel(), 1)
+        return zip(*(part.split(size) for part in self.candidates()), strict=True)
+
+    def best_worth(self, ahead: Tensor) -> Tensor:
+        """Return the highest gain plus value ``ahead`` (points, n) of any candidate, (levels, n)."""
+        top = None
+        for actions, landings in self._blocks():
+            worth = self._worths(actions, landings, ahead).amax(dim=0)
+            top = worth if top is None else torch.maximum(top, worth, out=top)
+        assert top is not None
+        return top
+
+    def best(self, ahead: Tensor, rounds: int = 0) -> tuple[Tensor, Tensor]:
+        """Return the best action and its worth, each (levels, n). Doing nothing wins ties.
+
+        Where the gain is curved, ``rounds`` of golden sections add a candidate between the others.
+        """
+        wish, top = self.rest.expand_as(self.level), torch.full_like(self.level, -torch.inf)
+        for actions, landings in self._blocks():
+            for action, worth in zip(actions, self._worths(actions, landings, ahead), strict=True):
+                wish, top = action.where(worth > top, wish), top.maximum(worth)
+        if not rounds or self.allowed.unit is not None:
+            return wish, top
+        low, high = self.low.expand_as(wish), self.high.expand_as(wish)
+        points, worths = golden_search(lambda action: self.worth(action, ahead), low, high, rounds)
+        return points[1].where(worths[1] > top, wish), top.maximum(worths[1])
