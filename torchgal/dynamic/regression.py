@@ -154,5 +154,7 @@ class RegressionValue(GridValue):
             return None
         problem, dates = self.problem, [self._after[t] for t in range(self.source.dates)]
         assert problem.allowed is not None
-        tensors = {"dates": dates, "sign": self.sign}
+        # A process's few variables are its whole state, and their products fit it as well as a table would.
+        exhaustive = isinstance(self.source, Process) and dates[-1]["shape"]["pairs"].numel() > 0
+        tensors = {"dates": dates, "sign": self.sign, "exhaustive": exhaustive}
         return LookaheadRegressionRule(name, tensors, problem.allowed, problem.cash, problem.features)

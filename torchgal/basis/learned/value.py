@@ -86,10 +86,15 @@ class LookaheadRegressionRule(RegressionRule):
     """The best of the actions that ``Moves`` lists, given a regression of the value after the decision.
 
     Its tensors are those of ``RegressionRule``, and at each date the ``rounds`` of golden sections. Where these are None,
-    it searches as that rule does. Its ``shape`` may have products of inputs.
+    it searches as that rule does. Its ``shape`` may have products of inputs. ``tensors["exhaustive"]`` says that the fit
+    leaves a network nothing to find.
     """
 
     kind = "regression-2"
+
+    @property
+    def exhaustive(self) -> bool:  # type: ignore[override]
+        return bool(self.tensors.get("exhaustive", False))
 
     def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         fit, level = self.tensors["dates"][t], self.allowed.level(state)
