@@ -17,9 +17,10 @@ from torchgal.training.solving.fitting import Fitter
 
 FIRST_LOOK = 2**14
 """A first look at the policy takes at most this many scenarios."""
-ERRORS_IN_ROOM, FINEST = 6.0, 0.05
-"""Two 99% bounds lie 4.7 standard errors farther apart than their estimates. A closer look makes this many fit into the
-room that is left, but aims at no less than this share of the gap."""
+MARGIN = 3.0
+"""A 99% bound lies about 2.4 standard errors from its estimate, and a closer look allows for this many."""
+MORE_FOR_POLICY, MORE_FOR_OPTIMUM = 64, 8
+"""A closer look takes at most this many times the first one's work, times the effort. The optimum's is far dearer."""
 
 
 def _optimum(fitter: Fitter, policy: Policy, precision: float | None) -> Optimum:
@@ -42,8 +43,21 @@ def _evaluated(fitter: Fitter, policy: Policy, precision: float | None) -> Resul
     options: dict[str, Any] = {"seed": derive_seed(settings.seed, "growth/policy", int(precision is None))}
     if not isinstance(source, Scenarios):
         options |= {"precision": precision} if precision else {"scenarios": min(FIRST_LOOK, 2 * settings.scenarios)}
-    result = evaluate(policy, source, dtype=settings.numbers.dtype, device=settings.numbers.device, **options)
+    alone = replace(policy, problem=replace(policy.problem, baselines={}))
+    result = evaluate(alone, source, dtype=settings.numbers.dtype, device=settings.numbers.device, **options)
     return replace(result, constraints={})
+
+
+def _closer(result: Result, optimum: Optimum, asked: float, effort: float) -> tuple[float, float] | None:
+    """Return standard errors for the policy and the optimum that would show the gap to be met, if they are affordable."""
+    policy, allowed = result.policy, asked * min(abs(result.policy.estimate), abs(optimum.estimate))
+    room = (allowed - max((policy.estimate - optimum.estimate) * (1 if result.sense == "min" else -1), 0.0)) / MARGIN
+    own = policy.stderr / math.sqrt(max(MORE_FOR_POLICY * effort, 1))
+    other = optimum.stderr / math.sqrt(max(MORE_FOR_OPTIMUM * effort, 1))
+    if not room > own + other:
+        return None
+    other = optimum.stderr if own + optimum.stderr < room else other
+    return room - other, other
 
 
 def measure_gap(fitter: Fitter, policy: Policy) -> float:
@@ -53,14 +67,12 @@ def measure_gap(fitter: Fitter, policy: Policy) -> float:
     if not optimum.reliable:
         raise InputError("the bound on the optimum is not reliable")
     result = _evaluated(fitter, policy, None).with_optimum(optimum)
-    allowed = asked * min(abs(result.policy.estimate), abs(optimum.estimate))
-    room = allowed - (result.policy.estimate - optimum.estimate) * (1 if result.sense == "min" else -1)
-    met = result.relative_gap is not None and result.relative_gap <= asked
-    if not met and allowed and room > 0 and not isinstance(fitter.source, Scenarios):
-        precision = max(min(room, allowed) / ERRORS_IN_ROOM, FINEST * allowed)
-        if optimum.stderr > precision:
-            optimum = _optimum(fitter, policy, precision)
-        result = _evaluated(fitter, policy, precision).with_optimum(optimum)
+    unmet = result.relative_gap is None or result.relative_gap > asked
+    sampled = not isinstance(fitter.source, Scenarios)
+    if unmet and sampled and (errors := _closer(result, optimum, asked, fitter.settings.effort)):
+        if errors[1] < optimum.stderr:
+            optimum = _optimum(fitter, policy, errors[1])
+        result = _evaluated(fitter, policy, errors[0]).with_optimum(optimum)
     return math.inf if result.relative_gap is None else result.relative_gap
 
 

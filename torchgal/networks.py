@@ -1,7 +1,7 @@
 """The one small network that learned rules and importance sampling both use, and its optimiser."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -37,6 +37,19 @@ class Perceptron(nn.Module):
         return {name: tensor.detach().to("cpu", copy=True) for name, tensor in self.named_parameters()}
 
 
+def flat_gradient(loss: Tensor, weights: Sequence[Tensor]) -> Tensor:
+    """Return the gradient of ``loss`` as one vector, with no NaN from a branch that is not taken."""
+
+    def gradient() -> Tensor:
+        parts = torch.autograd.grad(loss, weights, retain_graph=True, materialize_grads=True)
+        return torch.cat([part.flatten() for part in parts])
+
+    if (found := gradient()).sum().isfinite():
+        return found
+    ignore_unused_branches(loss)
+    return gradient()
+
+
 class Adam(torch.optim.Adam):
     """Torch's Adam, stepped from one flat gradient, which ranks can add up and a caller can clip."""
 
@@ -49,28 +62,19 @@ class Adam(torch.optim.Adam):
     """Fits last a few hundred steps, so the mean square forgets ten times faster than Adam's default."""
 
     def __init__(self, network: nn.Module) -> None:
-        self._weights = list(network.parameters())
-        super().__init__(self._weights, betas=self.MEMORY, fused=True)
+        self.weights = list(network.parameters())
+        super().__init__(self.weights, betas=self.MEMORY, fused=True)
 
     def gradient(self, loss: Tensor) -> Tensor:
-        """Return the gradient of ``loss`` as one vector, with no NaN from a branch that is not taken.
+        """Return the gradient of ``loss`` as one vector. An entry that is not finite counts as zero, so its weight stays.
 
-        An entry that is still not finite counts as zero, so its weight stays. A network is only ever a candidate or a
-        proposal, and whether it is any good is judged by other means.
+        A network is only ever a candidate or a proposal, and whether it is any good is judged by other means.
         """
-        gradient = self._flat_gradient(loss)
-        if not gradient.sum().isfinite():
-            ignore_unused_branches(loss)
-            gradient = self._flat_gradient(loss)
-        return gradient.nan_to_num_(nan=0.0, posinf=0.0, neginf=0.0)
-
-    def _flat_gradient(self, loss: Tensor) -> Tensor:
-        parts = torch.autograd.grad(loss, self._weights, retain_graph=True, materialize_grads=True)
-        return torch.cat([part.flatten() for part in parts])
+        return flat_gradient(loss, self.weights).nan_to_num_(nan=0.0, posinf=0.0, neginf=0.0)
 
     def descend(self, gradient: Tensor, rate: float) -> None:
         """Take a step at the learning ``rate``."""
-        for weight, part in zip(self._weights, gradient.split([each.numel() for each in self._weights]), strict=True):
+        for weight, part in zip(self.weights, gradient.split([each.numel() for each in self.weights]), strict=True):
             weight.grad = part.view_as(weight)
         self.param_groups[0]["lr"] = rate
         self.step()

@@ -50,6 +50,14 @@ def battery():
     return [policy.fit.objective, tg.bound_optimum(problem, market, "cuts", policy=policy, precision=5e-4).bound]
 
 
+def steered():
+    """Return what a network earns after a few steps."""
+    market = tg.GBM([1.0, 1.0], [0.02, 0.08], [0.02, 0.2], steps=2)
+    problem = tg.problems.portfolio(market, tg.Entropic(risk_aversion=2), cost=0.01)[0]
+    policy = tg.train(problem, None, market, grow=True, rounds=2, effort=0.03, scenarios=512)
+    return [float(part.kind == "steered-1") for part in policy.basis.parts] + [policy.fit.objective]
+
+
 def answers():
     averse, tail = swing(tg.Entropic(risk_aversion=3)), swing(tg.CVaR(tail=0.2, weight=0.5))
     paths = tg.Scenarios({"price": stream(MARKET, 3002, 0).take(0, 3002).path.price}, group=2).split()
@@ -66,6 +74,7 @@ def answers():
         "file": figures(tg.train(*tail, paths[0]), paths[1]),
         "growth": figures(tg.train(*averse, MARKET, scenarios=1024, grow=True, rounds=2), MARKET, scenarios=4096),
         "cuts": battery(),
+        "steered": steered(),
         "dual": [tg.bound_optimum(tg.problems.bermudan(MARKET, strike=1.1)[0], MARKET).bound],
     }
 

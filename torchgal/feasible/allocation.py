@@ -11,6 +11,8 @@ from torchgal.errors import InputError, check_choice, check_count, check_number
 
 ROUNDING = 1e-12
 """Proportions that miss a limit by no more than this meet it."""
+FLAT = 1e-100
+"""A slope below this comes from a proportion of zero. Dividing by it would overflow in the gradient."""
 SWEEPS = 12
 """Groups are mended in turn at most this often. Mending one can break another, though by less each time."""
 
@@ -131,6 +133,7 @@ def affordable_step(start: Tensor, step: Tensor, held: Tensor, allowance: Tensor
         over = (base + share * slope > allowance * (1 + ROUNDING)) & (share > 0)
         if not over.any():
             break
-        root = ((allowance - base) / slope.where(slope > 0, 1.0)).where(slope > 0, 0.0)
+        rises = slope > FLAT
+        root = ((allowance - base) / slope.where(rises, 1.0)).where(rises, 0.0)
         share = root.clamp(0, 1).where(over, share)
     return share

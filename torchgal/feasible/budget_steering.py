@@ -63,14 +63,14 @@ class BudgetSteering(Steering):
         self._first_widths = (FIRST_WIDTH * budget.cost ** (1 / 3) / budget.assets).logit().repeat(2)
 
     def inputs(self, t: int, seen: Any, state: Tensor) -> Tensor:
-        """Return wealth over its start; with payments, today's as a share of the means; under costs, the proportions."""
+        """Return wealth over its start; with payments, today's as a share of the means; and proportions that matter."""
         budget = self.budget
         held, income = budget.means(t, seen, state)
         gross, income = held.sum(dim=-1, keepdim=True), income[..., None]
         parts = [(gross + income) / (budget.scale or 1.0)]
         if budget.owes:
             parts.append(income.clamp(max=0) / (gross + income.abs() + 1e-100))
-        if self.banded:
+        if self.banded or budget.turnover is not None:
             parts.append(held / (gross + 1e-100))
         return torch.cat(parts, dim=-1)
 
@@ -81,6 +81,9 @@ class BudgetSteering(Steering):
             return wish
         held, income = budget.means(t, seen, state)
         gross = held.sum(dim=-1)
+        if budget.contributes:
+            least, most = budget.contribution_limits(t, seen, state)
+            income = income + least + (most - least) * wish[..., -1]
         funds = (gross + income) * (1 - wish[..., assets]) if budget.spend else gross + income
         held = held / (torch.maximum(funds, LEAST_FUNDS * gross) + 1e-100)[..., None]
         below, above = (output[..., self.targets :] + self._first_widths.to(output)).sigmoid().chunk(2, dim=-1)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgal import ranks
 from torchgal.basis.learned import NetworkRule
 from torchgal.model import Problem
-from torchgal.networks import Adam
+from torchgal.networks import Adam, flat_gradient
 from torchgal.scenarios import Batch
 from torchgal.training.growth.control import GradientControl
 from torchgal.training.growth.soap import Soap
@@ -110,7 +110,9 @@ class Descent:
         """Take a step on a batch that the ranks share out, and say whether there was a gradient to follow."""
         share = ranks.share(len(batch))
         own = slice(share.start, share.stop)
-        decisions = self.decisions(batch[own])
+        outputs: list[Tensor] = []
+        with self.rule.network.register_forward_hook(lambda network, read, output: outputs.append(output)):
+            decisions = self.decisions(batch[own])
         local = self.losses(decisions, batch[own], None if partner is None else partner[own])
         if not local.requires_grad:
             self.journal.results[NO_GRADIENT] = True
@@ -119,11 +121,20 @@ class Descent:
         slopes = self.lagrangian.slopes(losses, batch.log_weights().log_softmax(dim=0))
         if controlled := batch.shocks is not None and batch.dates > 1:
             self.control.attach(decisions, batch, slopes.sum(dim=0), own)
-        gradient = ranks.total(self.optimiser.gradient((local * slopes[:, own]).sum()))
+        gradient = ranks.total(self._gradient((local * slopes[:, own]).sum(), outputs))
         if controlled:
             self.control.learn()
         self.optimiser.descend(gradient / gradient.norm().clamp(min=1.0), rate)
         return True
+
+    def _gradient(self, loss: Tensor, outputs: list[Tensor]) -> Tensor:
+        """Return the gradient. A scenario whose derivative in an output is not finite is left out, lest it spoil all."""
+        gradient = flat_gradient(loss, self.optimiser.weights)
+        if not gradient.sum().isfinite():
+            for output in outputs:
+                output.register_hook(lambda rows: rows.where(rows.isfinite().all(dim=1, keepdim=True), 0.0))
+            gradient = flat_gradient(loss, self.optimiser.weights)
+        return gradient.nan_to_num_(nan=0.0, posinf=0.0, neginf=0.0)
 
 
 def pace(step: int, steps: int, warm_up: int) -> float:

@@ -42,16 +42,11 @@ class Soap:
             (network.second, network.second_bias),
             (network.last, network.last_bias),
         ]
-        self._weights = [weight for pair in self._pairs for weight in pair]
+        self.weights = [weight for pair in self._pairs for weight in pair]
         self._layers = [
             _Layer((m.numel() + b.numel()) // m.shape[1], m.shape[1], m.detach().double()) for m, b in self._pairs
         ]
         self._steps = 0
-
-    def gradient(self, loss: Tensor) -> Tensor:
-        """Return the gradient of ``loss`` as one vector. Entries that are not finite count as zero."""
-        parts = torch.autograd.grad(loss, self._weights, materialize_grads=True)
-        return torch.cat([part.flatten() for part in parts]).nan_to_num_(nan=0.0, posinf=0.0, neginf=0.0)
 
     @torch.no_grad()
     def descend(self, gradient: Tensor, rate: float) -> None:
