@@ -58,7 +58,7 @@ class LeastSquares:
 
     def fitted(self, coefficients: Tensor) -> Tensor:
         """Return the fit at its own points."""
-        return self._terms @ coefficients
+        return (coefficients.T @ self._terms.T).T  # each column is then contiguous, as a search over levels wants
 
 
 def _shape(points: Tensor) -> dict[str, Tensor]:
@@ -107,7 +107,7 @@ class RegressionValue(GridValue):
             after = fit.coefficients(self._ahead(t, variables, shocks))
         else:
             after = self._regress(fit, later)
-        moves, ahead = self._moves(t, observe(variables), len(self._design)), fit.fitted(after).T.contiguous()
+        moves, ahead = self._moves(t, observe(variables), len(self._design)), fit.fitted(after).T
         rounds = self._search(moves)
         values = (moves.best_worth(ahead) if rounds == 0 else self._maximise(moves, ahead, rounds)[1]).T
         self._exact[t] = rounds == 0 and self.grids[t].points * moves.count() <= MOST_EXACT_MOVES

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 _GOLDEN = (3 - math.sqrt(5)) / 2
+FAINTEST = -40.0
+"""A bump's exponent stops here, below rounding, since processors are very slow on numbers that are about to underflow."""
 
 
 def locate(level: Tensor, low: float, high: float, points: int) -> tuple[Tensor, Tensor]:
@@ -42,7 +44,7 @@ def expand(inputs: Tensor, shape: dict[str, Tensor]) -> Tensor:
     # −sharpness · |x − bump|², as one product of matrices
     ones, squares = torch.ones_like(x[:1]), x.square().sum(dim=0, keepdim=True)
     factors = torch.cat([2 * bumps, -bumps.square().sum(dim=1, keepdim=True), -torch.ones_like(bumps[:, :1])], dim=1)
-    terms = [ones, x, hinges, ((sharpness * factors) @ torch.cat([x, ones, squares])).exp_()]
+    terms = [ones, x, hinges, ((sharpness * factors) @ torch.cat([x, ones, squares])).clamp_(min=FAINTEST).exp_()]
     if "pairs" in shape:
         terms.append(x[shape["pairs"][0]] * x[shape["pairs"][1]])
     return torch.cat(terms).T

@@ -100,8 +100,8 @@ class LookaheadRegressionRule(RegressionRule):
         fit, level = self.tensors["dates"][t], self.allowed.level(state)
         if fit["rounds"] is None or _interval(self.allowed).all_or_nothing:
             return super().wish(t, seen, state)
-        ahead = expand(inputs(t, seen, self.features).to(level), fit["shape"]) @ fit["coefficients"].to(level)
-        return _best_move(self, t, seen, level, ahead)
+        terms = expand(inputs(t, seen, self.features).to(level), fit["shape"])
+        return _best_move(self, t, seen, level, (fit["coefficients"].to(level).T @ terms.T).T)
 
 
 def _best_move(rule: Learned, t: int, seen: Seen, level: Tensor, ahead: Tensor) -> Tensor:
