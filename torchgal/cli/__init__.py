@@ -6,9 +6,11 @@ import time
 import traceback
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib import import_module
 
 from torchgal.cli.arguments import parse
+from torchgal.cli.startup import starting
 from torchgal.cli.terminal import TRACEBACK, complain, explain, first_rank, with_notes
 
 WAIT_FOR_FIRST_RANK = 5
@@ -20,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words, args = list(sys.argv[1:] if argv is None else argv), None
     try:
         args = parse(words)
-        _dispatch(args)
+        _dispatch(args, own_process=argv is None)
         sys.stdout.flush()
     except SystemExit as stop:  # argparse exits after --help and --version
         if args is not None:
@@ -45,11 +47,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _dispatch(args: Namespace) -> None:
-    if args.command in ("run", "frontier", "evaluate"):
-        from torchgal.cli.ranks import joined
-
-        with joined():
-            import_module(f"torchgal.cli.{args.command}").command(args)
-    elif first_rank():
-        import_module(f"torchgal.cli.{args.command}").command(args)
+def _dispatch(args: Namespace, own_process: bool) -> None:
+    shared = args.command in ("run", "frontier", "evaluate")
+    if not (shared or first_rank()):
+        return
+    with starting() if own_process else nullcontext():
+        command = import_module(f"torchgal.cli.{args.command}").command
+    with import_module("torchgal.cli.ranks").joined() if shared else nullcontext():
+        command(args)
