@@ -59,7 +59,7 @@ def test_dimensions_beyond_sobols_are_independent_normals(monkeypatch):
 @given(st.integers(1, 70))
 def test_the_bridge_is_orthogonal_and_its_first_number_fixes_the_end(draws):
     identity = torch.eye(draws, dtype=torch.float64)
-    matrix = noise._bridge(identity)
+    matrix = noise.bridged(identity)
     torch.testing.assert_close(matrix @ matrix.T, identity)
     torch.testing.assert_close(matrix.sum(dim=0), math.sqrt(draws) * identity[0])
 

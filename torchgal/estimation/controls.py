@@ -44,22 +44,21 @@ def _known(batch: Batch, decisions: Tensor, factors: int) -> Tensor:
         value[:-1].reshape(batch.dates - 1, len(batch), -1)
         for value in (batch.values[next(iter(batch.path))], decisions)
     )
-    level, decision = variable.mean(dim=2), decision[..., -1].to(variable)
-    leads = (
-        (variable[..., :factors] - level[..., None]).unbind(2) if 1 < variable.shape[2] == batch.shocks.shape[2] else ()
-    )
-    return torch.stack([level, decision, decision.cumsum(dim=0), *leads]).float()
+    variable, decision = variable.transpose(1, 2).contiguous(), decision[..., -1].to(variable)
+    level = variable.mean(dim=1) if variable.shape[1] > 1 else variable[:, 0]
+    leads = (variable[:, :factors] - level[:, None]).unbind(1) if 1 < variable.shape[1] == batch.shocks.shape[2] else ()
+    return torch.stack([each.float() for each in (level, decision, decision.cumsum(dim=0), *leads)])
 
 
 def _increments(known: Tensor, shocks: Tensor) -> Iterator[Tensor]:
-    """Yield martingale increments (steps, n, factors), the most useful first."""
-    x, now, so_far = known[:3, ..., None]
+    """Yield martingale increments (steps, factors, n), the most useful first."""
+    x, now, so_far = known[:3, :, None]
     yield shocks
     yield shocks * x
     yield (held := shocks * so_far)
     yield held * x
     if len(known) > 3:
-        yield (leading := shocks * known[3:].movedim(0, 2).mul(2).tanh_())
+        yield (leading := shocks * known[3:].movedim(0, 1).mul(2).tanh_())
         yield leading * so_far
     yield (bent := shocks * x.tanh())
     yield bent * so_far
@@ -87,9 +86,12 @@ class Martingales:
             centre, spread = known.mean(dim=2, keepdim=True), known.std(dim=2, keepdim=True)
             self.scale = centre, (1 / spread).where(spread > CONSTANT * centre.abs(), 0.0).nan_to_num(posinf=0.0)
         known = known.sub_(self.scale[0]).mul_(self.scale[1]).clamp_(-CLIP, CLIP)
-        shocks, hats = batch.shocks[-known.shape[1] :, :, : self.factors].float(), self.hats.to(known)
-        sums = torch.cat([hats @ each.flatten(1) for each in islice(_increments(known, shocks), self.kinds)])
-        return sums.unflatten(1, (len(batch), -1)).transpose(0, 1).flatten(1).double()
+        shocks = batch.shocks[-known.shape[1] :, :, : self.factors].transpose(1, 2)
+        shocks, hats = shocks.to(known, memory_format=torch.contiguous_format), self.hats.to(known)
+        sums = torch.empty(self.kinds, len(hats), self.factors * len(batch), dtype=torch.float64, device=known.device)
+        for kind, each in enumerate(islice(_increments(known, shocks), self.kinds)):
+            sums[kind] = hats @ each.flatten(1)
+        return sums[: kind + 1].view(-1, len(batch)).T
 
 
 def _regress(controls: Tensor, terms: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Decisions between limits that depend on the state."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -116,10 +117,13 @@ class Interval(Statement):
                 f"at date {t} the limits have the shape {tuple(excess.shape[2:])} and a decision has "
                 f"{tuple(decision.shape[2:])}; they must match"
             )
-        scale = max(
-            torch.cat([limit.min()[None], limit.max()[None]]).abs().nan_to_num(posinf=0).max() for limit in (low, high)
+        ends = (
+            float(end)
+            for limit in (low, high)
+            for end in (limit.detach().aminmax() if limit.ndim else [limit.detach()])
         )
-        return excess.flatten(2).amax(dim=2) if excess.ndim > 2 else excess, float(scale)
+        scale = max((abs(end) for end in ends if math.isfinite(end)), default=0.0)
+        return excess.flatten(2).amax(dim=2) if excess.ndim > 2 else excess, scale
 
     def check_state(self, t: int, seen: Any, state: Tensor) -> None:
         low, high = torch.broadcast_tensors(*self.limits(t, seen, state))

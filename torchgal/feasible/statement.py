@@ -29,6 +29,8 @@ def as_decision(value: Any, like: Tensor) -> Tensor:
     """Return a number, a tensor or a tuple of them (stacked on a last axis) in the dtype and device of ``like``."""
     if isinstance(value, Tensor):
         return value.to(like)
+    if type(value) is float:  # the usual limit, which needs no reading
+        return like.new_full((), value)
     if isinstance(value, tuple | list):
         parts = [as_decision(part, like) for part in value]
         return torch.stack(torch.broadcast_tensors(*parts), dim=-1)

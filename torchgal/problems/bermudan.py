@@ -2,10 +2,26 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 import torchgal as tg
 from torchgal.problems.common import discounts, sample_prices, with_assets
+
+FEW_ASSETS = 8
+"""Torch reduces a short last axis slowly, so up to this many prices are compared one asset at a time."""
+
+
+def _largest(price: Tensor, count: int) -> Tensor:
+    """Return the ``count`` largest prices in falling order, (..., count)."""
+    if price.shape[-1] > FEW_ASSETS or not count:
+        return price.amax(dim=-1, keepdim=True) if count == 1 else price.topk(count).values
+    leaders: list[Tensor] = []
+    for asset in price.unbind(-1):
+        for rank, leader in enumerate(leaders, 1):
+            leaders[rank - 1], asset = leader.maximum(asset), leader.minimum(asset) if rank < count else asset
+        leaders = [*leaders, asset][:count]
+    return torch.stack(leaders, dim=-1) if count > 1 else leaders[0][..., None]
 
 
 def bermudan(
@@ -32,7 +48,7 @@ def bermudan(
 
     def worth(price: Tensor) -> Tensor:
         if price.ndim > 2:
-            price = price.amax(dim=2) if payoff == "max_call" else price.mean(dim=2)
+            price = _largest(price, 1)[..., 0] if payoff == "max_call" else price.mean(dim=2)
         return (strike - price if payoff == "put" else price - strike).clamp(min=0)
 
     def threshold(t: int, seen: Any, stopped: Tensor, level: Tensor) -> Tensor:
@@ -42,7 +58,7 @@ def bermudan(
         return (worth(seen.price) > 0) & (t == last)
 
     def features(t: int, seen: Any) -> tuple[Tensor, ...]:
-        leaders = with_assets(seen.price).topk(min(assets, 3) if payoff == "max_call" else 0, dim=2).values
+        leaders = _largest(with_assets(seen.price), min(assets, 3) if payoff == "max_call" else 0)
         return worth(seen.price), leaders, leaders[..., :1] - leaders[..., 1:2] if assets > 1 else leaders
 
     allowed = tg.Stop(first_date)

@@ -96,7 +96,7 @@ def sobol(seed: int, start: int, stop: int, draws: int, factors: int, bridge: bo
     if dimension < draws * factors:
         normal = torch.cat([normal, independent(seed, start, stop, draws * factors - dimension, 1)[..., 0].double()])
     shocks = normal.reshape(draws, factors, -1)
-    return (_bridge(shocks) if bridge else shocks).transpose(1, 2)
+    return (bridged(shocks) if bridge else shocks).transpose(1, 2)
 
 
 @lru_cache(maxsize=16)
@@ -110,7 +110,7 @@ def _bisections(draws: int) -> list[tuple[int, int, int]]:
     return order
 
 
-def _bridge(normal: Tensor) -> Tensor:
+def bridged(normal: Tensor) -> Tensor:
     """Return the increments of a Brownian path built end first, then by halves. The map is orthogonal."""
     draws = len(normal)
     walk = normal.new_zeros(draws + 1, *normal.shape[1:])

@@ -92,14 +92,13 @@ class Stream:
         shape = process.draws, process.factors
         if self.origin != "sobol":
             return noise.independent(self.seed, start, stop, *shape).to(self.precision.device, self.precision.dtype)
-        shocks = torch.empty(shape[0], stop - start, shape[1], dtype=self.precision.dtype, device=self.precision.device)
+        parts = []
         for scramble in range(start // self.unit, (stop - 1) // self.unit + 1):
             offset = scramble * self.unit
-            first, last = max(start, offset), min(stop, offset + self.unit)
-            seed = noise.derive_seed(self.seed, scramble)
-            points = noise.sobol(seed, first - offset, last - offset, *shape, bridge=process.law == "normal")
-            shocks[:, first - start : last - start] = points
-        return shocks
+            first, last = max(start, offset) - offset, min(stop - offset, self.unit)
+            parts.append(noise.sobol(noise.derive_seed(self.seed, scramble), first, last, *shape, bridge=False).mT)
+        normal = torch.cat(parts, dim=2) if len(parts) > 1 else parts[0]
+        return self.precision.cast((noise.bridged(normal) if process.law == "normal" else normal).mT)
 
     def chunks(self, rows: range | None = None, decided: int = 1) -> Iterator[Batch]:
         """Yield the scenarios ``rows`` (by default all) in chunks that hold whole groups of a file.

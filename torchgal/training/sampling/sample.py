@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchgal import progress, ranks
 from torchgal.basis import Basis, check_finite, feasible, keeps_directly, pieces, simulate, worst_breach
+from torchgal.basis.simulation import Walk
 from torchgal.errors import InputError
 from torchgal.model import Measure, Problem
 from torchgal.scenarios import Batch, Stream
@@ -87,7 +88,8 @@ class Sample:
         Each run's decisions overwrite the last one's.
         """
         with torch.no_grad(), progress.bar("simulating", len(self.batch)) as bar:
-            width, at, buffer = simulate(basis.select([0]), self.batch[:1])[0].numel(), 0, None
+            one, at, buffer = self.batch[:1], 0, None
+            width = Walk(basis.select([0]), one.rows, one.like).step(one.state(0))[0].numel()
             for piece in pieces(self.batch, len(basis), width):
                 buffer = simulate(basis, piece, None if buffer is None else buffer[:, :, : len(piece)])
                 yield slice(at, at + len(piece)), piece.double(), buffer
