@@ -22,6 +22,8 @@ class Strategies(ABC):
     """Whether they come from dynamic programming on the whole state: that has no sampling noise, and leaves nothing to find."""
     valuation: Valuation | None = None
     """What a single strategy takes each state to be worth, if it can say."""
+    is_hedged = False
+    """Whether a single strategy can give its ``exposures``."""
     notes: Sequence[str] = ()
     """What a user should know of how they were made."""
 
@@ -44,6 +46,13 @@ class Strategies(ABC):
     def keep_directly(self, keep: Callable[[Tensor, Batch], Tensor], batch: Batch) -> Tensor | None:
         """Return a linear function ``keep`` of their decisions, (strategies, n, ...), if there is such a way."""
         return None
+
+    def exposures(self, t: int, seen: Seen, state: Tensor) -> Tensor:
+        """Return how the value to go moves with the next shock, in the statement's ``state`` after date t's decision.
+
+        The result is (scenarios, 3): the coefficients of ``exposures.shapes``.
+        """
+        raise NotImplementedError
 
     def select(self, indices: list[int]) -> "Strategies":
         """Return the strategies with these numbers."""

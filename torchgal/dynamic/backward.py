@@ -9,6 +9,8 @@ A process gives the certainty equivalent by quadrature, which sees the tails tha
 """
 
 from abc import abstractmethod
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -18,7 +20,7 @@ from torchgal.basis.learned.moves import MOST_CANDIDATES, NEAR, Moves, spans
 from torchgal.basis.learned.surface import along, best_wish
 from torchgal.basis.learned.value import SEARCH_ROUNDS
 from torchgal.dynamic.levels import Grid, lattice_grids, level_grids
-from torchgal.dynamic.value import ValueToGo
+from torchgal.dynamic.value import Brief, ValueToGo
 from torchgal.model import Problem, allows_mixing
 from torchgal.scenarios import Batch, Process, Seen, Source, State, generator, noise, stream
 from torchgal.scenarios.batch import join
@@ -33,10 +35,12 @@ CACHED_NUMBERS = 2**19
 """Branches are valued about this many numbers at a time, so that temporaries stay in the cache."""
 WIDE_PATHS, WIDE_STRETCH = 4096, 2.0
 """The ranges of levels and variables are found on this many paths, whose shocks are stretched by this factor."""
-RANGE_PATHS = 1024
-"""Limits seldom depend on the path, so this many of those are enough for the range of levels."""
-LATTICE_PATHS = 32
-"""On this many the problem is tried for being straight between the points of a lattice."""
+RANGE_PATHS, MANY_DATES = 1024, 128
+"""Limits seldom depend on the path, so this many are enough for the range of levels. Past ``MANY_DATES`` they serve both."""
+HELD_LEVELS = 2**20
+"""A long horizon has fewer levels, so that dates × levels stay below this, and its tables fit in memory."""
+LATTICE_PATHS, LATTICE_DATES = 32, 48
+"""On this many, at about this many dates, the problem is tried for being straight between the points of a lattice."""
 HAIR = 1e-11
 """A level may miss its aim by this share of the largest, through rounding."""
 
@@ -78,11 +82,10 @@ def _straight_between(problem: Problem, batch: Batch, grids: list[Grid]) -> bool
 
     Then the value of the mean is straight between the points too, and a finer grid would add nothing.
     """
-    for t, seen in enumerate(batch.sights()):
-        halves = Grid(*grids[t].ends, 2 * grids[t].points - 1)
-        moves = moves_at(problem, t, seen, halves.levels(len(batch)), grids[t + 1])
-        corners = torch.stack(torch.broadcast_tensors(moves.low, moves.rest, moves.high))
-        landings = torch.stack(torch.broadcast_tensors(*map(moves.place, corners)))
+    for t in torch.linspace(0, batch.dates - 1, LATTICE_DATES).round().long().unique().tolist():
+        halves = Grid(grids[t].low, grids[t].high, 2 * grids[t].points - 1)
+        moves = moves_at(problem, t, batch.seen(t), halves.levels(len(batch)), grids[t + 1])
+        corners, landings = moves.corners
         if not (landings - landings.round())[:, ::2].abs().max() <= NEAR or not moves.is_straight():
             return False
         for values in (landings, moves.gains(corners)):
@@ -111,22 +114,43 @@ class GridValue(ValueToGo):
     def suits_source(source: Source) -> bool:
         return True
 
-    def __init__(self, problem: Problem, source: Source, seed: int, levels: int = LEVELS) -> None:
+    @classmethod
+    def grown(cls, problem: Problem, source: Source, seed: int, brief: Brief) -> Self:
+        return cls(problem, source, seed, brief=brief)
+
+    def __init__(
+        self, problem: Problem, source: Source, seed: int, levels: int = LEVELS, brief: Brief | None = None
+    ) -> None:
+        """With a ``brief`` only the rule is wanted, and the fit is checkpointed as it goes."""
         super().__init__(problem, source, seed)
+        self.for_rule_only = brief is not None
         self.interval, self.sign = problem.interval, -problem.reported.sign
         self.aversion = problem.reported.risk.aversion_by_date() or 0.0
-        wide = design_paths(source, seed, WIDE_PATHS, WIDE_STRETCH)
+        wide = design_paths(source, seed, WIDE_PATHS if source.dates <= MANY_DATES else RANGE_PATHS, WIDE_STRETCH)
         self.convex, points = allows_mixing(problem, source), levels // self.coarsening
-        self.grids = level_grids(self.interval, wide[:RANGE_PATHS], points, self.most_levels, self.convex)
+        most = min(self.most_levels, max(HELD_LEVELS // source.dates, points))
+        self.grids = level_grids(self.interval, wide[:RANGE_PATHS], points, most, self.convex)
         lattice = lattice_grids(self.grids) if self.convex and not self.aversion else None
         if lattice is not None and _straight_between(problem, wide[:LATTICE_PATHS], lattice):
             self.grids = lattice
         self._prepare(wide, CELLS // sum(grid.points for grid in self.grids))
-        with torch.no_grad(), progress.bar("fitting the value to go", source.dates, "date") as bar:
-            later = None
-            for t in reversed(range(source.dates)):
+        self._fit(brief or Brief())
+
+    @torch.no_grad()
+    def _fit(self, brief: Brief) -> None:
+        saved = brief.saved or {"date": self.source.dates, "later": None, "fitted": {}}
+        for name, by_date in saved["fitted"].items():
+            self._fitted()[name].update(by_date)
+        later = saved["later"]
+        with progress.bar("fitting the value to go", saved["date"], "date") as bar:
+            for t in reversed(range(saved["date"])):
                 later = self._fit_date(t, later)
+                brief.save(partial(dict, date=t, later=later, fitted=self._fitted()))
                 bar.update()
+
+    @abstractmethod
+    def _fitted(self) -> dict[str, dict[int, Any]]:
+        """Return all that has been fitted so far, as plain data by date."""
 
     @abstractmethod
     def _prepare(self, wide: Batch, room: int) -> None:
@@ -143,6 +167,10 @@ class GridValue(ValueToGo):
     @abstractmethod
     def width(self, t: int) -> int:
         """Return about how many numbers the temporaries take that value one branch at date t."""
+
+    def runs_at_once(self, t: int) -> int:
+        """Return how many runs of points with nodes of their own are valued together at date t."""
+        return 1
 
     def mean_before(self, t: int, branches: Branches) -> Tensor:
         """Return the mean of ``before`` over each parent's branches, (parents, levels)."""
@@ -167,11 +195,13 @@ class GridValue(ValueToGo):
         if t == self.source.steps:
             return torch.zeros(count, levels, dtype=torch.float64)
         size, parts = max(1, CACHED_NUMBERS // (len(shocks[1]) * self.width(t + 1))), []
-        random = generator(self.seed, "turns", t)
-        for start in range(0, count, size):
-            shocks = turned(shocks[0], random), shocks[1]
-            parents = {name: value[start : start + size] for name, value in variables.items()}
-            branches = branch(self.source, t + 1, parents, shocks)
+        random, runs, nodes = generator(self.seed, "turns", t), self.runs_at_once(t + 1), shocks[0]
+        for start in range(0, count, runs * size):
+            parents = {name: value[start : start + runs * size] for name, value in variables.items()}
+            some = min(runs * size, count - start)
+            turns = [nodes := turned(nodes, random) for _ in range(0, some, size)]
+            points = nodes if len(turns) == 1 else torch.stack(turns).repeat_interleave(size, dim=0)[:some]
+            branches = branch(self.source, t + 1, parents, (points, shocks[1]))
             if self.aversion:
                 values = branches.by_parent(self.before(t + 1, branches.states))
                 parts.append(certainty_equivalent(values, branches.probabilities, self.aversion))

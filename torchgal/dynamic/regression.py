@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgal.basis.learned import Learned, LookaheadRegressionRule, inputs
+from torchgal.basis.learned.kernels import MOST_COLUMNS, regress
 from torchgal.basis.learned.surface import expand
 from torchgal.dynamic.backward import GridValue, design_paths
 from torchgal.scenarios import Batch, Process, State, observe
@@ -23,6 +24,8 @@ NODES_OF_ONE_FACTOR, NODES_OF_SEVERAL = 13, 16
 """Few nodes will do, since the regression averages their error away."""
 MOST_EXACT_MOVES = 128
 """With at most this many levels × candidates, the value before a decision is found by deciding, which keeps its kinks."""
+RUNS_OF_FEW_LEVELS = 8
+"""For few levels the kernel holds no terms, so this many times more points fit in the cache."""
 LARGEST_EXPONENT = 20.0
 """One outlier's disutility is cut at e to this power, or it would be all that the regression sees."""
 
@@ -96,6 +99,9 @@ class RegressionValue(GridValue):
         self._before: dict[int, Tensor] = {}
         self._after: dict[int, dict[str, Any]] = {}
 
+    def _fitted(self) -> dict[str, dict[int, Any]]:
+        return {"exact": self._exact, "before": self._before, "after": self._after}
+
     def _fit_date(self, t: int, later: Tensor | None) -> Tensor:
         variables = self._design.state(t)
         fit = LeastSquares(inputs(t, observe(variables), self.problem.features))
@@ -136,12 +142,16 @@ class RegressionValue(GridValue):
     def width(self, t: int) -> int:
         return len(self._before[t]) + (self.grids[t].points if self.aversion or self._exact[t] else 0)
 
+    def runs_at_once(self, t: int) -> int:
+        return RUNS_OF_FEW_LEVELS if self._exact[t] and self.grids[t + 1].points <= MOST_COLUMNS else 1
+
     def before(self, t: int, variables: State) -> Tensor:
-        terms = self._terms(t, variables)
+        seen, after = observe(variables), self._after[t]
+        points = inputs(t, seen, self.problem.features)
         if not self._exact[t]:
-            return terms @ self._before[t]
-        ahead = self._after[t]["coefficients"].T @ terms.T
-        return self._moves(t, observe(variables), len(terms)).best_worth(ahead).T
+            return regress(points, after["shape"], self._before[t])
+        ahead = regress(points, after["shape"], after["coefficients"]).T.contiguous()
+        return self._moves(t, seen, len(points)).best_worth(ahead).T
 
     def mean_before(self, t: int, branches: Branches) -> Tensor:
         if self._exact[t]:

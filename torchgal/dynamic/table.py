@@ -3,15 +3,19 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchgal.basis.learned import Learned, LookaheadTableRule, TableRule, inputs
+from torchgal.basis.exposures import projection
+from torchgal.basis.learned import Learned, LookaheadTableRule, TableRule
+from torchgal.basis.learned.kernels import sum_parabolas
 from torchgal.basis.learned.moves import Moves
-from torchgal.basis.learned.surface import bracket
+from torchgal.basis.learned.value import EXPOSURES
 from torchgal.dynamic.backward import GridValue
 from torchgal.scenarios import Batch, Process, Source, State, observe
-from torchgal.scenarios.branching import Branches
+from torchgal.scenarios.branching import Branches, branch
+from torchgal.scenarios.horizon import LONG
 from torchgal.scenarios.quadrature import quadrature
 
 FEWEST_KNOTS, MOST_KNOTS, MOST_KNOTS_TO_STOP = 64, 256, 512
@@ -24,6 +28,8 @@ ANCHORS, ANCHOR_REACH = 15, 2.8
 """Knots are spread evenly between this many quantiles of the wide paths, out to this normal score."""
 CROWDING = 1.2
 """The cubic part of those scores, which crowds the knots in the middle, where a mean has its weight."""
+HEDGED_LEVELS = 17
+"""Exposures change slowly with the level, and need be right only to a few percent, so they take this many levels."""
 NUDGE = 1e-3
 """The pressure against a limit is measured over this share of the range of actions."""
 
@@ -48,22 +54,43 @@ class TableValue(GridValue):
         self._values: dict[int, Tensor] = {}
         self._tables: dict[int, dict[str, Any]] = {}
         self._parabolas = -1, torch.empty(0)
+        even = torch.linspace(-1, 1, ANCHORS, dtype=torch.float64)
+        scores = ANCHOR_REACH * even if self.aversion else (ANCHOR_REACH - CROWDING) * even + CROWDING * even**3
+        self._ranks = torch.special.ndtr(scores).numpy()
+        continuous = self.source.factors == 1 and self.source.law != "finite"
+        self._hedged = self.for_rule_only and continuous and not self.aversion
+        self._exposures: dict[int, dict[str, Any]] = {}
+        if self._hedged:
+            self._projection = projection(self._shocks[0][:, 0], self._shocks[1])
+
+    def _fitted(self) -> dict[str, dict[int, Any]]:
+        return {"values": self._values, "tables": self._tables, "exposures": self._exposures}
 
     def _knots(self, values: Tensor) -> Tensor:
         """Return at least two rising knots for a variable that takes these ``values``."""
-        knots = values.unique()
-        if len(knots) > self._count:
-            even = torch.linspace(-1, 1, ANCHORS, dtype=torch.float64)
-            scores = ANCHOR_REACH * even if self.aversion else (ANCHOR_REACH - CROWDING) * even + CROWDING * even**3
-            anchors = values.quantile(torch.special.ndtr(scores))[None, None]
-            knots = torch.nn.functional.interpolate(anchors, self._count, mode="linear", align_corners=True).unique()
+        ordered = np.sort(values.numpy())
+        if np.count_nonzero(np.diff(ordered)) >= self._count:
+            anchors = np.interp(self._ranks * (len(ordered) - 1), np.arange(len(ordered)), ordered)
+            ordered = np.interp(np.linspace(0, ANCHORS - 1, self._count), np.arange(ANCHORS), anchors)
+        knots = torch.from_numpy(np.unique(ordered))
         return knots if len(knots) > 1 else torch.cat([knots, knots + 1e-6 * (knots.abs() + (knots == 0))])
+
+    def _hedged_ahead(self, t: int, variables: State) -> Tensor:
+        """Return what ``_ahead`` does, and keep the exposures to the shock on a few levels."""
+        assert isinstance(self.source, Process)
+        branches, grid = branch(self.source, t + 1, variables, self._shocks), self.grids[t + 1]
+        knots, polynomials, points = self._curve(t + 1, branches)
+        few = polynomials[..., np.linspace(0, grid.points - 1, min(grid.points, HEDGED_LEVELS)).round().astype(int)]
+        table = sum_parabolas(knots, few, points, self._projection).transpose(1, 2).float().nan_to_num(0.0, 0.0, 0.0)
+        self._exposures[t] = {"levels": grid.ends, "table": table.contiguous()}
+        return self.mean_before(t + 1, branches)
 
     def _fit_date(self, t: int, later: Tensor | None) -> Tensor:
         ((name, values),) = self._wide.state(t).items()
         knots = self._knots(values.flatten())
         variables = {name: knots.reshape(-1, *values.shape[1:])}
-        ahead = self._ahead(t, variables, self._shocks)
+        hedged = self._hedged and t < self.source.dates - 1
+        ahead = self._hedged_ahead(t, variables) if hedged else self._ahead(t, variables, self._shocks)
         moves, columns = self._moves(t, observe(variables), len(knots)), ahead.T.contiguous()
         rounds = self._search(moves)
         actions, best = self._maximise(moves, columns, rounds)
@@ -74,6 +101,12 @@ class TableValue(GridValue):
             relative = (ahead - ahead.mean(dim=1, keepdim=True)).float()
             self._tables[t] = {"knots": knots, "levels": self.grids[t + 1].ends, "ahead": relative, "rounds": rounds}
         self._values[t] = best.T.contiguous()
+        if self.for_rule_only:
+            self._values.pop(t + 1, None)
+        elif (
+            self.source.dates > LONG and t + 1 in self._values
+        ):  # a bound holds for any guess, so rounding does no harm
+            self._values[t + 1] = self._values[t + 1].float()
         return self._values[t]
 
     @staticmethod
@@ -82,40 +115,35 @@ class TableValue(GridValue):
 
         Then a line between two knots' wishes crosses from one limit to the other where the best action does.
         """
-
-        def worth(action: Tensor) -> Tensor:
-            return moves.worth(action, ahead)
-
-        low, high = moves.low, moves.high
+        low, high = torch.broadcast_tensors(moves.low, moves.high)
         nudge = NUDGE * (high - low)
-        at_high, at_low = worth(high) - worth(high - nudge), worth(low + nudge) - worth(low)
+        actions = torch.stack([low + nudge, high, low, high - nudge])
+        worths = moves.worths(actions, moves.landings(actions), ahead)
+        at_low, at_high = worths[:2] - worths[2:]
         # The slope falls by this much across the range. If it hardly does, any long reach will do.
         fall = torch.maximum((at_low - at_high).mean(), 1e-4 * at_high.abs().mean()).clamp(min=1e-300)
         return (high - low).mean() / fall * (at_high.clamp(min=0) + at_low.clamp(max=0))
 
-    def _locate(self, t: int, variables: State) -> tuple[Tensor, Tensor, Tensor]:
-        """Return date t's parabolas, and the cell among the knots in which each scenario lies, and its place there."""
-        knots = self._tables[t]["knots"]
+    def _polynomials(self, t: int) -> Tensor:
         if self._parabolas[0] != t:  # they take thrice the memory of the values, so only one date's are held
-            self._parabolas = t, parabolas(knots, self._values[t])
-        return self._parabolas[1], *bracket(knots, inputs(t, observe(variables))[:, 0])
+            self._parabolas = t, parabolas(self._tables[t]["knots"], self._values[t].double())
+        return self._parabolas[1]
+
+    def _curve(self, t: int, branches: Branches) -> tuple[Tensor, Tensor, Tensor]:
+        """Return date t's knots and parabolas, and the variable on the branches, (parents, branches)."""
+        (points,) = branches.states.values()
+        return self._tables[t]["knots"], self._polynomials(t), points.reshape(branches.probabilities.shape)
 
     def width(self, t: int) -> int:
         return self.grids[t].points if self.aversion else 1
 
     def before(self, t: int, variables: State) -> Tensor:
-        polynomials, cell, place = self._locate(t, variables)
-        constant, linear, square = (part.index_select(0, cell) for part in polynomials)
-        return constant.addcmul_(linear.addcmul_(square, place[:, None]), place[:, None])
+        (points,) = variables.values()
+        one = torch.ones(1, 1, dtype=torch.float64)
+        return sum_parabolas(self._tables[t]["knots"], self._polynomials(t), points.reshape(-1, 1), one)[:, 0]
 
     def mean_before(self, t: int, branches: Branches) -> Tensor:
-        """The mean is linear in the parabolas, so their weights are summed first, for all levels at once."""
-        polynomials, cell, place = self._locate(t, branches.states)
-        cell, place, law = branches.by_parent(cell), branches.by_parent(place), branches.probabilities
-        weights = law.new_zeros(len(law), *polynomials.shape[:2])
-        for power in range(len(polynomials)):
-            weights[:, power].scatter_add_(1, cell, law * place**power)
-        return weights.flatten(1) @ polynomials.flatten(0, 1)
+        return sum_parabolas(*self._curve(t, branches), branches.probabilities[:, None])[:, 0]
 
     def rule(self, name: str) -> Learned | None:
         if not math.isfinite(self._values[0].sum()):
@@ -123,7 +151,10 @@ class TableValue(GridValue):
         problem, dates = self.problem, [self._tables[t] for t in range(self.source.dates)]
         assert problem.allowed is not None
         kind = TableRule if self.convex else LookaheadTableRule
-        return kind(name, {"dates": dates, "sign": self.sign}, problem.allowed, problem.cash, problem.features)
+        tensors: dict[str, Any] = {"dates": dates, "sign": self.sign}
+        if self._exposures:
+            tensors[EXPOSURES] = [self._exposures[t] for t in range(len(dates) - 1)]
+        return kind(name, tensors, problem.allowed, problem.cash, problem.features)
 
 
 def parabolas(knots: Tensor, values: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgal.errors import InputError
 from torchgal.estimation.controls import Martingales, fit_controls
+from torchgal.estimation.hedges import hedger, hedging_gains
 from torchgal.estimation.losses import Controls, LossTable, Outcome, merged, stacked
 from torchgal.estimation.moments import MISCOUNTED
 from torchgal.estimation.proposal import PLAIN_SHARE, STRESS_SHARE, Tilted
@@ -17,6 +18,7 @@ from torchgal.estimation.surprises import Surprises
 from torchgal.estimation.tails import fit_tilt, needs_tilt, stressed
 from torchgal.estimation.tilt import Tilt
 from torchgal.scenarios import Batch, Precision, Process, Scenarios, Source, Stream, derive_seed, stream
+from torchgal.scenarios.horizon import fewer_if_long
 
 SCRAMBLES = 32
 """Sobol points come in at least this many independent scrambles, so that their spread gives a steady standard error."""
@@ -134,7 +136,21 @@ def _density_ratios(batch: Batch, decisions: Tensor) -> Tensor | None:
 
 def _together(kinds: list[Controls], batch: Batch, decisions: Tensor) -> Tensor:
     """Return several kinds of controls side by side. Each kind is scaled to its first batch, which is a pilot."""
-    return torch.cat([found for kind in kinds if (found := kind(batch, decisions)) is not None], dim=1)
+    columns = [found.T for kind in kinds if (found := kind(batch, decisions)) is not None]
+    return (torch.cat(columns) if len(columns) > 1 else columns[0]).T
+
+
+def _controls(table: LossTable, process: Process) -> list[Controls]:
+    """Return the kinds of controls. A policy's own hedge leaves the general ones nothing, but for other figures."""
+    target, kinds = table.targets[0], list[Controls]()
+    if (valuation := target.valuation()) is not None:
+        kinds.append(Surprises(process, valuation))
+    exposures, allowed = hedger(target.basis.parts), target.problem.allowed
+    if exposures is not None and allowed is not None and process.factors == 1:
+        kinds.append(partial(hedging_gains, allowed, exposures))
+        if len(table.measures) == 1 and len(target.basis) == 1:
+            return kinds
+    return [Martingales(process.steps, process.factors), *kinds]
 
 
 class _Planner:
@@ -146,9 +162,7 @@ class _Planner:
         self.tilts: list[Tilt] = []
         self.result = Plan(self.draw("evaluation", sampling.scenarios or PLAIN_COUNT))
         if self.auto and isinstance(source, Process) and source.steps:
-            self.result.controls = Martingales(source.steps, source.factors)
-            if (valuation := table.targets[0].valuation()) is not None:
-                self.result.controls = partial(_together, [self.result.controls, Surprises(source, valuation)])
+            self.result.controls = partial(_together, _controls(table, source))
 
     def draw(self, name: str, count: int) -> Stream:
         """Return at least ``count`` scenarios, which are independent of those of any other ``name``."""
@@ -174,7 +188,7 @@ class _Planner:
         if not (self.auto or table.piloted or sampling.precision):
             return result
         narrowest = min(measure.risk.tail_share for measure in table.measures)
-        size = 2 ** math.ceil(math.log2(max(PILOT, PILOT_TAIL / narrowest)))
+        size = 2 ** math.ceil(math.log2(max(fewer_if_long(PILOT, self.source.dates), PILOT_TAIL / narrowest)))
         pilot = self.draw("pilot", min(size, MOST_PILOT))
         outcome = self._run(pilot)
         if self.auto and probe.outcome and probe.batch and self._find_tails(pilot, outcome, probe.batch, heavy):
@@ -238,6 +252,7 @@ class _Planner:
         if (allowed := self.table.targets[0].problem.allowed) is not None and allowed.decision_work() > SHOCK_WORK:
             most = min(most, DEFAULT_WORK * SHOCK_WORK // (self.source.dates * allowed.decision_work()))
         least = DEFAULT_LEAST * max(len(self.tilts), 1)  # each tilt draws its own share
+        most, least = (fewer_if_long(count, self.source.dates) for count in (most, least))
         return max(needed if needed < most else most, least)
 
 

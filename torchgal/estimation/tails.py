@@ -11,6 +11,7 @@ from torchgal.estimation.targets import Target
 from torchgal.estimation.tilt import Tilt, TiltNetwork, new_tilt, states_before
 from torchgal.networks import Adam
 from torchgal.scenarios import Batch, Process, Stream, derive_seed, generator
+from torchgal.scenarios.horizon import fewer_if_long
 
 PROBE = 4096
 """The number of stressed scenarios that look for hidden tails: as costly as the smallest pilot."""
@@ -42,7 +43,8 @@ def stressed(stream: Stream, seed: int) -> Batch | None:
     """Return weighted scenarios that visit the tails of a process, or None where the source has no shocks to widen."""
     if not isinstance(stream.source, Process) or stream.source.law == "finite":
         return None
-    return Tilted.like(stream, [], PROBE, derive_seed(seed, "stress")).take(0, PROBE)
+    count = fewer_if_long(PROBE, stream.source.dates)
+    return Tilted.like(stream, [], count, derive_seed(seed, "stress")).take(0, count)
 
 
 def needs_tilt(target: Target, losses: Tensor, probe: Batch) -> list[bool]:

@@ -20,6 +20,7 @@ from torchgal.optimum.priced import MEAN_ONLY, Priced, price
 from torchgal.optimum.relaxation import BRANCHES, Relaxation
 from torchgal.optimum.upside import rare_upside
 from torchgal.scenarios import Process, derive_seed, stream
+from torchgal.scenarios.horizon import fewer_if_long
 
 LEVELS = 257
 """The bound pays for every error of the grid, so its grid is finer than a policy's. A tilt makes levels dear, and has half."""
@@ -162,7 +163,7 @@ def _affordable_paths(relaxation: Relaxation) -> int:
         if not relaxation.convex:
             moves = moves_at(relaxation.problem, t, seen, grids[t].levels(1), grids[t + 1])
             work += levels * moves.count() / CANDIDATES_PER_LEVEL
-    return min(max(int(BUDGET / work), FEWEST_PATHS), MOST_PATHS)
+    return min(max(int(BUDGET / work), fewer_if_long(FEWEST_PATHS, relaxation.process.dates)), MOST_PATHS)
 
 
 def _relaxation(fitted: GridValue, process: Process) -> Relaxation:

@@ -7,7 +7,7 @@ needs no concavity.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -43,6 +43,8 @@ def read(columns: Tensor, place: Tensor) -> Tensor:
 
 def shared(values: Tensor) -> Tensor:
     """Return ``values`` (..., n) with one column if all are alike, as limits mostly are."""
+    if values.shape[-1] == 1:
+        return values
     first = values[..., :1]
     return first if values.stride(-1) == 0 or torch.equal(values, first.expand_as(values)) else values
 
@@ -68,7 +70,7 @@ def spans(allowed: Interval, t: int, seen: Any, level: Tensor) -> tuple[Tensor, 
 def landing(allowed: Interval, t: int, seen: Any, level: Tensor, action: Tensor) -> Tensor:
     """Return the level after an ``action`` (levels, 1 or n) from each ``level`` (levels, n), as (levels, 1 or n)."""
     after = sparingly(partial(allowed.move, t, seen), level.shape[1], level, action)
-    return shared(torch.broadcast_tensors(after, level[:, :1])[0])
+    return shared(after if after.shape[:1] == level.shape[:1] else torch.broadcast_tensors(after, level[:, :1])[0])
 
 
 @dataclass
@@ -93,6 +95,13 @@ class Moves:
     def _set_limits(self, low: Tensor, high: Tensor) -> None:
         self.low, self.high = shared(low), shared(high)
         self.rest = self.allowed.rest(shared(self.level)).maximum(self.low).minimum(self.high)
+        vars(self).pop("corners", None)
+
+    @cached_property
+    def corners(self) -> tuple[Tensor, Tensor]:
+        """The lowest action, doing nothing and the highest, and where they land; each (3, levels, 1 or n)."""
+        actions = torch.stack(torch.broadcast_tensors(self.low, self.rest, self.high))
+        return actions, self.landings(actions)
 
     def narrow(self, low: Tensor, high: Tensor) -> None:
         """Keep to other limits too, as far as the present ones allow."""
@@ -102,6 +111,12 @@ class Moves:
     def place(self, action: Tensor) -> Tensor:
         """Return where an action (levels, 1 or n) lands on the next grid."""
         return places(landing(self.allowed, self.t, self.seen, self.level, action), self.ends, self.points)
+
+    def landings(self, actions: Tensor) -> Tensor:
+        """Return the ``place`` of each of some actions (K, levels, 1 or n)."""
+        level = shared(self.level).repeat(len(actions), 1).expand(-1, self.level.shape[1])
+        after = landing(self.allowed, self.t, self.seen, level, actions.flatten(0, 1))
+        return places(after, self.ends, self.points).unflatten(0, actions.shape[:2])
 
     def _cash(self, level: Tensor, action: Tensor) -> Tensor:
         cash: Tensor = sparingly(partial(self.cash, self.t, self.seen), self.level.shape[1], level, action)
@@ -118,29 +133,34 @@ class Moves:
 
     def is_straight(self) -> bool:
         """Say whether the gain and the next level are straight on either side of doing nothing, by their midpoints."""
-        low, rest, high = torch.broadcast_tensors(self.low, self.rest, self.high)
-        actions = torch.stack([low, (low + rest) / 2, rest, (rest + high) / 2, high])
-        landings = torch.stack(torch.broadcast_tensors(*map(self.place, actions)))
-        for values, size in ((self.gains(actions), 0.0), (landings, 1.0)):
-            bulge = values[1::2].mul(2).sub_(values[:-1:2]).sub_(values[2::2]).abs_()
-            if not bulge.max() <= NEAR * max(float(values[::2].abs().max()), size):
+        actions, landings = self.corners
+        halves = (actions[:-1] + actions[1:]) / 2
+        gains = self.gains(torch.cat([actions, halves]))
+        for ends, middles, size in ((gains[:3], gains[3:], 0.0), (landings, self.landings(halves), 1.0)):
+            bulge = torch.add(ends[:-1] + ends[1:], middles, alpha=-2).abs_()
+            if not bulge.max() <= NEAR * max(float(ends.abs().max()), size):
                 return False
         return True
 
     def candidates(self) -> tuple[Tensor, Tensor]:
         """Return the actions to try and where they land, each (K, levels, 1 or n). The first is to do nothing."""
-        corners = [self.rest, *(end for end in (self.low, self.high) if not torch.equal(end, self.rest))]
+        actions, landings = torch.broadcast_tensors(*self.corners)
+        (low, rest, high), (at_low, at_rest, at_high) = actions, landings
+        order = [1, *(at for at, end in ((0, self.low), (2, self.high)) if not torch.equal(end, self.rest))]
+        actions, landings = (torch.stack([part[at] for at in order]) for part in (actions, landings))
         if self.allowed.unit is not None:
-            units = ((self.high - self.low) / self.allowed.unit).round()
+            units = ((high - low) / self.allowed.unit).round()
             stride = (units / MOST_UNITS).ceil().clamp(min=1)
-            steps = range(1, int((units / stride).max().ceil()))
-            corners += [(self.low + step * stride * self.allowed.unit).minimum(self.high) for step in steps]
-        parts = torch.broadcast_tensors(*corners, *map(self.place, corners))
-        actions, landings = torch.stack(parts[: len(corners)]), torch.stack(parts[len(corners) :])
-        if self.allowed.unit is not None or len(corners) == 1:
+            if (count := int((units / stride).max().ceil())) > 1:
+                steps = torch.arange(1, count, device=low.device)[:, None, None]
+                between = (low + steps * stride * self.allowed.unit).minimum(high)
+                between, nodes, _ = torch.broadcast_tensors(between, self.landings(between), low)
+                actions, landings = (
+                    torch.cat([old.expand(-1, *new.shape[1:]), new])
+                    for old, new in ((actions, between), (landings, nodes))
+                )
+        if self.allowed.unit is not None or len(order) == 1:
             return actions, landings
-        ends = [0, 1 if corners[1] is self.low else 0, -1 if corners[-1] is self.high else 0]
-        (rest, low, high), (at_rest, at_low, at_high) = ([part[at] for at in ends] for part in (actions, landings))
         least, most = at_low.minimum(at_high), at_low.maximum(at_high)
         first = (least + NEAR).floor_().add_(1)
         count = int((most - NEAR - first).nan_to_num(nan=-1.0).max().floor().clamp(-1, self.points)) + 1
@@ -155,9 +175,11 @@ class Moves:
 
     def count(self) -> float:
         """Return about how many ``candidates`` there are."""
-        return 2 + float((self.place(self.high) - self.place(self.low)).abs().max())
+        landings = self.corners[1]
+        return 2 + float((landings[2] - landings[0]).abs().max())
 
-    def _worths(self, actions: Tensor, landings: Tensor, ahead: Tensor) -> Tensor:
+    def worths(self, actions: Tensor, landings: Tensor, ahead: Tensor) -> Tensor:
+        """Return the ``worth`` (K, levels, n) of each of some actions, given their ``landings``."""
         return read(ahead, landings.flatten(0, 1)).unflatten(0, landings.shape[:2]).add_(self.gains(actions))
 
     def _blocks(self) -> Iterator[tuple[Tensor, ...]]:
@@ -168,7 +190,7 @@ class Moves:
         """Return the highest gain plus value ``ahead`` (points, n) of any candidate, (levels, n)."""
         top = None
         for actions, landings in self._blocks():
-            worth = self._worths(actions, landings, ahead).amax(dim=0)
+            worth = self.worths(actions, landings, ahead).amax(dim=0)
             top = worth if top is None else torch.maximum(top, worth, out=top)
         assert top is not None
         return top
@@ -180,7 +202,7 @@ class Moves:
         """
         wish, top = self.rest.expand_as(self.level), torch.full_like(self.level, -torch.inf)
         for actions, landings in self._blocks():
-            for action, worth in zip(actions, self._worths(actions, landings, ahead), strict=True):
+            for action, worth in zip(actions, self.worths(actions, landings, ahead), strict=True):
                 wish, top = action.where(worth > top, wish), top.maximum(worth)
         if not rounds or self.allowed.unit is not None:
             return wish, top

@@ -80,7 +80,7 @@ def best_wish(
     """
     wish = torch.minimum(torch.maximum(rest, low), high)
     top = worth(wish)
-    rivals = [(low, worth(low)), (high, worth(high))]
+    rivals = [(end, worth(end)) for end in (low, high) if not torch.equal(end, wish)]
     if rounds:
         points, worths = golden_search(worth, low, high, rounds)
         rivals.append((points[1], worths[1]))

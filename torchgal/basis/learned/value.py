@@ -1,17 +1,18 @@
 """Rules that act on a fitted value to go."""
 
-import torch
 from torch import Tensor
 
+from torchgal.basis.learned.kernels import read_table, regress
 from torchgal.basis.learned.moves import Moves
 from torchgal.basis.learned.rule import Learned, inputs
-from torchgal.basis.learned.surface import along, best_wish, bracket, expand, locate
+from torchgal.basis.learned.surface import along, best_wish, bracket
 from torchgal.errors import InputError
 from torchgal.feasible import Interval, Statement
 from torchgal.scenarios import Seen
 
 SEARCH_ROUNDS = 12
 """Twelve golden sections narrow a decision down to 0.3% of its range, where a concave value is flat to about 1e-5."""
+EXPOSURES = "exposures-1"
 
 
 def _interval(allowed: Statement) -> Interval:
@@ -25,21 +26,31 @@ class TableRule(Learned):
 
     Each of ``tensors["dates"]`` has ``knots`` (rising values of the variable), ``levels`` (the ends of an even grid) and
     ``wishes`` (knots, levels), which may lie past the limits.
+
+    Any ``tensors["exposures-1"]`` decide nothing. For each date but the last they have the ``levels`` after the decision,
+    and a ``table`` (knots, levels, 3).
     """
 
     kind = "table-1"
     exhaustive = True
 
+    @property
+    def is_hedged(self) -> bool:  # type: ignore[override]
+        return EXPOSURES in self.tensors
+
+    def _read(self, t: int, seen: Seen, state: Tensor, table: Tensor, ends: tuple[float, float]) -> Tensor:
+        (name,) = seen
+        knots, level = self.tensors["dates"][t]["knots"], self.allowed.level(state)
+        return read_table(knots, table, ends, seen[name].reshape(-1), level[0])
+
     def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
-        table, level = self.tensors["dates"][t], self.allowed.level(state)
-        wishes = table["wishes"].to(level.device)
-        row, down = bracket(table["knots"].to(level), inputs(t, seen)[:, 0].to(level))
-        cell, across = locate(level[0], table["levels"][0], table["levels"][1], wishes.shape[1])
-        cell, flat, width = cell.add_(row, alpha=wishes.shape[1]), wishes.reshape(-1), wishes.shape[1]
-        corners = [flat[offset:].take(cell).to(level) for offset in (0, 1, width, width + 1)]
-        across = across.clamp_(0, 1)
-        wish = torch.lerp(corners[0].lerp_(corners[1], across), corners[2].lerp_(corners[3], across), down.clamp_(0, 1))
-        return (wish.clamp_(0, 1).round_() if _interval(self.allowed).all_or_nothing else wish)[None]
+        date = self.tensors["dates"][t]
+        wish = self._read(t, seen, state, date["wishes"][..., None], date["levels"]).view(1, -1)
+        return wish.clamp_(0, 1).round_() if _interval(self.allowed).all_or_nothing else wish
+
+    def exposures(self, t: int, seen: Seen, state: Tensor) -> Tensor:
+        date = self.tensors[EXPOSURES][t]
+        return self._read(t, seen, state, date["table"], date["levels"])
 
 
 class RegressionRule(Learned):
@@ -55,7 +66,7 @@ class RegressionRule(Learned):
         assert self.cash is not None
         fit, allowed, cash, sign = self.tensors["dates"][t], _interval(self.allowed), self.cash, self.tensors["sign"]
         level = self.allowed.level(state)
-        ahead = expand(inputs(t, seen, self.features).to(level), fit["shape"]) @ fit["coefficients"].to(level)
+        ahead = regress(inputs(t, seen, self.features).to(level), fit["shape"], fit["coefficients"]).contiguous()
 
         def worth(wish: Tensor) -> Tensor:
             return sign * cash(t, seen, level, wish) + along(ahead, allowed.move(t, seen, level, wish), *fit["levels"])
@@ -64,7 +75,7 @@ class RegressionRule(Learned):
         return best_wish(worth, *allowed.span(t, seen, level), allowed.rest(level), rounds)[0]
 
 
-class LookaheadTableRule(Learned):
+class LookaheadTableRule(TableRule):
     """The best of the actions that ``Moves`` lists, given the value after the decision at knots of the one variable.
 
     It suits a set that is not convex, where the best wish jumps and cannot be interpolated. Each of ``tensors["dates"]``
@@ -73,7 +84,6 @@ class LookaheadTableRule(Learned):
     """
 
     kind = "table-2"
-    exhaustive = True
 
     def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         table, level = self.tensors["dates"][t], self.allowed.level(state)
@@ -100,8 +110,8 @@ class LookaheadRegressionRule(RegressionRule):
         fit, level = self.tensors["dates"][t], self.allowed.level(state)
         if fit["rounds"] is None or _interval(self.allowed).all_or_nothing:
             return super().wish(t, seen, state)
-        terms = expand(inputs(t, seen, self.features).to(level), fit["shape"])
-        return _best_move(self, t, seen, level, (fit["coefficients"].to(level).T @ terms.T).T)
+        ahead = regress(inputs(t, seen, self.features).to(level), fit["shape"], fit["coefficients"])
+        return _best_move(self, t, seen, level, ahead)
 
 
 def _best_move(rule: Learned, t: int, seen: Seen, level: Tensor, ahead: Tensor) -> Tensor:

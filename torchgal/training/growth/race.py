@@ -20,7 +20,7 @@ FIRST_DECISIONS = 2**24
 """The first sample takes about this many decisions, which is a fraction of a second..."""
 SCENARIO_COST = 16
 """...where drawing a scenario counts as this many strategies..."""
-FIRST_SCENARIOS = (512, 4096)
+FIRST_SCENARIOS = (256, 4096)
 """...and has between this many scenarios."""
 GROWTH = 4
 """Each sample is this many times the last, so all the earlier ones add a third to its time."""

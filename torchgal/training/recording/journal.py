@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 SAVE_EVERY = 1.0
 """Seconds between checkpoints. When they are written has no effect on the result."""
+WORK_PER_SAVE = 10
+"""A large checkpoint waits for this many times as long as the last one took to write."""
 
 
 class Journal:
@@ -32,7 +34,7 @@ class Journal:
         self.seconds = {"simulate": 0.0, "train": 0.0}
         self.step = 0
         self._curves: Curves | None = None
-        self._saved, self._clock = -SAVE_EVERY, time.perf_counter()
+        self._saved, self._saving, self._clock = -SAVE_EVERY, 0.0, time.perf_counter()
         if folder is not None and checkpoint:
             self._restore(folder, checkpoint)
         ranks.agree(True)  # every rank has read the folder before the leader writes to it
@@ -93,7 +95,7 @@ class Journal:
     def put(self, name: str, result: Any) -> None:
         """Keep a result, and write a checkpoint unless the last one is recent."""
         self.results[name] = result
-        if time.perf_counter() - self._saved >= SAVE_EVERY:
+        if time.perf_counter() - self._saved >= SAVE_EVERY * max(1.0, WORK_PER_SAVE * self._saving):
             self.save()
 
     def once(self, name: str, work: Callable[[], Any]) -> Any:
@@ -106,10 +108,12 @@ class Journal:
         self.spend("train")
         if (curves := self._open_curves()) is not None:
             curves.flush()
+        started = time.perf_counter()
         if self.folder is not None:
             content = {key: getattr(self, key) for key in ("identity", "results", "history", "step", "seconds")}
             self.folder.save(CHECKPOINT, content)
         self._saved = time.perf_counter()
+        self._saving = self._saved - started
 
     def __enter__(self) -> "Journal":
         return self

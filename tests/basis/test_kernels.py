@@ -1,0 +1,55 @@
+"""The compiled loops agree with their statements in torch, and those with SciPy."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.interpolate import PPoly, RegularGridInterpolator
+
+from torchgal.basis.learned import kernels
+from torchgal.basis.learned.surface import expand
+from torchgal.dynamic.regression import LeastSquares
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def normal(request, monkeypatch):
+    if request.param == "torch":
+        monkeypatch.setattr(kernels, "kernels", lambda: None)
+    elif kernels.kernels() is None:
+        pytest.skip("there is no C compiler")
+    random = torch.Generator().manual_seed(0)
+    return lambda *shape: torch.randn(shape, generator=random, dtype=torch.float64)
+
+
+@pytest.mark.parametrize(("size", "levels", "depth"), [(2, 2, 1), (3, 7, 3), (64, 5, 1), (77, 30, 3)])
+def test_a_table_is_bilinear_inside_and_flat_outside(normal, size, levels, depth):
+    knots, table = normal(size).sort().values, normal(size, levels, depth).float()
+    points = torch.cat([2 * normal(131), knots])
+    level = normal(len(points))
+    truth = RegularGridInterpolator((knots.numpy(), np.linspace(-1, 2, levels)), table.double().numpy())
+    places = torch.stack([points.clamp(knots[0], knots[-1]), level.clamp(-1, 2)], dim=1)
+    assert np.allclose(kernels.read_table(knots, table, (-1.0, 2.0), points, level), truth(places.numpy()), atol=1e-12)
+
+
+def test_a_table_of_one_level_and_absurd_points_stays_within_its_values(normal):
+    knots, table = normal(5).sort().values, normal(5, 2, 1).float()
+    points = torch.tensor([-torch.inf, torch.inf, 1e300], dtype=torch.float64)
+    found = kernels.read_table(knots, table, (3.0, 3.0), points, 3 + normal(3))
+    assert torch.allclose(found, table[[0, -1, -1], 0].double())
+
+
+@pytest.mark.parametrize("weights", [(2, 70), (9, 2, 70)])
+def test_sums_of_parabolas(normal, weights):
+    knots, parabolas, points, law = normal(12).sort().values, normal(3, 11, 4), normal(9, 70), normal(*weights)
+    in_distance = parabolas / knots.diff()[:, None] ** torch.arange(3)[:, None, None]
+    truth = law.numpy() @ PPoly(in_distance.flip(0).numpy(), knots.numpy())(points.numpy())
+    assert np.allclose(kernels.sum_parabolas(knots, parabolas, points, law), truth, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("width", "columns"), [(1, 1), (4, 2), (10, 8)])
+def test_a_regression_is_its_terms_times_its_coefficients(normal, width, columns):
+    shape, points = LeastSquares(normal(1000, width)).shape, normal(131, width) * normal(131, 1).mul(2).exp()
+    terms = expand(points, shape)
+    coefficients = normal(terms.shape[1], columns)
+    assert torch.allclose(kernels.regress(points, shape, coefficients), terms @ coefficients, rtol=1e-11, atol=1e-11)
+    with pytest.raises(RuntimeError):  # a damaged rule must not be read past its end
+        kernels.regress(points, shape, coefficients[1:])
