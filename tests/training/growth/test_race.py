@@ -36,7 +36,7 @@ def test_a_rival_that_beats_the_exact_rule_is_not_lost(monkeypatch):
     problem, _ = contract()
     best = tg.Rule(lambda t, seen, used: (seen.price > 20.0).double(), within=problem.allowed, name="best")
     monkeypatch.setattr("torchgal.basis.learned.TableRule.wish", lambda self, t, seen, state: 1.0 * (seen.price > 21))
-    policy = tg.train(problem, best, GAS, grow=True)
+    policy = tg.train(problem, best, GAS, grow=True, rounds=1)
     assert policy.weights["best"] == 1 and policy.fit.scenarios == 2**15
 
 

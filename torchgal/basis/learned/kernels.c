@@ -8,6 +8,8 @@ typedef int64_t count;
 /* Points are taken this many at a time: their searches overlap, and their arithmetic fills vector registers. */
 #define BLOCK 64
 #define MOST_INPUTS 64
+/* As in surface.py. */
+#define FAINTEST -40.0
 
 static inline count least(count a, count b) { return a < b ? a : b; }
 
@@ -80,7 +82,7 @@ void sum_parabolas(const double *knots, count size, const double *parabolas, cou
 /* Returns exp(x) for x <= 0, to about 1e-14, in a form that compilers vectorise: 2^k exp(r), with |r| <= log(2) / 2. */
 static inline double falling_exp(double x) {
     const double rounder = 0x1.8p52;
-    x = x < -300 ? -300 : x; /* as good as zero, and clear of the slow subnormal numbers */
+    x = x < FAINTEST ? FAINTEST : x;
     const double shifted = x * 1.4426950408889634 + rounder, k = shifted - rounder;
     const double r = x - k * 0.6931471803691238 - k * 1.9082149292705877e-10, r2 = r * r, r4 = r2 * r2;
     const double first = (1 + r) + r2 * (1. / 2 + r * (1. / 6));
