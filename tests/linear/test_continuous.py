@@ -11,6 +11,7 @@ from linear.systems import BATTERY, battery_optimum, cvar, power_price, problem_
 import torchgal as tg
 from torchgal.basis.learned import CutRule
 from torchgal.dynamic.cuts import lattice
+from torchgal.estimation import plan, surprises, tails
 from torchgal.optimum.cuts import sampled
 from torchgal.scenarios import stream
 
@@ -23,11 +24,16 @@ def less_work():
         patch.setattr(lattice, "PATHS", 2**13)
         patch.setattr(sampled, "WORK", 2**15)
         patch.setattr(sampled, "FEWEST_BRANCHES", 48)
+        patch.setattr(sampled, "CHUNK", 64)
+        patch.setattr(sampled, "PILOT", 32)
+        patch.setattr(tails, "PROBE", 512)
+        patch.setattr(plan, "PILOT", 1024)
+        patch.setattr(surprises, "SOLVES", 2**13)
         yield
 
 
 def grown(problem, source, basis=None):
-    return tg.train(problem, basis, source, grow=True, gap=1e-3, scenarios=512)
+    return tg.train(problem, basis, source, grow=True, scenarios=512, effort=0.05)
 
 
 @pytest.fixture(scope="module")
@@ -38,25 +44,18 @@ def policy(less_work):
 
 def test_a_battery_is_solved_and_certified(policy):
     optimum, result = battery_optimum(3), tg.evaluate(policy, PRICE, scenarios=4096)
-    bound = tg.bound_optimum(policy.problem, PRICE, "auto", policy=policy)
+    bound = tg.bound_optimum(policy.problem, PRICE, "auto", policy=policy, precision=0.25)
     assert optimum * 0.995 < result.policy.estimate < optimum + 3 * result.policy.stderr
     assert bound.reliable and bound.method == "cuts" and optimum < bound.bound < optimum * 1.02 and not bound.notes
+    assert bound.stderr <= 0.25
     assert result.baselines["intrinsic"].estimate < 0.97 * optimum and result.max_violation < 1e-9
-
-
-def test_a_bound_takes_a_precision(policy):
-    rough = tg.bound_optimum(policy.problem, PRICE, "cuts", policy=policy)
-    fine = tg.bound_optimum(policy.problem, PRICE, "cuts", policy=policy, precision=0.7 * rough.stderr)
-    assert fine.stderr <= 0.7 * rough.stderr
-    with pytest.raises(tg.InputError, match="ask for less"):
-        tg.bound_optimum(policy.problem, PRICE, "cuts", policy=policy, precision=1e-7)
 
 
 def test_a_daily_cap_is_renewed_each_day():
     problem, _ = tg.problems.storage(PRICE, max_withdrawn_daily=1.0, **BATTERY)
     policy = grown(problem, PRICE)
     result = tg.evaluate(policy, PRICE, scenarios=2048)
-    assert result.policy.estimate == pytest.approx(battery_optimum(1, renewed=[4]), rel=0.005)
+    assert result.policy.estimate == pytest.approx(battery_optimum(1, renewed=[4]), abs=3 * result.policy.stderr)
     paths = tg.Scenarios({"price": stream(PRICE, 64, 0).take(0, 64).path.price})
     days = problem.allowed.decisions(policy.decisions(paths)).withdrawal.reshape(64, 2, 4).sum(dim=2)
     assert days.max() == pytest.approx(1)
@@ -65,10 +64,12 @@ def test_a_daily_cap_is_renewed_each_day():
 def test_a_file_of_paths_trains_a_policy_and_gets_the_bound_of_foresight():
     paths = tg.Scenarios({"price": stream(PRICE, 4096, 5).take(0, 4096).path.price})
     problem, _ = tg.problems.storage(paths, max_withdrawn=3.0, **BATTERY)
-    policy = tg.train(problem, None, paths, grow=True, gap=1e-3)
-    assert tg.evaluate(policy, PRICE, scenarios=2048).policy.estimate == pytest.approx(battery_optimum(3), rel=0.01)
-    few = tg.Scenarios({"price": paths.take(0, 160).path.price})
-    assert tg.bound_optimum(problem, few, "auto").bound > battery_optimum(3)
+    policy = tg.train(problem, None, paths, grow=True, effort=0.05)
+    found = tg.evaluate(policy, PRICE, scenarios=2048).policy
+    assert found.estimate == pytest.approx(battery_optimum(3), abs=3 * found.stderr)
+    few = tg.Scenarios({"price": paths.take(0, 6).path.price})
+    foresight = tg.bound_optimum(problem, few, "cuts")
+    assert foresight.method == "perfect foresight" and foresight.bound > battery_optimum(3)
 
 
 def test_at_a_negative_price_a_battery_shares_its_time_between_charging_and_discharging():
@@ -136,7 +137,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_prices_bound_a_hidden_finite_law_closely_with_good_cuts_and_safely_with_bad(name):
     (cost, risk, aims), process = CASES[name], hidden_rain()
-    policy, optimum = tg.train(problem_of(valley(process, cost), risk), None, systems.rain(), grow=True, gap=1e-4), None
+    policy = tg.train(problem_of(valley(process, cost), risk), None, systems.rain(), grow=True, effort=0.02)
     optimum = valley_optimum(cost, **aims)
     for how in ("good", "flat", "random"):
         bound = tg.bound_optimum(policy.problem, process, "cuts", policy=spoilt(policy, how))

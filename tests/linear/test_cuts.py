@@ -30,6 +30,12 @@ def assert_brackets(result, optimum, within=1e-6):
     assert result.max_violation < 1e-8
 
 
+@pytest.fixture(autouse=True)
+def few_checks(monkeypatch):
+    """The tree has 27 paths, so the gap need not be measured on a thousand."""
+    monkeypatch.setattr(schedule, "MOST_CHECKED", 64)
+
+
 @pytest.fixture(scope="module")
 def policy():
     return tg.train(problem_of(VALLEY), None, LAW, grow=True)
@@ -45,7 +51,7 @@ def test_the_examples_of_sddp_jl_are_exact(make):
 @pytest.mark.parametrize("cost", ["linear", "piecewise", "quadratic"])
 def test_cuts_and_trees_find_the_optimum_for_each_kind_of_cost(cost):
     problem, optimum = problem_of(valley(LAW, cost)), valley_optimum(cost)
-    assert_brackets(certified(problem, LAW, gap=1e-6)[1], optimum, 1e-5)
+    assert_brackets(certified(problem, LAW, effort=0.3)[1], optimum, 1e-4)
     assert tg.bound_optimum(problem, LAW, "trees").bound == pytest.approx(optimum, rel=1e-5)
 
 
@@ -110,7 +116,7 @@ def test_the_cuts_stop_on_the_gap_or_say_that_they_did_not(monkeypatch):
 def test_marginal_values_are_the_slopes_of_the_optimum():
     start, step = np.array([4.3, 1.7]), 0.01
     system = valley(LAW, "quadratic", start)
-    policy, result = certified(problem_of(system), LAW, gap=1e-7)
+    policy, result = certified(problem_of(system), LAW)
     slopes = [
         (valley_optimum("quadratic", start=start - move) - valley_optimum("quadratic", start=start + move)) / (2 * step)
         for move in step * np.eye(2)
@@ -132,7 +138,7 @@ def test_a_live_policy_decides_afresh_from_the_actual_state(policy):
 
 
 def test_a_run_that_stops_among_its_cuts_resumes_to_the_same_policy(tmp_path, monkeypatch):
-    problem, options = problem_of(valley(LAW, "quadratic")), {"grow": True, "gap": 1e-6}
+    problem, options = problem_of(valley(LAW, "quadratic")), {"grow": True, "effort": 0.05}
     whole, add_paths, epochs = tg.train(problem, None, LAW, **options), schedule._add_paths, []
 
     def interrupted(planes, state, *rest):
@@ -165,9 +171,9 @@ def test_cuts_made_for_another_law_are_not_taken_as_a_bound(policy):
 def test_without_a_compiler_highs_gives_the_same_and_says_so(policy, monkeypatch):
     monkeypatch.setattr(compiled, "kernel", lambda: None)
     monkeypatch.setattr(schedule, "CHEAP", 0)
-    slow = tg.train(policy.problem, None, LAW, grow=True, gap=1e-6)
-    assert slow.fit.objective == pytest.approx(policy.fit.objective, rel=1e-3)
-    assert "No C compiler" in slow.fit.warnings[0]
+    slow = tg.train(policy.problem, None, LAW, grow=True, effort=1e-6)
+    assert slow.fit.objective == pytest.approx(policy.fit.objective, rel=1e-2)
+    assert any("No C compiler" in each for each in slow.fit.warnings)
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from optimum import ratcheted
@@ -39,6 +40,9 @@ def coarse_dual():
         for name, number in {"WORK": 0, "LARGEST_BATCH": 2, "SHADOW_STEPS": 1, "FEWEST_BRANCHES": 16}.items():
             patch.setattr(f"torchgal.optimum.slopes.bound.{name}", number)
         patch.setattr(sampled, "WORK", 2**10)
+        patch.setattr(sampled, "CHUNK", 32)
+        patch.setattr(sampled, "PILOT", 8)
+        patch.setattr(schedule, "CHEAP", 0)
         patch.setattr(lattice, "PATHS", 2**10)
         patch.setattr(schedule, "WORK", 2e4)
         patch.setattr(backward, "WIDE_PATHS", 256)
@@ -108,8 +112,16 @@ def test_under_an_expectation_constraint(statement, risk, seed):
     check(statement, risk, seed, floor=True)
 
 
-def test_a_linear_statement_under_an_expectation_constraint():
-    check("linear", "entropic", seed=7, floor=True)
+@pytest.mark.parametrize(
+    ("risk", "seed", "floor"), [("power", 1, False), ("exponential", 2, False), ("power", 7, True)]
+)
+def test_cuts_come_near_the_optimum_under_a_utility_and_not_just_near_that_of_the_mean(risk, seed, floor, monkeypatch):
+    monkeypatch.setattr(schedule, "WORK", 2e6)
+    problem, law, optimum = draw_problem("linear", risk, seed, floor)
+    mean = tg.Problem(maximize=tg.Mean(), allowed=problem.allowed, cashflow=problem.cashflow)
+    best_mean = torch.tensor(-tg.bound_optimum(mean, law.finite(), "cuts").bound)
+    excess = tg.bound_optimum(problem, law.finite(), "cuts").bound - optimum
+    assert -1e-7 <= excess <= 0.1 * (float(problem.reported.figure(best_mean)) - optimum) + 1e-7
 
 
 def check_spoiled(problem, process, optimum, seed):

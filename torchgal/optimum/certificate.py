@@ -106,7 +106,7 @@ def bound_optimum(
 
     "dual" fits a martingale penalty, and scales to many dates. "trees" solves that many random ``trees`` with the given
     ``branching`` at each date, and suits few dates; an exact law gives its one tree. "cuts" closes in on the optimum
-    of a ``Linear`` statement on a finite law, and takes the cuts of a ``policy`` if it has any. "martingale" prices a
+    of a ``Linear`` statement on any process, and takes the cuts of a ``policy`` if it has any. "martingale" prices a
     hedged book under a law that makes trading worthless. "auto" takes the tightest method that suits the problem.
     Sampled scenarios and simulators have no conditional law, so they get the weaker perfect-foresight bound;
     "auto" adds the bound ``under_model``, for a process that it fits to the scenarios.

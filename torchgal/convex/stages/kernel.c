@@ -290,7 +290,11 @@ int solve(const Program *p, const Cuts *cuts, int64_t first, int64_t last, int64
             if (attempt) start_cold(w, outcomes[k], state, fixed, attempt == 1 ? NUDGE : 0);
             else if (!start_warm(w, outcomes[k], state, fixed)) continue;
             status[k] = iterate(w);
-            if (status[k] == SOLVED) status[k] = certify(w, bounds + k);
+            if (status[k] == SOLVED) {
+                status[k] = certify(w, bounds + k);
+                /* The way in from far-out values can leave more rounding in the inverse than the duals may have. */
+                if (status[k] == FAILED && invert(w)) status[k] = certify(w, bounds + k);
+            }
             if (attempt == 2) {
                 load_cost(w, outcomes[k], NUDGE);
                 w->pivots = RENEWAL + 1;

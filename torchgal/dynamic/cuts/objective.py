@@ -2,15 +2,12 @@
 
 from collections.abc import Sequence
 
-import numpy as np
+import torch
 
-from torchgal.convex.stages.program import Array
+from torchgal.dynamic.cuts.pieces import has_pieces, needs_level, pieces, value_of
 from torchgal.feasible.linear import Account
 from torchgal.feasible.linear.pricing import Kink, Pricing
-from torchgal.model import Measure, Problem, Risk
-
-TANGENTS, NEAREST_TANGENT, FURTHEST_TANGENT = 56, 2e-3, 8.0
-"""The exponential is touched so often on each side of zero, between these distances: its risk premium is under 1% short."""
+from torchgal.model import Measure, Problem
 
 
 def account_of(problem: Problem, measure: Measure) -> Account | None:
@@ -24,25 +21,8 @@ def account_of(problem: Problem, measure: Measure) -> Account | None:
     return account if account is not None and linear.is_convex(account.name, measure.sign * account.sign) else None
 
 
-def _is_piecewise(risk: Risk) -> bool:
-    return risk.slopes_by_side() is not None or risk.aversion_by_date() is not None
-
-
-def _pieces(risk: Risk) -> tuple[Array, Array]:
-    """Return the slopes and edges of a piecewise linear f with risk ≥ E loss + the least of E f(loss − z) over z.
-
-    That is exact for a measure of two slopes. For the entropic one, f is made of tangents to (exp(a·s) − 1) / a − s.
-    """
-    if (sides := risk.slopes_by_side()) is not None or not (aversion := risk.aversion_by_date()):
-        return np.array(sides or (1.0, 1.0)) - 1, np.zeros(1)
-    outward = np.geomspace(NEAREST_TANGENT, FURTHEST_TANGENT, TANGENTS)
-    points = np.concatenate([-outward[::-1], [0.0], outward])
-    steps = np.diff(points)
-    return np.expm1(points), (points[:-1] - 1 - steps / np.expm1(-steps)) / aversion
-
-
 def can_price(problem: Problem, measure: Measure) -> bool:
-    return _is_piecewise(measure.risk) and account_of(problem, measure) is not None
+    return has_pieces(measure.risk) and account_of(problem, measure) is not None
 
 
 def is_whole(problem: Problem) -> bool:
@@ -50,10 +30,11 @@ def is_whole(problem: Problem) -> bool:
     return problem.quote is None and all(can_price(problem, measure) for measure in problem.measures)
 
 
-def pricing(problem: Problem, multipliers: Sequence[float] = ()) -> Pricing:
+def pricing(problem: Problem, multipliers: Sequence[float] = (), level: float | None = None) -> Pricing:
     """Return the Lagrangian at the constraints' ``multipliers``.
 
-    Constraints that cannot be priced are left out, and an objective that cannot is stood in for by its mean.
+    Constraints that cannot be priced are left out, and an objective that cannot is stood in for by its mean. So is an
+    expected utility, unless it is given a ``level`` of the loss that is roughly its value.
     """
     prices: dict[str, float] = {}
     kinks, constant = [], 0.0
@@ -61,9 +42,24 @@ def pricing(problem: Problem, multipliers: Sequence[float] = ()) -> Pricing:
         account = account_of(problem, measure)
         if account is None or not weight > 0 or (number and not can_price(problem, measure)):
             continue
-        sign, (slopes, edges) = measure.sign * account.sign, _pieces(measure.risk)
+        if number:
+            level = measure.risk.unquote(measure.limit, measure.sign)
+            constant -= weight * level
+        sign, (slopes, edges) = measure.sign * account.sign, pieces(measure.risk, level)
         prices[account.name] = prices.get(account.name, 0.0) + weight * sign
-        constant -= weight * measure.risk.unquote(measure.limit, measure.sign) if number else 0.0
         if slopes.any():
-            kinks.append(Kink(account.name, sign, (weight * slopes).tolist(), edges.tolist()))
+            threshold = level if needs_level(measure.risk) else None
+            kinks.append(Kink(account.name, sign, (weight * slopes).tolist(), edges.tolist(), threshold))
     return Pricing(prices, kinks, constant)
+
+
+def level_of(problem: Problem, priced: Pricing) -> float | None:
+    """Return the ``level`` that an objective of expected utility was priced at."""
+    return priced.kinks[0].threshold if needs_level(problem.measures[0].risk) and priced.kinks else None
+
+
+def figure(problem: Problem, priced: Pricing, mean: float) -> float:
+    """Return the objective's figure for a ``mean`` of the priced cost. It rises or falls with that mean."""
+    aim, level = problem.measures[0], level_of(problem, priced)
+    value = mean if level is None else value_of(aim.risk, level, mean)
+    return float(aim.figure(torch.tensor(value, dtype=torch.float64)))

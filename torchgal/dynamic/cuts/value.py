@@ -9,17 +9,30 @@ from torchgal.basis.learned import CutRule
 from torchgal.convex.stages import is_compiled
 from torchgal.dynamic.cuts import objective
 from torchgal.dynamic.cuts.lattice import fit_lattice
+from torchgal.dynamic.cuts.pieces import needs_level
 from torchgal.dynamic.cuts.schedule import LOOSEST, converge
 from torchgal.dynamic.cuts.sddp import CuttingPlanes
 from torchgal.dynamic.value import Brief, ValueToGo
+from torchgal.feasible import Linear
 from torchgal.model import Problem
 from torchgal.scenarios import Source, State, observe
+from torchgal.scenarios.chain import Layer
 from torchgal.scenarios.streams import exact_layers
 
+ROUGH_GAP, ROUGH_EFFORT = 0.05, 0.1
+"""A level within a few percent is good enough to place tangents by."""
 NO_KERNEL = (
     "No C compiler was found, so HiGHS solved every stage program, which is some thirty times slower, and fewer cuts were "
     "made; install one (cc, gcc or clang), or name it in CC."
 )
+
+
+def rough_level(problem: Problem, linear: Linear, layers: list[Layer], seed: int) -> float | None:
+    """Return about the least mean loss, if the objective is an expected utility, whose tangents are placed around it."""
+    if not needs_level(problem.measures[0].risk):
+        return None
+    planes = CuttingPlanes(linear, objective.pricing(problem), layers)
+    return converge(planes, seed, Brief(gap=ROUGH_GAP, effort=ROUGH_EFFORT), 1.0).bound
 
 
 class CutValue(ValueToGo):
@@ -49,7 +62,8 @@ class CutValue(ValueToGo):
             layers, self.locators = fit_lattice(source, problem.features, seed)
         else:
             self.locators = [layer.locator() for layer in layers]
-        self.planes = CuttingPlanes(linear, objective.pricing(problem, self.brief.multipliers), layers)
+        level = rough_level(problem, linear, layers, seed)
+        self.planes = CuttingPlanes(linear, objective.pricing(problem, self.brief.multipliers, level), layers)
         self.progress = converge(self.planes, seed, self.brief, problem.measures[0].sign)
 
     def _notes(self) -> list[str]:

@@ -29,6 +29,8 @@ class Kink(NamedTuple):
     sign: float
     slopes: list[float]
     edges: list[float]
+    threshold: float | None = None
+    """A utility's threshold is fixed. Any other is chosen before date 0."""
 
     def paid(self, program: Program, column: int) -> Program:
         """Return ``program`` with the function of a ``column`` added to its cost, as the sum of a part for each slope."""
@@ -76,7 +78,10 @@ class Pricing:
 
     def opening(self, start: Array) -> Program:
         """Return the program before date 0, which chooses the thresholds. Its columns are the priced state."""
-        low, high = (np.append(np.full(len(self.kinks), end), start)[None] for end in (-np.inf, np.inf))
+        low, high = (
+            np.append([end if kink.threshold is None else -kink.threshold for kink in self.kinks], start)[None]
+            for end in (-np.inf, np.inf)
+        )
         return Program(np.zeros(low.shape), low, high, next=np.arange(low.shape[1]))
 
     def program(self, choice: Choice, last: bool) -> Program:

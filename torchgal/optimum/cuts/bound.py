@@ -16,8 +16,10 @@ import torch
 from torchgal.basis.learned import CutRule
 from torchgal.dynamic import CutValue
 from torchgal.dynamic.cuts import objective
+from torchgal.dynamic.cuts.pieces import needs_level
 from torchgal.dynamic.cuts.schedule import converge
 from torchgal.dynamic.cuts.sddp import CuttingPlanes
+from torchgal.dynamic.cuts.value import rough_level
 from torchgal.dynamic.value import Brief
 from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
@@ -34,6 +36,8 @@ from torchgal.training.growth.values import SAME
 
 class CutBound(Method):
     """It takes the policy's own cuts where they were made for this problem, and else makes new ones."""
+
+    takes_precision = True
 
     def check(self, request: Request) -> Tightness:
         problem, aim = request.problem, request.problem.measures[0]
@@ -62,11 +66,9 @@ class CutBound(Method):
             linear = own if own.source is source else Linear(own.model, source)
             optimum = _on_a_finite_law(problem, linear, layers, rules, multipliers, seed)
         else:
-            assert isinstance(source, Process)
-            pricing = objective.pricing(problem, multipliers)
-            if not rules or replace(rules[0].pricing, reach=pricing.reach) != pricing:
+            if not rules or not _is_priced_as(rules[0], problem, multipliers):
                 rules = [CutValue(problem, source, seed, Brief(multipliers)).rule("reference")]
-            optimum = sampled_bound(problem, source, rules[0], pricing, seed, request.precision)
+            optimum = sampled_bound(request, rules[0], seed)
         return optimum.noting(*_notes(problem))
 
 
@@ -92,6 +94,13 @@ def _rules(request: Request, linear: Linear, seed: int) -> list[CutRule]:
     return sorted(rules, key=lambda rule: -rule.tensors["value"])
 
 
+def _is_priced_as(rule: CutRule, problem: Problem, multipliers: list[float]) -> bool:
+    level = objective.level_of(problem, rule.pricing)
+    if level is None and needs_level(problem.measures[0].risk):
+        return False
+    return replace(rule.pricing, reach=math.inf) == objective.pricing(problem, multipliers, level)
+
+
 def _in_money(measure: Measure) -> bool:
     values = torch.tensor([-2.0, -1.0], dtype=torch.float64)
     return torch.equal(measure.risk.quote(values, measure.sign), values)
@@ -113,12 +122,14 @@ def _cap(problem: Problem, constraint: Measure) -> float:
 def _on_a_finite_law(
     problem: Problem, linear: Linear, layers: list[Layer], rules: list[CutRule], multipliers: list[float], seed: int
 ) -> Optimum:
-    aim, planes = problem.measures[0], CuttingPlanes(linear, objective.pricing(problem, multipliers), layers)
+    aim, level = problem.measures[0], objective.level_of(problem, rules[0].pricing) if rules else None
+    level = rough_level(problem, linear, layers, seed) if level is None else level
+    planes = CuttingPlanes(linear, objective.pricing(problem, multipliers, level), layers)
     if rules and planes.digest() == rules[0].tensors["digest"]:
         planes.load_cuts(rules[0].tensors["cuts"])
     else:
         converge(planes, seed, Brief(), aim.sign)
-    figure = float(aim.figure(linear.start.new_tensor(planes.opening()[1])))
+    figure = objective.figure(problem, planes.pricing, planes.opening()[1])
     if not math.isfinite(figure):
         raise InputError("the bound on the optimum overflows; lower risk_aversion, or use the entropic measure")
     optimum, reach = Optimum(figure, 0.0, figure, True, method="cuts"), planes.pricing.reach

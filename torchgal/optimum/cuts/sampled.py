@@ -1,7 +1,9 @@
 """The bound of a dual policy: its settings from a pilot, and its mean on fresh paths, which the ranks share."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,55 +13,67 @@ from torchgal import progress, ranks
 from torchgal.basis.learned import CutRule
 from torchgal.convex.stages import is_compiled
 from torchgal.convex.stages.program import Array
+from torchgal.dynamic.cuts import objective
 from torchgal.dynamic.cuts.schedule import WITHOUT_KERNEL
 from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
-from torchgal.feasible.linear.pricing import Pricing
-from torchgal.model import Problem
+from torchgal.model import Mean, Measure
 from torchgal.optimum.averages import average
 from torchgal.optimum.cuts.prices import DualPolicy
 from torchgal.optimum.cuts.splitting import trial_count
-from torchgal.optimum.upside import rare_upside
+from torchgal.optimum.method import Request
+from torchgal.optimum.upside import Upside, rare_upside
 from torchgal.scenarios import Process, derive_seed, generator, stream
 
 WORK = 2**22
 """Unless a precision is asked for, about this many programs are solved at most, in some twenty seconds."""
-MOST_WORK = 2**32
-"""A precision that would take more programs than this, which is hours, is refused."""
+PRECISE_WORK = 64
+"""A precision may take this many times as much."""
 PRECISION = 3e-4
 """The relative standard error that is aimed at by default."""
 FEWEST_BRANCHES, MOST_BRANCHES, USUAL_PATHS = 16, 128, 256
 """Few branches loosen the bound, so there are as many as leave work for the usual number of paths."""
 CHUNK, PILOT = 128, 64
 """Paths go through the dates this many at a time. The pilot has this many."""
+RETRY = 4
+"""A sample that is too skewed for a bound is replaced, once, by a fresh one this many times as large."""
 TRUST = 0.4
 """Trial states lie within this share of a state's spread, over paths and dates, of where the rule would go."""
 ROOM = 2.0
 """States without bounds are held within this many times the rule's radius of exploration."""
 
 
-def sampled_bound(
-    problem: Problem, process: Process, rule: CutRule, pricing: Pricing, seed: int, precision: float | None
-) -> Optimum:
-    """Return the 99% bound on the optimum from the prices that ``rule``'s cuts give."""
-    aim, pricing = problem.measures[0], replace(pricing, reach=ROOM * rule.tensors["radius"])
+def sampled_bound(request: Request, rule: CutRule, seed: int) -> Optimum:
+    """Return the 99% bound on the optimum from the prices of ``rule``, whose cuts are priced for this problem."""
+    problem, process, bounded = request.problem, request.source, rule.linear.has_bounded_states
+    pricing = replace(rule.pricing, reach=math.inf if bounded else ROOM * rule.tensors["radius"])
+    assert isinstance(process, Process)
+    figure = partial(objective.figure, problem, pricing)
     trust = TRUST * _spread(rule, process, seed)
     work, solves = WORK // (1 if is_compiled() else WITHOUT_KERNEL), process.dates * trial_count(len(trust))
     branches = min(max(2 * (work // (2 * USUAL_PATHS * solves)), FEWEST_BRANCHES * process.factors), MOST_BRANCHES)
     policy = DualPolicy(rule, pricing, process, branches, trust)
     pilot = policy.sample(PILOT, generator(seed, "pilot"))
-    count = _paths(pilot, problem, precision, work // (branches * solves))
-    if count * branches * solves > MOST_WORK:
-        raise InputError(f"a precision of {precision:g} would take about {count:.1e} paths for the bound; ask for less")
+    count = _paths(pilot, request, figure, work // (branches * solves))
     losses = _sample(policy, math.ceil(count / CHUNK), seed)
-    upside = rare_upside(problem, process, [(aim, 1.0)], policy.draws(len(losses)), seed, trials=rule)
-    optimum = average(aim, losses, torch.ones_like(losses), "cuts", as_money=True, upside=upside)
-    if rule.linear.has_bounded_states:
+    if not _mean(losses).reliable:
+        losses = _sample(policy, RETRY * len(losses) // CHUNK, derive_seed(seed, "again"))
+    upside = rare_upside(problem, process, [(problem.measures[0], 1.0)], policy.draws(len(losses)), seed, trials=rule)
+    mean = _mean(losses, upside)
+    estimate, worse, bound = map(figure, (mean.estimate, mean.estimate + mean.stderr, mean.bound))
+    if not math.isfinite(estimate + worse + bound):
+        raise InputError("the bound on the optimum overflows; lower risk_aversion, or use the entropic measure")
+    optimum = replace(mean, estimate=estimate, stderr=abs(worse - estimate), bound=bound)
+    if bounded:
         return optimum
     left_out = f"leaves out policies that take a state without bounds beyond ±{pricing.reach:.3g}"
     if ranks.agree(policy.furthest >= (1 - 1e-9) * pricing.reach):
         return optimum.doubted(f"it {left_out}, and the best would do so; give each state bounds")
     return optimum.noting(f"The bound on the optimum {left_out}; the best stays within that.")
+
+
+def _mean(losses: Tensor, upside: Upside | None = None) -> Optimum:
+    return average(Measure("priced cost", Mean(), 1.0), losses, torch.ones_like(losses), "cuts", upside=upside)
 
 
 def _spread(rule: CutRule, process: Process, seed: int) -> Array:
@@ -74,15 +88,15 @@ def _spread(rule: CutRule, process: Process, seed: int) -> Array:
     return np.maximum(spread, 1e-3 * np.abs(stacked).max(axis=(0, 1)).clip(1e-3 * rule.tensors["radius"]))
 
 
-def _paths(pilot: Tensor, problem: Problem, precision: float | None, affordable: int) -> float:
-    """Return how many paths bring the standard error to ``precision``, or to the default as far as the work allows."""
-    middle, spread = pilot.mean(), pilot.std()
-    if precision is None:
-        needed = float((spread / (PRECISION * middle)).square().nan_to_num(nan=0.0))
+def _paths(pilot: Tensor, request: Request, figure: Callable[[float], float], affordable: int) -> float:
+    """Return how many paths bring the standard error to the precision, or to the default, as far as the work allows."""
+    middle, spread = float(pilot.mean()), float(pilot.std())
+    if not (precision := request.aim(figure(middle))):
+        needed = (spread / (PRECISION * middle)) ** 2 if middle else math.inf
         return max(min(max(needed, USUAL_PATHS), affordable), 1)
     # The spread is taken half as large again, since a small pilot may understate it.
-    figures = problem.measures[0].figure(torch.stack([middle, middle + 1.5 * spread]))
-    return max(float(figures.diff() / precision) ** 2, 1)
+    needed = ((figure(middle + 1.5 * spread) - figure(middle)) / precision) ** 2
+    return max(min(PRECISE_WORK * max(affordable, CHUNK), needed), 1)
 
 
 def _sample(policy: DualPolicy, chunks: int, seed: int) -> Tensor:

@@ -67,7 +67,7 @@ def master(program: Program, low: Array, high: Array) -> Program:
 def split(program: Program, state: Array, values: Values, law: Array, kinks: list[Kink], before: Array) -> Split:
     """Solve a ``master`` program, with ``state`` as the first trial. The branches have the probabilities ``law``.
 
-    A kink's state has no bounds, so its mean price must stay what it was ``before``.
+    A kink's state is free, unless it is a fixed threshold, so its mean price must stay what it was ``before``.
     """
     (paths, width), trials = state.shape, trial_count(state.shape[1])
     held, slopes, intercepts = np.zeros((paths, width + trials)), [], []
@@ -88,7 +88,9 @@ def split(program: Program, state: Array, values: Values, law: Array, kinks: lis
         weights = np.where(solved, answer.slopes[:, width:], weights)
         price = np.where(solved, answer.slopes[:, :width], mean if price is None else price)
     assert price is not None
-    price[:, : len(kinks)] = before[:, : len(kinks)]
+    for at, kink in enumerate(kinks):
+        held_still = np.isfinite(program.low[0, width + trials + at])
+        price[:, at] = price[:, at].clip(kink.slopes[0], kink.slopes[-1]) if held_still else before[:, at]
     mixed = np.einsum("pt,tpbw->pbw", weights, np.stack(slopes))
     prices = _with_mean(mixed, law, price, kinks)
     worths = np.einsum("pt,tpb->pb", weights, np.stack(intercepts)) - ((prices - mixed) @ state[..., None])[..., 0]
