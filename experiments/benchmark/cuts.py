@@ -7,6 +7,7 @@ import os
 import statistics
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import highspy
@@ -14,6 +15,7 @@ import numpy as np
 import torch
 
 from experiments import brazil
+from experiments.benchmark import peers
 from experiments.benchmark.timing import row, timed
 from torchgal.convex.stages import compiled
 from torchgal.dynamic import Brief, CutValue
@@ -107,30 +109,27 @@ def our_cuts(problem, law, target, seed):
 
 def brazil_cuts():
     if not (data := os.environ.get("BRAZIL_DATA")):
-        yield "| Brazil, 12 stages | left out: set BRAZIL_DATA to the folder of its tables | | | | | |"
+        yield "| Brazil, 12 stages | left out: set BRAZIL_DATA to the folder of its tables | | | | |"
         return
     problem, _, law = brazil.make(data)
     with tempfile.TemporaryDirectory() as folder:
         compiling, _ = timed(lambda: build(compiled.SOURCES[0], Path(folder, "kernel.so")))
     ours = [timed(lambda seed=seed: our_cuts(problem, law, TARGET, seed)) for seed in SEEDS]
-    threads, peers = torch.get_num_threads(), {}
-    for count in {1, threads}:  # the peer gets whichever is faster
-        runs = [
-            timed(lambda seed=seed, count=count: textbook_sddp(problem.allowed, law, TARGET, seed, count))
-            for seed in SEEDS
-        ]
-        peers[count] = statistics.median(seconds for seconds, _ in runs)
-    best = min(peers, key=peers.get)
+    # The peer takes minutes, so it runs once on one thread and once on all, and gets whichever is faster.
+    threads = torch.get_num_threads()
+    seconds_on = {
+        count: timed(partial(textbook_sddp, problem.allowed, law, TARGET, 0, count))[0] for count in {1, threads}
+    }
+    best = min(seconds_on, key=seconds_on.get)
     check = f"bound {min(bound for _, bound in ours):,.0f}; first compilation {compiling:.1f} s more"
     yield row(
         f"Brazil, 12 stages, to a bound of {TARGET:,.0f}",
         f"textbook SDDP on HiGHS, best on {best} of {threads} threads",
-        peers[best],
+        seconds_on[best],
         statistics.median(seconds for seconds, _ in ours),
-        10,
         check,
     )
 
 
-HEADER = "| Work | Peer | Peer's time | Ours | Ratio | Aim | Check |\n|---|---|---|---|---|---|---|"
+HEADER = peers.HEADER
 JOBS = [brazil_cuts]
