@@ -41,6 +41,13 @@ TABLES = {
     "stream": Stream,
     "polars": lambda: pytest.importorskip("polars").from_pandas(LONG),
     "columns": lambda: {name: column.to_numpy() for name, column in LONG.items()},
+    "series in other orders": lambda: {name: column.sort_values() for name, column in LONG.items()},
+    "arrow with row numbers": lambda: pa.Table.from_pandas(LONG),
+    "levels kept as columns": lambda: LONG.set_index(["scenario", "date"], drop=False),
+    "a frame each, side by side": lambda: pd.concat(
+        {name: column.unstack(0).rename_axis(columns=None) for name, column in INDEXED.items()}, axis=1
+    ),
+    "a frame each, in a dict": lambda: {name: column.unstack() for name, column in INDEXED.items()},
     "read first": lambda: tg.read_table(LONG),
     "a variable each": lambda: {"price": INDEXED[["bonds", "equity"]], "payments": INDEXED.payments.iloc[::-1]},
     "a long table each": lambda: {
@@ -56,6 +63,7 @@ def test_every_form_of_a_table_gives_the_same_scenarios(form):
     path = tg.preview(scenarios).path
     assert path.price.tolist() == VALUES[..., [1, 0]].tolist() and path.payments.tolist() == VALUES[..., 2].tolist()
     assert scenarios.steps_per_year == 12 and scenarios.labels == {"price": ASSETS}
+    assert sorted(path) == ["payments", "price"]
 
 
 def test_a_wide_frame_is_the_price():
@@ -96,6 +104,8 @@ def test_a_history_may_be_one_frame_wide_or_long():
         (LONG.assign(bonds=LONG.bonds.where(LONG.scenario != 3)), "bonds"),
         (LONG.rename(columns={"equity": "stocks"}), '"equity"'),
         (LONG[:0], "lengths"),
+        (dict(LONG.items()) | {"bonds": LONG.bonds.set_axis(LONG.index + 1)}, "indexes differ"),
+        (LONG.assign(date=LONG.date.dt.strftime("01/%m/%Y")), r"Scenarios\(read_table"),
         ({"price": INDEXED[1:]}, "each combination once"),
     ],
 )
@@ -141,3 +151,29 @@ def test_pandas_is_needed_only_for_frames(run, monkeypatch):
     assert run[3]._repr_html_()
     with pytest.raises(tg.InputError, match="pip install pandas"):
         run[3].to_frame()
+
+
+@pytest.mark.parametrize(
+    "frame", [lambda x: pd.DataFrame(x, MONTHS), lambda x: pd.DataFrame(x, range(2027, 2031)).rename_axis("date")]
+)
+def test_numbered_columns_beside_rows_of_dates_are_scenarios(frame):
+    assert tg.preview(tg.Scenarios(frame(VALUES[..., 1].T))).path.price.tolist() == VALUES[..., 1].tolist()
+
+
+def test_a_guess_at_unnamed_labels_is_told_or_refused():
+    numbered = INDEXED.set_axis(pd.MultiIndex.from_product([range(12), range(4)]))
+    assert "scenario (12 of them), date (4 of them)" in " ".join(tg.Scenarios(numbered).notes)
+    with pytest.raises(tg.InputError, match="could be dates or scenarios"):
+        tg.Scenarios(pd.DataFrame(VALUES[..., 1].T, range(2027, 2031)))
+
+
+def test_a_part_of_a_frame_with_probabilities_has_decisions(run):
+    part = run[0].assign(probability=1 / 12).query("scenario > 10")
+    assert torch.allclose(run[2].decisions(part), run[2].decisions(run[1])[10:])
+
+
+def test_a_portfolio_takes_limits_as_a_series():
+    budget = tg.problems.portfolio(tg.Scenarios(LONG, assets=ASSETS), high=pd.Series({"bonds": 0.9, "equity": 0.3}))[
+        0
+    ].allowed
+    assert budget.high.tolist() == [0.3, 0.9]

@@ -59,6 +59,8 @@ class Statement(ABC):
     """Whether a weighted sum of allowed decisions is allowed. If not, training picks one strategy. None has it probed."""
     left_out: str | None = None
     """Words for the allowed decisions that ``as_interval`` or a narrow ``polyhedron`` leaves out, if there are any."""
+    hidden_state: str | None = None
+    """Words for what the state holds beyond what a user gives ``actual_state``. Deciding then takes the history."""
     note: str = ""
     """A sentence that helps a reader of the report to read the decisions."""
 

@@ -15,6 +15,8 @@ from torchgal.files.names import quote
 
 _BLOCK_CELLS = 2_000_000
 """About 16 MB of numbers are read at a time."""
+UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
+"""What Arrow calls a pandas frame's index that has no name."""
 
 
 def plain_cells(cells: pa.Array) -> pa.Array:
@@ -37,7 +39,7 @@ def parquet_frame(path: Path) -> Frame:
         if pa.types.is_nested(field.type):
             raise InputError(f"column {quote(field.name)} holds lists or records; give each value a row of its own")
     # pandas stores an unnamed index last; in a CSV file it comes first.
-    names = ["" if re.fullmatch(r"__index_level_\d+__", name) else name.strip() for name in schema.names]
+    names = ["" if UNNAMED_INDEX.fullmatch(name) else name.strip() for name in schema.names]
     order = sorted(range(len(names)), key=lambda i: bool(names[i]))
 
     def blocks() -> Iterator[Block]:

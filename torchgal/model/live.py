@@ -38,6 +38,9 @@ class Live:
 
     def __init__(self, policy: "Policy", date: int | None = None) -> None:
         self._policy, self._follows, self._unplaced = policy, date is not None, bool(date)
+        allowed = policy.problem.allowed
+        if date is not None and allowed is not None and allowed.hidden_state is not None:
+            raise InputError(f"the policy depends on {allowed.hidden_state}, so it needs the history from date 0")
         if date is not None and (name := policy.needs_history()) is not None:
             raise InputError(
                 f'strategy "{name}" may remember more than the state of what is allowed, so it needs the history from '
@@ -46,7 +49,6 @@ class Live:
         basis, self._weights = policy.active()
         self._walk = Walk(basis, torch.tensor([-1]), self._weights)
         self._walk.t = 0 if date is None else check_count("date", date, least=0)
-        allowed = policy.problem.allowed
         self._valued: Tensor | None = None
         self._state = None if allowed is None else allowed.begin(1, 1, self._weights.device)
 

@@ -19,6 +19,7 @@ from torchgal.model.growth import Growth
 from torchgal.model.live import Live
 from torchgal.model.problem import Problem
 from torchgal.scenarios import Batch, Scenarios, Seen, Source
+from torchgal.scenarios.tables import without_probabilities
 
 _NOT_PICKLED = (pickle.PicklingError, AttributeError, TypeError)
 """What pickle raises for an object that it cannot store."""
@@ -175,7 +176,7 @@ class Policy:
             raise InputError("decisions need fixed scenarios; draw some with torchgal.preview(source).path")
         if not isinstance(scenarios, Scenarios):
             given = {name: scenarios[name] for name in scenarios} if isinstance(scenarios, Seen) else scenarios
-            scenarios = Scenarios(given, exact=True, assets=self.labels.get("price"))
+            scenarios = Scenarios(without_probabilities(given), exact=True, assets=self.labels.get("price"))
         batch = scenarios.take(0, len(scenarios))
         self.check_source(scenarios, batch)
         decisions = simulate_mix(*self.active(), batch).transpose(0, 1)
@@ -195,11 +196,13 @@ class Policy:
         return html_table(["strategy", "weight"], [(name, f"{weight:.4g}") for name, weight in active], notes)
 
     def needs_history(self) -> str | None:
-        """Return the name of an active strategy that remembers more than the state of ``allowed``, if there is one."""
+        """Return the name of an active strategy that remembers more than an actual state tells, if there is one."""
         allowed, rows = self.problem.allowed, torch.tensor([0])
         for part in self.active()[0].parts:
             own = part.begin(rows, self.vector)
-            if allowed is None or part.placed_in(allowed, own, allowed.begin(1, 1, rows.device)) is None:
+            if allowed is None or allowed.hidden_state is not None:
+                return part.names[0]
+            if part.placed_in(allowed, own, allowed.begin(1, 1, rows.device)) is None:
                 return part.names[0]
         return None
 

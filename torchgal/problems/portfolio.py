@@ -34,7 +34,7 @@ def portfolio(
     assets_named = asset_names(source, assets)
 
     def each(term: str, value: Any, default: float) -> Any:
-        return by_name(term, value, assets_named, default) if isinstance(value, Mapping) else value
+        return by_name(term, value, assets_named, default) if _is_by_name(value) else value
 
     budget = tg.Budget(
         assets,
@@ -63,3 +63,8 @@ def portfolio(
         return f"fixed mix {describe_mix(budget.proportions(mix), assets_named)}"
 
     return problem, tg.Basis(tg.FixedMixes(budget, tg.Search(proportions, 0.0, 1.0), last, name))
+
+
+def _is_by_name(value: Any) -> bool:
+    """Tell a dict, or a series whose labels are words, from numbers in the order of the assets."""
+    return isinstance(value, Mapping) or (hasattr(value, "items") and all(isinstance(k, str) for k, _ in value.items()))

@@ -19,7 +19,7 @@ from torchgal.scenarios.finite import as_probabilities
 from torchgal.scenarios.moments import KnownMoments
 from torchgal.scenarios.noise import generator
 from torchgal.scenarios.process import Process, as_names
-from torchgal.scenarios.tables import from_table, long_columns, typed_labels
+from torchgal.scenarios.tables import from_table, long_columns, typed_labels, with_gathered_assets
 
 _MARK_SHIFT, _MARK_FACTOR = 29, 6364136223846793005
 """Stored policies hold marks made with these, so they never change. The factor is Knuth's, for 64 bits."""
@@ -68,7 +68,7 @@ class Scenarios(KnownMoments):
             if probabilities is not None and not hasattr(probabilities, "axes"):
                 raise InputError("a table's scenarios are sorted, so give their probabilities in a column, or by label")
             probabilities = tabled.probabilities if probabilities is None else probabilities
-        paths = as_paths(variables, assets)
+        paths = as_paths(with_gathered_assets(variables, assets), assets)
         self._names, self._dates = paths.scenarios, paths.dates
         check_finite(paths.values)
         self._paths = paths.values

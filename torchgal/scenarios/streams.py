@@ -121,7 +121,7 @@ def check_source(source: object) -> Source:
     if not isinstance(source, Source):
         raise InputError(
             f"scenarios must come from a process, Scenarios or a Simulator, not a {type(source).__name__}; "
-            'wrap an array as Scenarios({"price": array})'
+            'wrap an array as Scenarios({"price": array}), and a frame as Scenarios(frame)'
         )
     return source
 

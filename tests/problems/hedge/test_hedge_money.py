@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.stats import norm
@@ -199,3 +200,27 @@ PAIR = tg.GBM([100.0, 50.0], 0.0, 0.2, 4, 12, assets=["a", "b"])
 def test_bad_terms_are_refused_with_their_cause(source, terms, words):
     with pytest.raises(tg.InputError, match=words):
         hedging(source, **terms)
+
+
+def test_a_hedge_that_remembers_cannot_start_without_its_history():
+    market = tg.GBM(SPOT, 0.0, VOL, 3, 12)
+
+    def trained(risk, style):
+        return tg.train(*hedging(market, risk, book=[{"strike": SPOT, "style": style}]), market, scenarios=256)
+
+    for policy in (trained(None, "asian"), trained(tg.CVaR(tail=0.5), "european")):
+        assert policy.needs_history()
+        with pytest.raises(tg.InputError, match="needs the history"):
+            policy.live(1)
+    live = (policy := trained(None, "european")).live()
+    held, later = (live.step({"price": price}).decision for price in (SPOT, 104.0))
+    assert float(policy.live(1).step({"price": 104.0}, actual=held).decision) == pytest.approx(float(later))
+
+
+def test_a_book_may_be_a_frame_with_empty_cells():
+    market = tg.GBM(SPOT, 0.0, VOL, 3, 12)
+    book = [{"strike": 95, "expiry": 2}, {"style": "up_and_out", "strike": 100, "barrier": 120}]
+    problems = [hedging(market, book=each)[0] for each in (book, pd.DataFrame(book))]
+    assert torch.equal(*(losses(problem, holding(problem, 0.0), market, 64) for problem in problems))
+    with pytest.raises(tg.InputError, match="quantity of option 2"):
+        hedging(market, book=pd.DataFrame(book).assign(quantity=[2, None]))

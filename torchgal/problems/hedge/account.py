@@ -32,6 +32,8 @@ class Account(tg.Statement):
         self.low, self.high, self.quotes = instruments.low, instruments.high, instruments.quotes
         self._box = tg.Band(self.public(instruments.low), self.public(instruments.high))
         self.start = torch.zeros(self.count + 1 + self.book.memories, dtype=torch.float64)
+        if self.book.memories or minds_wealth:
+            self.hidden_state = "what the options have seen of the path" if self.book.memories else "the loss so far"
         limits = zip(instruments.names, instruments.low, instruments.high, strict=True)
         self.note = (
             f"Positions are limited to {', '.join(f'{name}: {low:g} to {high:g}' for name, low, high in limits)}."

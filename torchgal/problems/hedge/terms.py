@@ -78,7 +78,14 @@ def _option(what: str, given: Any, market: Market) -> Option:
     return Option(style, SIDES[payoff], strike, barrier, quantity, expiry, asset)
 
 
+def _quantity_of(row: Any) -> dict[str, Any]:
+    """An empty cell of a frame takes the default, but an empty quantity is kept, to be refused."""
+    return {"quantity": float("nan")} if "quantity" in row and row.isna()["quantity"] else {}
+
+
 def read_book(book: Any, market: Market) -> list[Option]:
+    if hasattr(book, "columns") and hasattr(book, "iloc"):  # a pandas frame, with a row for each option
+        book = [row.dropna().to_dict() | _quantity_of(row) for _, row in book.iterrows()]
     if not isinstance(book, Sequence) or isinstance(book, str) or not book:
         raise tg.InputError(f'book must be a list of options, such as [{{"strike": 100}}], not {book!r:.60}')
     options = [_option(f"option {number}", given, market) for number, given in enumerate(book, 1)]
