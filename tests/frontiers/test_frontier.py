@@ -146,3 +146,8 @@ def test_the_command_writes_a_table_and_a_plot_and_replaces_nothing_unasked(tmp_
     ]:
         assert main([*words, "--over", "weight", *more]) == 2 and message in capsys.readouterr().err
     assert len((tmp_path / "frontier.csv").read_text().splitlines()) == 4
+
+
+def test_points_at_which_no_limit_binds_are_named():
+    found = tg.frontier(limited(), stakes(0.1, 2.0), MARKET, "risk", [0.01, 50.0], **OPTIONS)
+    assert [text[:21] for text in found.warnings if "binds" in text] == ["At 50: No limit binds"]

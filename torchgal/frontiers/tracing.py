@@ -14,6 +14,7 @@ from torchgal.gradients import with_autograd
 from torchgal.model import Policy, Problem
 from torchgal.scenarios import Scenarios, Source, check_source
 from torchgal.training.continuation import train_along
+from torchgal.training.solving.single import NOTE as NOT_CONVEX
 
 MOST_POINTS = 200
 """The evaluation keeps the covariance of all points' figures, and no plot needs more."""
@@ -93,11 +94,20 @@ def frontier(
     )
 
 
+def _notes(policy: Policy) -> list[str]:
+    """Return the warnings of training, and one if the point is set by the reach of the basis and by no limit."""
+    rows = policy.fit.constraints.values()
+    has_multipliers = rows and policy.problem.quote is None and NOT_CONVEX not in policy.fit.warnings
+    if not has_multipliers or any(row.multiplier for row in rows):
+        return policy.fit.warnings
+    return [*policy.fit.warnings, "No limit binds, so the figure is where these strategies end; others may go further."]
+
+
 def _remarks(trained: dict[float, Policy | InputError]) -> list[str]:
     """Return each warning of training once, with the values at which it arose unless that is everywhere."""
     where: dict[str, list[float]] = {}
     for value, each in trained.items():
-        for text in each.fit.warnings if isinstance(each, Policy) else [f"There is no policy: {each}."]:
+        for text in _notes(each) if isinstance(each, Policy) else [f"There is no policy: {each}."]:
             where.setdefault(text, []).append(value)
     return [
         text if len(values) == len(trained) else f"At {', '.join(f'{value:g}' for value in values)}: {text}"

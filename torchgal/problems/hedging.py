@@ -33,7 +33,7 @@ def hedging(
     The figure is a price: the capital at date 0 at which the ``risk`` of the final loss is that of no loss. Cash earns the
     continuous yearly ``rate``. Trades pay the proportional ``cost``; closing at the last date does if ``unwind_cost``.
 
-    Give the ``strike`` of one European "call" or "put", or a ``book``: a list of tables with these keys.
+    Give the ``strike`` of one European "call" or "put", or a ``book``: a list of tables, or a frame, with these keys.
 
     - ``payoff`` ("call" or "put"), ``strike``, and ``asset`` (a name, if there are several).
     - ``quantity`` sold, which is negative for options held, and ``expiry``, a date. They default to 1 and the last.
