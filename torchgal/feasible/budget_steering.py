@@ -55,6 +55,8 @@ class BudgetSteering(Steering):
     """The output is that of ``Budget.from_output``, which gives the target. If trades cost, it goes on with how far each
     asset's band reaches below the target, and then above it. An asset that is free to trade has a band of no width."""
 
+    thrift = 2.0  # the next round is twice as long, and gains a fifth as much
+
     def __init__(self, budget: "Budget") -> None:
         self.budget, self.banded = budget, bool(budget.cost.any())
         self.targets = budget.output_shape(0, None, budget.start[None, None])[0]

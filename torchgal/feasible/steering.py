@@ -15,6 +15,8 @@ class Steering(ABC):
 
     outputs: int
     """How many numbers the network gives in one scenario."""
+    thrift = 1.0
+    """Each round of training raises by this factor the gain for which growth grants another."""
     background: tuple[str, ...] = ()
     """Variables that seldom say more than the state does, so that a network learns to read them only slowly."""
 

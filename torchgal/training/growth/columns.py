@@ -37,9 +37,8 @@ class Verdict(NamedTuple):
     def kept(self, lenient: bool) -> bool:
         return self.gain > (0.0 if lenient else self.error)
 
-    @property
-    def worthwhile(self) -> bool:
-        return self.gain > max(self.error, WORTHWHILE * self.size)
+    def worthwhile(self, source: Proposer) -> bool:
+        return self.gain > max(self.error, WORTHWHILE * source.thrift**source.turns * self.size)
 
 
 NO_GAIN = Verdict(0.0, 0.0, 1.0)
@@ -133,9 +132,9 @@ def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch, aim:
         if source.kind == VALUE:
             again = priced and journal.once(f"{step}/again", partial(still_priced, fitter, mix))
         elif source.kind == NETWORK:
-            again = NO_GRADIENT not in journal.results and (aim.pursued or verdict.worthwhile)
+            again = NO_GRADIENT not in journal.results and (aim.pursued or verdict.worthwhile(source))
         else:
-            again = verdict.worthwhile
+            again = verdict.worthwhile(source)
         if again:
             queue.append(source)
     if mix is None:

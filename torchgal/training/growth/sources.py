@@ -22,12 +22,14 @@ LEARNED_SHARE = 0.9
 class Proposer:
     """``propose`` takes the mix, a name, a seed and the number of ``turns`` so far.
 
-    A source that ``refines`` starts from the present mix, so its candidate needs no more than a gain to be kept.
+    A source that ``refines`` starts from the present mix, so its candidate needs no more than a gain to be kept. Each
+    turn raises by the factor ``thrift`` the gain that earns another.
     """
 
     kind: str
     propose: Callable[[Mix | None, str, int, int], Strategies | None]
     refines: bool = False
+    thrift: float = 1.0
     turns: int = 0
 
 
@@ -42,15 +44,15 @@ def _search(fitter: Fitter, family: Family, mix: Mix | None, name: str, seed: in
 def proposers(fitter: Fitter, rules: Basis) -> list[Proposer]:
     problem, how, found = fitter.problem, fitter.settings.grow, []
     learns = how != "search" and problem.allowed is not None
-    steered = learns and problem.allowed is not None and problem.allowed.steering() is not None
+    steering = problem.allowed.steering() if learns and problem.allowed is not None else None
     if how != "search" and (kind := suited(problem, fitter.sources["training"])):
         found.append(Proposer(VALUE, lambda mix, name, seed, turn: propose_value(fitter, kind, mix, name, seed)))
-    if steered:
-        found.append(Proposer(NETWORK, partial(train_steered, fitter), refines=True))
+    if steering is not None:
+        found.append(Proposer(NETWORK, partial(train_steered, fitter), refines=True, thrift=steering.thrift))
     for number, part in enumerate(rules.parts):
         if how != "learn" and isinstance(part, Family) and part.ranges:
             found.append(Proposer(f"search {number}", partial(_search, fitter, part)))
-    if learns and not steered:
+    if learns and steering is None:
         found.append(Proposer(NETWORK, lambda mix, name, seed, turn: train_network(fitter, mix, name, seed)))
     if not found:
         raise InputError(
