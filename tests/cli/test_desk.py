@@ -117,7 +117,7 @@ def test_the_tutorial_runs_from_the_curve_to_a_decision(cli, write):
     printed = [cli(*words) for words in rest]
     assert "injection 1,080" in printed[-1] and "Warning" not in printed[-1] and len(rows("profile.csv")) == 183
     names = {}
-    code = blocks["python"][0].replace("grow=True, rounds=1", "scenarios=64")
+    code = blocks["python"][0].replace("grow=True", "scenarios=64")
     exec(code.replace("evaluate(policy, market)", "evaluate(policy, market, scenarios=256)"), names)
     assert f"{names['result'].trading.intrinsic.estimate:,.2f}" == intrinsic
     assert float(names["decision"]) == pytest.approx(1080)
