@@ -91,7 +91,9 @@ def test_the_bound_holds_and_is_near(risk, terms, finite):
     assert found.estimate == pytest.approx(optimum, rel=0.02) and not any("loose" in note for note in found.notes)
 
 
-@pytest.mark.parametrize(("risk", "terms"), [("power", ("costs", "paid")), ("cvar", ()), ("entropic", ("floor",))])
+@pytest.mark.parametrize(
+    ("risk", "terms"), [("power", ("costs", "paid")), ("cvar", ()), ("entropic", ("floor",)), ("mean", ("floor",))]
+)
 def test_it_holds_however_poor_the_fit(risk, terms, monkeypatch):
     regress, random = curves.regress, torch.Generator().manual_seed(1)
 
@@ -101,7 +103,11 @@ def test_it_holds_however_poor_the_fit(risk, terms, monkeypatch):
 
     monkeypatch.setattr(curves, "regress", spoiled)
     problem, law, optimum = draw_fund(risk, seed=3, terms=terms)
-    found = tg.bound_optimum(problem, law, "dual")
+    try:
+        found = tg.bound_optimum(problem, law, "dual")
+    except tg.InputError as error:  # a utility's range has an end, which a priced constraint can overshoot
+        assert risk == "entropic" and "fits so poorly" in str(error)
+        return
     if found.reliable:
         assert_holds(found, optimum)
     assert not found.reliable or found.estimate != pytest.approx(optimum, rel=1e-4)  # the fit was indeed poor
@@ -129,3 +135,48 @@ def test_where_no_other_method_suits_auto_takes_perfect_foresight(monkeypatch):
     shocks = torch.randn(10**5, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     foreseen = float((0.045 / 16 + 0.025 * shocks).exp().clamp(min=1).mean()) ** 16
     assert found.method == "perfect foresight" and abs(found.estimate - foreseen) < 4 * found.stderr
+
+
+def final_wealth(decisions, path):
+    return decisions[:, -1].sum(dim=-1)
+
+
+@pytest.mark.parametrize("finite", [True, False])
+def test_a_rare_prize_that_the_fit_cannot_see_is_in_the_bound(finite):
+    """The fit reads the money from the last date. The stock earns 5% a date, and the prize is worth 0.3."""
+    outcomes = {"growth": torch.tensor([[1.0, 0.9], [1.0, 1.2], [1.0, 1.05]]), "prize": torch.tensor([0.0, 0.0, 300.0])}
+    odds = torch.tensor([0.4995, 0.4995, 0.001], dtype=torch.float64)
+
+    def step(t, state, shock):
+        return {name: each[torch.bucketize(shock.contiguous(), odds.cumsum(0)[:-1])] for name, each in outcomes.items()}
+
+    start = {name: each[0] for name, each in outcomes.items()}
+    law = (
+        tg.Finite(outcomes, 2, probabilities=odds, start=0) if finite else tg.Process(start, step, 2, shocks="uniform")
+    )
+    money = tg.Mean(lambda decisions, path: final_wealth(decisions, path) + path.prize[:, 1])
+    found = tg.bound_optimum(tg.Problem(maximize=money, allowed=tg.Budget(2, 1.0, returns="growth")), law, "dual")
+    assert found.estimate > 1.05**2 + 0.1 and (found.bound > 1.05**2 + 0.3 or not (finite or found.reliable))
+
+
+def test_a_penalty_on_a_utility_is_not_overpriced():
+    law = tg.Finite({"growth": [[1.01, 0.7], [1.01, 1.1], [1.01, 1.5]]}, 2, start=0)
+    unmet = tg.Constraint(tg.Entropic(final_wealth, risk_aversion=3.0), at_least=1.6, penalty=0.3)
+    problem = tg.Problem(
+        maximize=tg.Mean(final_wealth), constraints=[unmet], allowed=tg.Budget(2, 1.0, returns="growth")
+    )
+    found = tg.bound_optimum(problem, law, "dual")
+    assert found.bound >= tg.bound_optimum(problem, law, "trees").estimate and "leaves out" in found.notes[0]
+
+
+def test_a_cost_in_billions_is_bounded_on_a_chain_with_a_random_start():
+    outcomes = {"growth": [[1.01, 0.8], [1.02, 1.1], [1.0, 1.4]], "due": [1e8, 2e8, 0.0]}
+    law = tg.Finite(outcomes, 2, transition=[[0.5, 0.3, 0.2], [0.2, 0.5, 0.3], [0.3, 0.3, 0.4]])
+
+    def loss(decisions, path):
+        return 1e9 - decisions[:, -1, :2].sum(dim=-1) + decisions[:, -1, 2]
+
+    budget = tg.Budget(2, 1e9, returns="growth", payments="due", debt_rate=0.6, cost=0.01)
+    problem = tg.Problem(minimize=tg.CVaR(loss, tail=0.3, weight=0.2), allowed=budget)
+    found, optimum = (tg.bound_optimum(problem, law, method) for method in ("dual", "trees"))
+    assert found.reliable and 0.95 * optimum.estimate < found.bound <= optimum.estimate + 2 * found.stderr

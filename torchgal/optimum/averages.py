@@ -38,6 +38,13 @@ def deal(source: Source, seed: int, affordable: int, largest: int) -> tuple[Batc
     return batch, [part.flatten() for part in groups.tensor_split(len(groups) // each)]
 
 
+def unweighted(values: Tensor, ratios: Tensor) -> Tensor:
+    """Return samples whose plain mean and standard error are those of ``values`` (n, ...) weighted by ``ratios`` (n,)."""
+    ratios = (ratios / ratios.mean()).reshape(-1, *[1] * (values.ndim - 1))
+    mean = (ratios * values).mean(dim=0)
+    return mean + ratios * (values - mean)
+
+
 def exactly(measure: Measure, value: float, floor: float, method: str) -> Optimum:
     """Return an optimum that has no sampling error. ``floor`` is its ``value`` less the solver's error, as a loss."""
     estimate, bound = measure.figure(torch.tensor([value, floor], dtype=torch.float64)).tolist()

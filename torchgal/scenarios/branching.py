@@ -1,5 +1,6 @@
 """The one way to branch a process for a step: trees, values to go and duals all use it."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,6 +8,15 @@ from torch import Tensor
 
 from torchgal.scenarios.batch import State
 from torchgal.scenarios.process import Process
+
+ODD_SHARE = 0.5
+"""Over the root of the number of dates, this is the share of picks that favour odd branches. A path's likelihood ratio
+then has a variance below one, at any horizon."""
+
+
+def odd_share(process: Process) -> float:
+    """Return the ``share`` for ``Branches.pick`` on whole paths of a process."""
+    return ODD_SHARE / math.sqrt(process.draws)
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,27 @@ class Branches:
     def chosen(self, parent: Tensor, branch: Tensor) -> State:
         """Return the states of the given branches of the given parents."""
         return {name: self.by_parent(value)[parent, branch] for name, value in self.states.items()}
+
+    def pick(self, random: torch.Generator, share: float = 0.0) -> tuple[Tensor, Tensor]:
+        """Return a random branch of each parent, and its likelihood ratio.
+
+        This ``share`` of the picks favours branches that are unlikely or far from their siblings, so that paths meet
+        rare events, whose worth a fitted value may not know.
+        """
+        law = self.probabilities
+        leaning = law.lerp(self._odd(), share) if share else law
+        picked = torch.multinomial(leaning, 1, generator=random)
+        return picked[:, 0], (law.gather(1, picked) / leaning.gather(1, picked))[:, 0]
+
+    def _odd(self) -> Tensor:
+        """Return a law that is half even, and half by each branch's largest part in the variance of any variable."""
+        law, even = self.probabilities, (self.probabilities > 0).to(self.probabilities)
+        numbers = torch.cat([value.reshape(*law.shape, -1) for value in self.states.values()], dim=2)
+        numbers = numbers - numbers[:, :1]  # so that what all siblings share is exactly zero
+        parts = law[..., None] * (numbers - law[:, None] @ numbers).square()
+        far = (parts / parts.sum(dim=1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0).amax(dim=2)
+        far = far.where(far.any(dim=1, keepdim=True), law)
+        return (even / even.sum(dim=1, keepdim=True) + far / far.sum(dim=1, keepdim=True)) / 2
 
     def possible(self) -> tuple[Tensor, State, Tensor]:
         """Return the parent, the state and the conditional probability of each branch that can occur."""

@@ -45,6 +45,11 @@ class Process(KnownMoments):
     4
     """
 
+    def __init_subclass__(cls) -> None:
+        """A subclass that steps in its own way has other means than its parent knew."""
+        if vars(cls).keys() & {"_move", "advance", "children"} and "known_next" not in vars(cls):
+            cls.known_next = Process.known_next  # type: ignore[method-assign]
+
     def __init__(
         self,
         start: Mapping[str, Any],

@@ -16,7 +16,8 @@ class Augmented:
     def __init__(self, risk: Risk, threshold: float) -> None:
         self.risk, self.threshold, self.free = risk, threshold, not risk.exact_at_any_threshold
         self._at = torch.tensor([threshold], dtype=torch.float64)
-        self._anchor = risk.term(self._at, self._at, torch.zeros_like(self._at))
+        nothing = torch.zeros_like(self._at)
+        self._anchor = nothing if self.free else risk.term(self._at, self._at, nothing)
         with torch.enable_grad():
             mean = self._anchor.clone().requires_grad_()
             self._rate = float(torch.autograd.grad(risk.link(mean, self._at), mean)[0])
@@ -29,6 +30,11 @@ class Augmented:
         loss, at = torch.linspace(-3, 5, 9, dtype=torch.float64), torch.tensor([0.7], dtype=torch.float64)
         moves_along = torch.allclose(risk.term(loss + at, at, 0 * loss), risk.term(loss, 0 * at, 0 * loss))
         return risk.shifts and moves_along and torch.allclose(risk.link(loss, at), loss + at)
+
+    @property
+    def in_money(self) -> bool:
+        """Whether the value moves one for one with E τ, which is not so for a utility."""
+        return self.free or self.risk.aversion_by_date() == 0
 
     def __call__(self, loss: Tensor) -> Tensor:
         return self._rate * (self.risk.term(loss, self._at, torch.zeros_like(loss)) - self._anchor)

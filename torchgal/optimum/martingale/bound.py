@@ -85,10 +85,15 @@ def _tune(paths: Paths, seed: int) -> tuple[Tuning, Tensor]:
 def _sample(paths: Paths, tuning: Tuning, chunks: int, seed: int) -> Tensor:
     """Return the terms of fresh paths; the ranks share the chunks."""
     own, parts = ranks.share(chunks), [torch.empty(0, CHUNK, dtype=torch.float64)]
+    fault = None
     with progress.bar("bounding the optimum", len(own) * CHUNK) as bar:
-        for number in own:
-            parts.append(paths.draw(CHUNK, tuning, generator(seed, number))[0][None])
-            bar.update(CHUNK)
+        try:
+            for number in own:
+                parts.append(paths.draw(CHUNK, tuning, generator(seed, number))[0][None])
+                bar.update(CHUNK)
+        except InputError as error:
+            fault = error
+    ranks.raise_any(fault)
     return ranks.join(torch.cat(parts), chunks, own).flatten()
 
 

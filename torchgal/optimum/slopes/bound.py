@@ -24,7 +24,7 @@ from torchgal.dynamic.wealth.value import MOST_ASSETS
 from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
 from torchgal.networks import Adam
-from torchgal.optimum.averages import average
+from torchgal.optimum.averages import average, unweighted
 from torchgal.optimum.method import Method, Request, Tightness
 from torchgal.optimum.slopes.charges import charge
 from torchgal.optimum.slopes.paths import PathSolver
@@ -33,6 +33,7 @@ from torchgal.optimum.trees.bound import over_all_allowed, price_caps
 from torchgal.optimum.trees.checks import state
 from torchgal.optimum.upside import rare_upside
 from torchgal.scenarios import Process, derive_seed, generator
+from torchgal.scenarios.branching import odd_share
 
 BRANCHES_PER_FACTOR, FEWEST_BRANCHES, MOST_BRANCHES = 64, 256, 512
 """The bound is looser by the square of the branches' error in each asset's return, at every date."""
@@ -81,19 +82,21 @@ class _Relaxation:
         self.branches = min(max(BRANCHES_PER_FACTOR * self.process.factors, FEWEST_BRANCHES), MOST_BRANCHES)
         self.path_numbers = self.process.dates * stated.width
         self.solver = PathSolver(stated, min(max(BATCH_NUMBERS // self.path_numbers, 1), LARGEST_BATCH))
-        caps = [
-            1.0,
-            *(
-                cap * stated.money_units[0] / unit
-                for cap, unit in zip(price_caps(stated), stated.money_units[1:], strict=True)
-            ),
+        caps = [self._cap(each) for each in fitted.priced[1:]]
+        self.whole = all(caps) and len(fitted.priced) == len(stated.measures)
+        self.priced = [
+            each._replace(price=min(each.price, cap)) for each, cap in zip(fitted.priced, [1.0, *caps], strict=True)
         ]
-        if not fitted.priced[0].augmented.risk.shifts or fitted.priced[0].augmented.risk.aversion_by_date():
-            caps[1:] = [cap if cap == math.inf else 0.0 for cap in caps[1:]]  # a utility's terms are not in money
-        capped = {id(measure): cap for measure, cap in zip(stated.measures, caps, strict=True)}
-        self.priced = [each._replace(price=min(each.price, capped[id(each.measure)])) for each in fitted.priced]
         self.free = [number for number, each in enumerate(self.priced) if each.augmented.free and each.price]
         self.shadow = self._fit_shadow()
+
+    def _cap(self, constraint: Priced) -> float:
+        """Return a constraint's highest price. A penalty is linear in money, so it cannot cap a price on a utility."""
+        stated = self.stated
+        at = next(at for at, measure in enumerate(stated.measures) if measure is constraint.measure)
+        cap = price_caps(stated)[at - 1] * stated.money_units[0] / stated.money_units[at]
+        in_money = constraint.augmented.in_money and self.fitted.priced[0].augmented.in_money
+        return cap if in_money or cap == math.inf else 0.0
 
     def _fit_shadow(self) -> ShadowPrices:
         """Return shadow prices that lower the bound, by stochastic gradient steps on paths of their own."""
@@ -110,22 +113,21 @@ class _Relaxation:
         return shadow
 
     def _samples(self, induction: Induction, chunks: int, *name: object) -> Tensor:
-        """Return ``PathSolver.solve`` of fresh paths; the ranks share the chunks."""
+        """Return equally likely samples of ``PathSolver.solve`` on fresh paths; the ranks share the chunks."""
         own, size = ranks.share(chunks), CHUNK_BATCHES * self.solver.size
-        parts, fault = [torch.empty(0, CHUNK_BATCHES, 1 + len(self.priced), dtype=torch.float64)], None
+        parts, fault = [torch.empty(0, CHUNK_BATCHES, 2 + len(self.priced), dtype=torch.float64)], None
         with progress.bar("bounding the optimum", len(own) * size) as bar:
             try:
                 for number in own:
-                    charged = charge(
-                        induction, self.shadow, size, self.branches, TOLERANCE, generator(self.seed, *name, number)
-                    )
+                    random, odd = generator(self.seed, *name, number), odd_share(self.process)
+                    charged = charge(induction, self.shadow, size, self.branches, TOLERANCE, random, odd)
                     parts.append(self.solver.solve(induction, charged)[None])
                     bar.update(size)
             except InputError as error:
                 fault = error  # every rank must learn of it, or the others would wait for ever
-        for first in filter(None, ranks.collect(fault)):
-            raise first
-        return ranks.join(torch.cat(parts), chunks, own).flatten(0, 1)
+        ranks.raise_any(fault)
+        batches = ranks.join(torch.cat(parts), chunks, own).flatten(0, 1)
+        return unweighted(batches[:, 1:], batches[:, 0])
 
     def _chunks(self, inductions: int) -> int:
         """Return the number of chunks that the precision calls for, by a pilot, within the budget of work."""
@@ -168,6 +170,11 @@ class _Relaxation:
             if (values := _lowest_point(torch.stack(planes))) is not None:
                 break
         terms = (planes[0][:, 0] if values is None else values) - objective.augmented.threshold
+        if not objective.augmented.value(terms.mean()).isfinite():
+            raise InputError(
+                "the value to go fits so poorly that the dual bound is beyond any utility; lower risk_aversion, or "
+                'bound the optimum by "trees"'
+            )
         priced = [(each.measure, each.price) for each in self.priced if each.price]
         draws = math.inf if self.process.law == "finite" else len(terms) * self.solver.size * self.branches
         upside, as_mean = (
@@ -187,7 +194,7 @@ class _Relaxation:
             optimum = optimum.noting(
                 "The dual bound is that of the mean, which holds for this risk measure but is loose."
             )
-        if len(self.priced) < len(self.stated.measures):
+        if not self.whole:
             optimum = optimum.noting(
                 "The bound on the optimum leaves out some constraints, so it holds but may be loose."
             )

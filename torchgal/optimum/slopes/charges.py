@@ -31,6 +31,7 @@ class Charged:
 
     ``wealths[t]`` are the reference policy's. ``controls`` (dates, measures, n) are each date's surprise in the expected
     slope of each augmented function. ``shocks`` and ``purchases`` are what ``ShadowPrices.gain`` takes.
+    ``ratios`` (n,) are the paths' likelihood ratios.
     """
 
     paths: Batch
@@ -40,14 +41,16 @@ class Charged:
     controls: Tensor
     shocks: list[Tensor]
     purchases: list[Tensor]
+    ratios: Tensor
 
 
 class _Draw:
     """One date's branches, and the one that each path takes."""
 
-    def __init__(self, branches: Branches, shocks: Tensor, random: torch.Generator) -> None:
+    def __init__(self, branches: Branches, shocks: Tensor, random: torch.Generator, odd: float) -> None:
         self.branches, law = branches, branches.probabilities
-        self.pick = torch.arange(len(law)), torch.multinomial(law, 1, generator=random)[:, 0]
+        picked, self.ratios = branches.pick(random, odd)
+        self.pick = torch.arange(len(law)), picked
         # A finite law has outcomes of its own, and no shocks.
         self.shocks = shocks if shocks.shape[1] == law.shape[1] else shocks.new_zeros(*law.shape, shocks.shape[2])
 
@@ -58,18 +61,26 @@ class _Draw:
 
 @torch.no_grad()
 def charge(
-    induction: Induction, shadow: ShadowPrices, count: int, branches: int, tolerance: float, random: torch.Generator
+    induction: Induction,
+    shadow: ShadowPrices,
+    count: int,
+    branches: int,
+    tolerance: float,
+    random: torch.Generator,
+    odd: float = 0.0,
 ) -> Charged:
-    """Return ``count`` fresh paths with their charges."""
+    """Return ``count`` fresh paths with their charges. The share ``odd`` of the picks favours odd branches."""
     market, axis, measures = induction.market, induction.axis, len(induction.priced)
     process, budget = market.process, market.budget
-    variables = process.initial(count, market.mix)
+    variables, ratios = process.initial(count, market.mix), market.mix.new_ones(count)
     followed = [VALUE, *range(FIRST_EXPECTATION + 1, FIRST_EXPECTATION + 2 * measures, 2)]
 
     def draw(t: int) -> _Draw:
         shocks, weights = shifted_sobol(count, branches, process.factors, random)
         sampled = branch(process, t, variables, (shocks, weights))
-        return _Draw(sampled, shocks * (process.law != "finite"), random)
+        taken = _Draw(sampled, shocks * (process.law != "finite"), random, odd)
+        ratios.mul_(taken.ratios)
+        return taken
 
     def surprises(t: int, taken: _Draw, wealth: Tensor) -> Tensor:
         tables = (induction.rows(t, each, taken.branches.states, tuple(wealth.shape)) for each in followed)
@@ -126,4 +137,4 @@ def charge(
         shocks.append(taken.shocks[taken.pick])
 
     paths = Batch({name: torch.stack([each[name] for each in states]) for name in variables}, torch.arange(count))
-    return Charged(paths, slopes, totals[..., 0].sum(dim=0), wealths, totals[..., 1:].mT, shocks, purchases)
+    return Charged(paths, slopes, totals[..., 0].sum(dim=0), wealths, totals[..., 1:].mT, shocks, purchases, ratios)

@@ -61,7 +61,12 @@ class PathSolver:
         self.stated, self.size, self._solver = stated, size, Solver(stated, [])
 
     def solve(self, induction: Induction, charged: Charged) -> Tensor:
-        """Return for each batch its least mean of the Lagrangian plus the charges, then each measure's mean slope."""
+        """Return for each batch its weight, its least mean of the Lagrangian plus the charges, and each measure's mean slope.
+
+        Means are weighted by the paths' likelihood ratios, which scale each path's part of the objective.
+        """
+        masses = charged.ratios.unflatten(0, (-1, self.size)).mean(dim=1)
+        weights = charged.ratios / masses.repeat_interleave(self.size)
         stated, market, unit = self.stated, induction.market, self.stated.money_units[0]
         planes, (for_paying, for_paid) = {}, _contribution_charges(induction, charged)
         for priced in induction.priced:
@@ -71,19 +76,23 @@ class PathSolver:
                 priced.measure, charged.paths.state(date), charged.wealths[date][None], induction.last_spent
             )[0]
             slopes, offsets = _tangents(priced, loss, stated.money_units[index])
-            planes[index] = priced.price * slopes * stated.money_units[index] / unit, priced.price * offsets / unit
+            scale = weights * priced.price / unit
+            planes[index] = scale * slopes * stated.money_units[index], scale * offsets
 
         @with_autograd
         def batch(start: int) -> list[float]:
             rows = slice(start, start + self.size)
+            scale = weights[rows, None] / unit
             with Solver.lock:
                 tree = from_paths(charged.paths[rows], merge=False)
                 levels = [
-                    (slope[rows] * units / unit).numpy()
+                    (slope[rows] * units * scale).numpy()
                     for slope, units in zip(charged.slopes, stated.level_units, strict=True)
                 ]
                 actions = (
-                    list((for_paying[:, rows] * stated.action_unit / unit).numpy()) if market.budget.contributes else []
+                    list((for_paying[:, rows] * stated.action_unit * scale).numpy())
+                    if market.budget.contributes
+                    else []
                 )
                 terms = {
                     index: Planes(
@@ -105,4 +114,5 @@ class PathSolver:
         with ThreadPoolExecutor(min(torch.get_num_threads(), MOST_THREADS)) as pool:
             found = torch.tensor(list(pool.map(batch, range(0, len(charged.paths), self.size))), dtype=torch.float64)
         additions = torch.cat([(charged.constant + for_paid)[None], -charged.controls.sum(dim=0)])
-        return found + additions.unflatten(1, (-1, self.size)).mean(dim=2).T
+        found += (weights * additions).unflatten(1, (-1, self.size)).mean(dim=2).T
+        return torch.column_stack([masses, found])

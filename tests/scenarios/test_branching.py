@@ -1,0 +1,29 @@
+"""Branches: picks that favour odd ones, and the means that a process claims to know."""
+
+import pytest
+import torch
+
+import torchgal as tg
+from torchgal.scenarios.branching import branch
+
+
+def test_picks_that_favour_odd_branches_meet_them_and_stay_unbiased():
+    odds, count = [0.7, 0.2999, 1e-4, 0.0], 20_000
+    law = tg.Finite({"x": [1.0, 2.0, 1.5, 9.0], "still": [0.1] * 4}, 1, probabilities=odds, start=0)
+    branches = branch(law, 1, law.initial(count, torch.zeros(1, dtype=torch.float64)))
+    picked, ratios = branches.pick(torch.Generator().manual_seed(0), 0.5)
+    assert (picked == 2).sum() > 1000 and ratios.max() <= 2
+    assert (picked.bincount(ratios, minlength=4) / count).tolist() == pytest.approx(odds, rel=0.1)
+
+
+def test_a_subclass_with_its_own_step_does_not_inherit_known_means():
+    class Crashing(tg.GBM):
+        def advance(self, t, state, normal):
+            return {"price": 0.9 * super().advance(t, state, normal)["price"]}
+
+    class Named(tg.GBM):
+        pass
+
+    state = {"price": torch.ones(1, dtype=torch.float64)}
+    assert Crashing(1.0, 0.0, 0.2, 2).known_next(state) is None
+    assert Named(1.0, 0.0, 0.2, 2).known_next(state)["price"] == 1
