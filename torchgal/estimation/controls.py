@@ -94,6 +94,31 @@ class Martingales:
         return sums[: kind + 1].view(-1, len(batch)).T
 
 
+class WealthMartingales:
+    """Controls for a budget on weighted scenarios: each factor's shocks times powers of the holdings' sum, times the weight.
+
+    A utility's surprise at a date is about its slope in the wealth times the portfolio's return, which these can follow
+    into the tails. The weight keeps their mean at zero. They take their scale from their first batch, a pilot.
+    """
+
+    def __init__(self, assets: int, factors: int) -> None:
+        self.assets, self.factors = assets, min(factors, MOST_FACTORS)
+        self.scale: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, batch: Batch, decisions: Tensor) -> Tensor:
+        assert batch.shocks is not None
+        wealth = decisions[:-1, :, : self.assets].sum(dim=2).double()
+        logs = wealth.clamp(min=1e-9).log()
+        if self.scale is None:
+            self.scale = logs.median(dim=1, keepdim=True).values, logs.std(dim=1).max().clamp(min=1e-9)
+        x = ((logs - self.scale[0]) / self.scale[1]).clamp_(-CLIP, CLIP)
+        shocks = batch.shocks[-len(x) :, :, : self.factors].double()
+        late = torch.linspace(0, 1, len(x)).to(x)[:, None]
+        known = torch.stack([torch.ones_like(x), late.expand_as(x), x, x.square(), x.pow(3), x * late])
+        sums = known.permute(2, 0, 1) @ shocks.transpose(0, 1)
+        return sums.flatten(1) * batch.log_weights().exp()[:, None]
+
+
 def _regress(controls: Tensor, terms: Tensor) -> Tensor:
     """Return the coefficients (series, controls) of a ridge regression of the terms on the controls."""
     controls = controls - controls.mean(dim=0)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
-from torchgal.estimation.controls import Martingales, fit_controls
+from torchgal.estimation.controls import Martingales, WealthMartingales, fit_controls
 from torchgal.estimation.hedges import hedger, hedging_gains
 from torchgal.estimation.losses import Controls, LossTable, Outcome, merged, stacked
 from torchgal.estimation.moments import MISCOUNTED
@@ -192,7 +192,7 @@ class _Planner:
         pilot = self.draw("pilot", min(size, MOST_PILOT))
         outcome = self._run(pilot)
         if self.auto and probe.outcome and probe.batch and self._find_tails(pilot, outcome, probe.batch, heavy):
-            result.controls, result.probe = _density_ratios, None
+            result.controls, result.probe = self._tilted_controls(), None
             pilot = self.draw("tilted pilot", min(2 * size, MOST_PILOT))
             outcome = self._run(pilot)
         count = self._settle(pilot, outcome)
@@ -210,6 +210,14 @@ class _Planner:
         if result.coefficients is None:
             result.controls = None
         return result
+
+    def _tilted_controls(self) -> Controls:
+        """Return the density ratios and, for a budget, whose tails are mild and follow its wealth, weighted martingales."""
+        assert isinstance(self.source, Process)
+        allowed = self.table.targets[0].problem.allowed
+        if allowed is None or (budget := allowed.as_budget()) is None or not self.source.steps:
+            return _density_ratios
+        return partial(_together, [_density_ratios, WealthMartingales(budget.assets, self.source.factors)])
 
     def _run(self, pilot: Stream) -> Outcome:
         return merged(
