@@ -180,3 +180,42 @@ def test_without_a_compiler_highs_gives_the_same_and_says_so(policy, monkeypatch
 def test_the_benchmarks_textbook_loop_reaches_the_optimum_and_no_further(threads):
     optimum = valley_optimum()
     assert textbook_sddp(VALLEY, LAW, optimum * (1 - 1e-7), 0, threads) == pytest.approx(optimum, rel=1e-6)
+
+
+def stock_of(law, price):
+    def day(t, seen, m):
+        stock, ordered = m.state("stock", 0.0, low=0, high=5), m.decision("ordered", low=0, high=5 * (t < 2))
+        m.next(stock, stock + ordered - seen.demand)
+        return price * ordered
+
+    return tg.Linear(day, law)
+
+
+def test_cuts_refuse_money_that_is_not_the_cashflow():
+    law = tg.Finite({"demand": [1.0, 2.0]}, 2, start=0)
+    shop = stock_of(law, price=2.0)
+    problem = tg.Problem(minimize=tg.Mean(lambda each, path: each.sum(dim=(1, 2))), allowed=shop, cashflow=shop.cost)
+    with pytest.raises(tg.InputError, match="same money"):
+        tg.bound_optimum(problem, law, "cuts")
+
+
+def test_outcomes_that_look_alike_do_not_confine_the_bound():
+    """Date 0 tells whether four will be wanted at date 2. At date 1 both outcomes look the same."""
+    law = tg.Finite(lambda t: {"demand": [4.0 * (t == 2), 0.0], "sign": [0, t == 0]}, 2, transition=np.eye(2))
+    shop = stock_of(law, price=1.0)
+    problem = tg.Problem(minimize=tg.Mean(), allowed=shop, cashflow=shop.cost)
+    assert tg.bound_optimum(problem, law, "auto").bound == pytest.approx(2, rel=1e-5)
+
+
+def test_a_penalty_on_power_utility_is_not_overpriced():
+    """Nothing can be decided, so the optimum is the gain of 1 less the penalty on a shortfall of 2."""
+    law = tg.Finite({"gain": [0.5, 0.5]}, 1, start=0)
+
+    def day(t, seen, m):
+        m.next(m.state("idle", 0.0, low=0, high=1), m.decision("nothing", low=0, high=1))
+        return -seen.gain
+
+    fund = tg.Linear(day, law)
+    unmet = tg.Constraint(tg.Power(risk_aversion=3.0, certainty_equivalent=True), at_least=3.0, penalty=0.1)
+    problem = tg.Problem(maximize=tg.Mean(), constraints=[unmet], allowed=fund, cashflow=fund.gain)
+    assert tg.bound_optimum(problem, law, "cuts").bound >= 1 - 0.1 * 2

@@ -19,7 +19,7 @@ from torchgal.feasible.linear.stage import Stage
 from torchgal.feasible.linear.vertices import box
 from torchgal.scenarios import Seen, Source, derive_seed, generator, stream
 from torchgal.scenarios.batch import visible
-from torchgal.scenarios.chain import Layer, Locator
+from torchgal.scenarios.chain import Layer, Locator, nearest
 from torchgal.scenarios.streams import exact_layers
 
 SAMPLED = 2**13
@@ -47,6 +47,14 @@ class Viable:
     @staticmethod
     def everything(size: int) -> "Viable":
         return Viable(np.zeros((0, size)), np.zeros((1, 0)))
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether nodes that look alike have different limits, so that one is held to the other's."""
+        if self.locator is None:
+            return False
+        centres = self.locator.centres
+        return not np.array_equal(self.limits, self.limits[nearest(centres, centres).numpy()])
 
     def restrict(self, program: Program, seen: Seen) -> Program:
         """Return a stage's ``program`` with a last row for each normal."""

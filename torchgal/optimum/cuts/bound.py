@@ -24,14 +24,18 @@ from torchgal.dynamic.value import Brief
 from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
 from torchgal.feasible import Linear
+from torchgal.feasible.linear import Account
 from torchgal.model import Measure, Problem
 from torchgal.optimum.cuts.sampled import sampled_bound
 from torchgal.optimum.method import Method, Request, Tightness
-from torchgal.scenarios import Process, Scenarios, derive_seed, enumerated
+from torchgal.optimum.trials import best_losses
+from torchgal.scenarios import Process, Scenarios, Source, derive_seed, enumerated, stream
 from torchgal.scenarios.chain import Layer
 from torchgal.scenarios.streams import exact_layers
 from torchgal.training import train
 from torchgal.training.growth.values import SAME
+
+CHECKED_PATHS = 64
 
 
 class CutBound(Method):
@@ -48,6 +52,15 @@ class CutBound(Method):
             raise InputError("cuts bound the optimum only on a process, or on the enumeration of a Finite law")
         if not objective.can_price(problem, aim) and not aim.risk.at_least_mean:
             raise InputError(f"cuts cannot bound the risk measure {aim.risk.kind}; give it slopes_by_side")
+        linear = _statement(problem, request.source)
+        if aim.risk.money is not None and not isinstance(aim.risk.money, Account):
+            few = stream(request.source, CHECKED_PATHS, derive_seed("statement"))
+            best_losses(problem, [aim], few.take(0, min(few.count, CHECKED_PATHS)))  # checks the cash flows against it
+        if finite and any(each.is_ambiguous for each in linear.viable):
+            raise InputError(
+                "outcomes that look alike leave different states feasible, so cuts cannot bound the optimum; add a "
+                "variable that tells them apart"
+            )
         if not objective.is_whole(problem):
             return Tightness.LOOSE
         if not finite:
@@ -58,18 +71,22 @@ class CutBound(Method):
 
     def bound(self, request: Request) -> Optimum:
         problem, source, seed = request.problem, request.source, derive_seed(request.seed, "cuts")
-        assert problem.allowed is not None and (own := problem.allowed.as_linear()) is not None
-        rules = _rules(request, own, seed)
+        linear = _statement(problem, source)
+        rules = _rules(request, linear, seed)
         multipliers = _capped(problem, rules[0].tensors["multipliers"] if rules else [])
         if (layers := exact_layers(source)) is not None:
-            # The viable states of one law could shut out good policies under another.
-            linear = own if own.source is source else Linear(own.model, source)
             optimum = _on_a_finite_law(problem, linear, layers, rules, multipliers, seed)
         else:
             if not rules or not _is_priced_as(rules[0], problem, multipliers):
                 rules = [CutValue(problem, source, seed, Brief(multipliers)).rule("reference")]
             optimum = sampled_bound(request, rules[0], seed)
         return optimum.noting(*_notes(problem))
+
+
+def _statement(problem: Problem, source: Source) -> Linear:
+    """Return the statement, afresh for a finite law other than its own, whose viable states could shut out good policies."""
+    assert problem.allowed is not None and (own := problem.allowed.as_linear()) is not None
+    return own if own.source is source or exact_layers(source) is None else Linear(own.model, source)
 
 
 def _rules(request: Request, linear: Linear, seed: int) -> list[CutRule]:
@@ -116,7 +133,9 @@ def _capped(problem: Problem, multipliers: Sequence[float]) -> list[float]:
 def _cap(problem: Problem, constraint: Measure) -> float:
     if constraint.penalty is None:
         return math.inf if problem.penalty is None else 0.0
-    return constraint.penalty if _in_money(problem.measures[0]) and _in_money(constraint) else 0.0
+    # A utility's tangents are not in money, even where its figure is.
+    in_money = all(_in_money(each) and not needs_level(each.risk) for each in (problem.measures[0], constraint))
+    return constraint.penalty if in_money else 0.0
 
 
 def _on_a_finite_law(

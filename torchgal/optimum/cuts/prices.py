@@ -26,7 +26,7 @@ from torchgal.feasible.linear.pricing import Pricing
 from torchgal.feasible.linear.viability import Viable
 from torchgal.optimum.cuts.splitting import charged, master, split
 from torchgal.scenarios import Process, State, observe
-from torchgal.scenarios.branching import Branches, branch
+from torchgal.scenarios.branching import Branches, branch, odd_share
 from torchgal.scenarios.quadrature import stratified, tail_strata
 
 
@@ -67,12 +67,13 @@ class DualPolicy:
 
     @torch.no_grad()
     def sample(self, count: int, random: torch.Generator) -> Tensor:
-        """Return independent terms (count,), whose mean is at most the least mean of the priced cost."""
+        """Return independent terms and their likelihood ratios, (count, 2). The mean is at most that of any priced cost."""
         kinks, linear, rows = self.pricing.kinks, self.rule.linear, np.arange(count)
         variables = self.process.initial(count, torch.zeros(1, dtype=torch.float64))
         program, state = self.pricing.opening(linear.start.numpy()), np.tile(self.rule.start.cpu().numpy(), (count, 1))
         prices, total = np.zeros(state.shape), np.full(count, self.pricing.constant)
         viable, seen = Viable.everything(len(linear.start)), observe(variables)
+        ratios = torch.ones(count, dtype=torch.float64)
         for t in range(self.process.dates):
             branches = self._branch(t, variables, count, random)
             law, ahead = branches.probabilities.numpy(), self.rule.on(t, observe(branches.states))
@@ -80,9 +81,10 @@ class DualPolicy:
             near = replace(viable.restrict(replace(near, next=near.next[len(kinks) :]), seen), next=near.next)
             found = split(near, state, partial(_values, ahead, law), law, kinks, prices)
             total += _least(charged(program, prices, found.mean), count, t - 1)
-            pick = torch.multinomial(branches.probabilities, 1, generator=random)[:, 0].numpy()
+            taken, ratio = branches.pick(random, odd_share(self.process))
+            pick, ratios = taken.numpy(), ratios * ratio
             total -= found.worths[rows, pick] - (law * found.worths).sum(axis=1)  # its mean over the picks is zero
-            variables = branches.chosen(torch.from_numpy(rows), torch.from_numpy(pick))
+            variables = branches.chosen(torch.from_numpy(rows), taken)
             prices, picked = found.prices[rows, pick], rows * law.shape[1] + pick
             viable, seen = ahead.choice.viable, observe(variables)
             # The viable states were found from a sample, so they guide the prices but do not confine the bound.
@@ -92,7 +94,8 @@ class DualPolicy:
             program = program.with_bounds(slice(state.shape[1]), *bounds)
             self.furthest = max(self.furthest, float(np.abs(found.state[:, len(kinks) :]).max()))
             state = ahead.next_states(found.state, picked)
-        return torch.from_numpy(total + _least(charged(program, prices), count, self.process.dates - 1))
+        total += _least(charged(program, prices), count, self.process.dates - 1)
+        return torch.column_stack([torch.from_numpy(total), ratios])
 
 
 def _values(today: Today, law: Array, states: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ from torchgal.dynamic.cuts.schedule import WITHOUT_KERNEL
 from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
 from torchgal.model import Mean, Measure
-from torchgal.optimum.averages import average
+from torchgal.optimum.averages import average, unweighted
 from torchgal.optimum.cuts.prices import DualPolicy
 from torchgal.optimum.cuts.splitting import trial_count
 from torchgal.optimum.method import Request
@@ -53,7 +53,7 @@ def sampled_bound(request: Request, rule: CutRule, seed: int) -> Optimum:
     work, solves = WORK // (1 if is_compiled() else WITHOUT_KERNEL), process.dates * trial_count(len(trust))
     branches = min(max(2 * (work // (2 * USUAL_PATHS * solves)), FEWEST_BRANCHES * process.factors), MOST_BRANCHES)
     policy = DualPolicy(rule, pricing, process, branches, trust)
-    pilot = policy.sample(PILOT, generator(seed, "pilot"))
+    pilot = unweighted(*policy.sample(PILOT, generator(seed, "pilot")).T)
     count = _paths(pilot, request, figure, work // (branches * solves))
     losses = _sample(policy, math.ceil(count / CHUNK), seed)
     if not _mean(losses).reliable:
@@ -100,7 +100,7 @@ def _paths(pilot: Tensor, request: Request, figure: Callable[[float], float], af
 
 
 def _sample(policy: DualPolicy, chunks: int, seed: int) -> Tensor:
-    own, parts = ranks.share(chunks), [torch.empty(0, CHUNK, dtype=torch.float64)]
+    own, parts = ranks.share(chunks), [torch.empty(0, CHUNK, 2, dtype=torch.float64)]
     fault = None
     with progress.bar("bounding the optimum", len(own) * CHUNK) as bar:
         try:
@@ -110,4 +110,4 @@ def _sample(policy: DualPolicy, chunks: int, seed: int) -> Tensor:
         except InputError as error:
             fault = error
     ranks.raise_any(fault)
-    return ranks.join(torch.cat(parts), chunks, own).flatten()
+    return unweighted(*ranks.join(torch.cat(parts), chunks, own).flatten(0, 1).T)
