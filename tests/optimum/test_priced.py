@@ -92,3 +92,19 @@ def test_a_fee_for_each_trade_is_refused():
     problem = tg.Problem(maximize=tg.Mean(), allowed=tg.Interval(lambda *_: (-1.0, 2.0)), cashflow=cashflow)
     with pytest.raises(tg.InputError, match="fixed cost"):
         tg.bound_optimum(problem, MARKET, "dual")
+
+
+def test_a_rare_prize_that_the_guess_never_met_is_in_the_bound():
+    """Taking everything is best. It earns 2 or 4, and the prize adds 0.1 to the mean and nothing to the worst half."""
+    law = tg.Finite({"price": [1.0, 3.0, 3.0], "prize": [0, 0, 1e4]}, 1, probabilities=[0.5, 0.49999, 1e-5], start=0)
+    takes = TAKES | {"cashflow": lambda t, seen, used, x: x * (seen.price + seen.prize)}
+    found = tg.bound_optimum(tg.Problem(maximize=tg.CVaR(tail=0.5, weight=0.5), **takes), law, "dual")
+    assert 2.55 - found.stderr < found.bound < 2.9
+
+
+def test_a_penalty_on_a_utility_of_other_money_is_not_overpriced():
+    """Taking nothing misses the limit by 1, and so earns −0.3."""
+    unmet = tg.Constraint(tg.Entropic(lambda x, path: x.sum(dim=1), risk_aversion=3.0), at_most=-1.0, penalty=0.3)
+    takes = TAKES | {"cashflow": lambda t, seen, used, x: -x * seen.price}
+    found = tg.bound_optimum(tg.Problem(maximize=tg.Mean(), constraints=[unmet], **takes), MARKET, "dual")
+    assert found.bound >= -0.3

@@ -75,7 +75,7 @@ def tilted_pick(
     here = torch.lerp(values[rows, :, cell], values[rows, :, cell + 1], place[:, None])
     log_tilt = -aversion * here - torch.logsumexp(law.log() - aversion * here, dim=1, keepdim=True)
     reference = (law.log() + log_tilt).exp()
-    pick = picked(reference, chance)
+    pick = _picked(reference, chance)
     lean = torch.add(values[..., :-1], values[..., 1:]).mul_(-aversion / 2).add_(here[..., None], alpha=aversion)
     lean.sub_(reference[:, None] @ lean).clamp_(-LARGEST_LOG_RATIO, LARGEST_LOG_RATIO)
     lean[rows, :, cell] = 0
@@ -94,7 +94,7 @@ def tilted_pick(
     return pick, ratio, left, right, cell, guess[rows, cell]
 
 
-def picked(law: Tensor, chance: Tensor) -> Tensor:
+def _picked(law: Tensor, chance: Tensor) -> Tensor:
     """Return the branch of each row of ``law`` (n, branches) that a uniform ``chance`` (n,) in [0, 1) falls on."""
     mass = law.cumsum(dim=1)
     return (mass[:, :-1] <= chance[:, None] * mass[:, -1:]).sum(dim=1)

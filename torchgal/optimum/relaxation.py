@@ -20,11 +20,13 @@ from torchgal import progress, ranks
 from torchgal.basis.learned import Learned
 from torchgal.dynamic.backward import CACHED_NUMBERS
 from torchgal.dynamic.levels import Grid
+from torchgal.errors import InputError
 from torchgal.model import Problem
-from torchgal.optimum.charges import Surprise, TiltedSurprise, picked, tilted_pick
+from torchgal.optimum.averages import unweighted
+from torchgal.optimum.charges import Surprise, TiltedSurprise, tilted_pick
 from torchgal.optimum.pathwise import CACHED_LEVELS, Charge, best_gains
 from torchgal.scenarios import Batch, Process, State, generator, observe
-from torchgal.scenarios.branching import Branches, branch
+from torchgal.scenarios.branching import Branches, branch, odd_share
 from torchgal.scenarios.quadrature import GRID_BRANCHES, shifted_grid, shifted_net
 
 BRANCHES = 32
@@ -84,33 +86,40 @@ class Relaxation:
         return branch(self.process, t, state, (points, points.new_full(points.shape[1:2], 1 / points.shape[1])))
 
     def _step(self, t: int, state: State, level: Tensor | None, random: torch.Generator) -> tuple[State, list[Tensor]]:
-        """Return the variables at date t, and the parts of the charge. ``level`` is the reference rule's, if any."""
+        """Return the variables at date t, and the parts of the charge followed by the picks' likelihood ratios.
+
+        ``level`` is the reference rule's, if any. Its tilt is part of the charge, and needs no ratio.
+        """
         branches = self._branch(t, state, random)
         law = branches.probabilities
-        rows, chance = torch.arange(len(law)), torch.rand(len(law), generator=random, dtype=torch.float64)
+        rows = torch.arange(len(law))
         if level is not None:
+            chance = torch.rand(len(law), generator=random, dtype=torch.float64)
             values = branches.by_parent(self.value(t, branches.states))
             pick, *parts = tilted_pick(values, law, level, self.grids[t], self.aversion, chance)
-            return branches.chosen(rows, pick), parts
+            return branches.chosen(rows, pick), [*parts, torch.ones_like(chance)]
         if self.mean is None:
             mean = (law[:, None] @ branches.by_parent(self.value(t, branches.states)))[:, 0]
         else:
             mean = self.mean(t, branches)
-        return branches.chosen(rows, picked(law, chance)), [mean]
+        pick, ratios = branches.pick(random, odd_share(self.process))
+        return branches.chosen(rows, pick), [mean, ratios]
 
-    def _advance(self, t: int, state: State, level: Tensor | None, random: torch.Generator) -> tuple[State, Charge]:
-        """Return the variables at date t and its charge, taking as many paths at a time as fit in the cache."""
+    def _advance(
+        self, t: int, state: State, level: Tensor | None, random: torch.Generator
+    ) -> tuple[State, Charge, Tensor]:
+        """Return date t's variables, charge and likelihood ratios, taking as many paths at a time as fit in the cache."""
         size, steps = max(CACHED_NUMBERS // self.branch_numbers(t), 1), []
         for start in range(0, len(next(iter(state.values()))), size):
             rows = slice(start, start + size)
             some = {name: value[rows] for name, value in state.items()}
             steps.append(self._step(t, some, None if level is None else level[rows], random))
         after = {name: torch.cat([variables[name] for variables, _ in steps]) for name in state}
-        parts = [torch.cat(part) for part in zip(*(parts for _, parts in steps), strict=True)]
+        *parts, ratios = [torch.cat(part) for part in zip(*(parts for _, parts in steps), strict=True)]
         if level is None:
-            return after, self._charge(t, after, parts)
+            return after, self._charge(t, after, parts), ratios
         ratio, left, right, cell, guess = parts
-        return after, TiltedSurprise(ratio, left, right, cell, guess, self.slacks.get(t))
+        return after, TiltedSurprise(ratio, left, right, cell, guess, self.slacks.get(t)), ratios
 
     def _charge(self, t: int, variables: State, parts: list[Tensor]) -> Charge:
         return Surprise(self.value(t, variables) - parts[0])
@@ -120,33 +129,39 @@ class Relaxation:
 
     @torch.no_grad()
     def chunk(self, count: int, random: torch.Generator) -> Tensor:
-        """Return the bound's terms, as gains, on ``count`` fresh paths."""
+        """Return the bound's terms, as gains, and their likelihood ratios on fresh paths, (count, 2)."""
         rows, like = torch.arange(count), torch.zeros(count, dtype=torch.float64)
         state, states, charges = self.process.initial(count, like), [], {}
-        rule = self.rule if self.aversion else None
+        rule, ratios = self.rule if self.aversion else None, torch.ones_like(like)
         own = None if rule is None else rule.begin(rows, like)
         for t in range(self.process.dates):
             if t or self.process.random_start:
                 level = None if rule is None or own is None else rule.allowed.level(own)[0]
-                state, charges[t] = self._advance(t, state, level, random)
+                state, charges[t], ratio = self._advance(t, state, level, random)
+                ratios *= ratio
             states.append(state)
             if rule is not None:
                 own = rule.step(t, observe(state), own)[1]
         batch = Batch({name: torch.stack([each[name] for each in states]) for name in state}, rows)
         gains = self._solve(batch, charges)
         self.slacks = {t: charge.slack for t, charge in charges.items() if isinstance(charge, TiltedSurprise)}
-        return gains
+        return torch.column_stack([gains, ratios])
 
     def sample(self, count: int, *seed: object) -> Tensor:
-        """Return at least ``count`` terms; the ranks share the chunks."""
+        """Return at least ``count`` equally likely terms; the ranks share the chunks."""
         if self.aversion and not self.slacks:
             self.chunk(SLACK_PATHS, generator(*seed, "slack"))
         widest = self.copies * max(grid.points for grid in self.grids)
         size = max(16, min(CACHED_LEVELS // widest, HELD_CHARGES // (widest * len(self.grids)), LARGEST_CHUNK, count))
         chunks = math.ceil(count / size)
-        own, parts = ranks.share(chunks), [torch.empty(0, size, dtype=torch.float64)]
+        own, parts = ranks.share(chunks), [torch.empty(0, size, 2, dtype=torch.float64)]
+        fault = None
         with progress.bar("bounding the optimum", len(own) * size) as bar:
-            for number in own:
-                parts.append(self.chunk(size, generator(*seed, number))[None])
-                bar.update(size)
-        return ranks.join(torch.cat(parts), chunks, own).flatten()
+            try:
+                for number in own:
+                    parts.append(self.chunk(size, generator(*seed, number))[None])
+                    bar.update(size)
+            except InputError as error:
+                fault = error
+        ranks.raise_any(fault)
+        return unweighted(*ranks.join(torch.cat(parts), chunks, own).flatten(0, 1).T)

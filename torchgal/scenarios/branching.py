@@ -24,10 +24,12 @@ class Branches:
     """What may follow each of some parent states.
 
     ``states`` are (parents · branches, ...), with siblings side by side. ``probabilities`` is (parents, branches).
+    They are ``outcomes`` if they belong to a finite law, and else stand for a continuous one.
     """
 
     states: State
     probabilities: Tensor
+    outcomes: bool = False
 
     def by_parent(self, values: Tensor) -> Tensor:
         """Return values (parents · branches, ...) as (parents, branches, ...)."""
@@ -49,8 +51,9 @@ class Branches:
         return picked[:, 0], (law.gather(1, picked) / leaning.gather(1, picked))[:, 0]
 
     def _odd(self) -> Tensor:
-        """Return a law that is half even, and half by each branch's largest part in the variance of any variable."""
-        law, even = self.probabilities, (self.probabilities > 0).to(self.probabilities)
+        """Return a law that is half even over outcomes, and half by each branch's largest part in the variance of any variable."""
+        law = self.probabilities
+        even = (law > 0).to(law) if self.outcomes else law
         numbers = torch.cat([value.reshape(*law.shape, -1) for value in self.states.values()], dim=2)
         numbers = numbers - numbers[:, :1]  # so that what all siblings share is exactly zero
         parts = law[..., None] * (numbers - law[:, None] @ numbers).square()
@@ -76,4 +79,6 @@ def branch(
     children, probabilities = process.children(t, state, nodes, weights)
     if most is not None and (probabilities > 0).sum(dim=1).max() > most:
         children, probabilities = Process.children(process, t, state, nodes, weights)
-    return Branches({name: value.flatten(0, 1) for name, value in children.items()}, probabilities)
+    return Branches(
+        {name: value.flatten(0, 1) for name, value in children.items()}, probabilities, process.law == "finite"
+    )

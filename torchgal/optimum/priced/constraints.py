@@ -81,7 +81,8 @@ def limits(problem: Problem, reference: Tensor, batch: Batch) -> tuple[list[Limi
         limit = Limit(measure, risk if whole else None, value, on_cash, scale, cap)
         priced = problem.penalty is None and (whole or risk.at_least_mean)
         if measure.penalty is not None:
-            priced = priced and _in_money(objective.risk) and _in_money(risk)
+            as_utility = whole and not on_cash and not Augmented(risk, value).in_money
+            priced = priced and _in_money(objective.risk) and _in_money(risk) and not as_utility
         if priced and not on_cash:
             priced = problem.allowed is problem.interval
             priced = priced and _lies_above_its_tangent(limit, problem, reference, trials, batch)

@@ -21,13 +21,12 @@ from torchgal.dynamic.backward import CACHED_NUMBERS, moves_at
 from torchgal.dynamic.levels import Grid
 from torchgal.dynamic.regression import NODES_OF_ONE_FACTOR, NODES_OF_SEVERAL, LeastSquares
 from torchgal.model import Problem
-from torchgal.optimum.charges import picked
 from torchgal.optimum.pathwise import Charge, best_gains
 from torchgal.optimum.priced.densities import Density
 from torchgal.optimum.priced.reweighting import ReweightedSurprise, Reweighting
 from torchgal.optimum.relaxation import Relaxation
 from torchgal.scenarios import Batch, Process, Seen, State, generator, observe
-from torchgal.scenarios.branching import branch
+from torchgal.scenarios.branching import branch, odd_share
 from torchgal.scenarios.quadrature import quadrature, turned
 
 SORTING = 4
@@ -125,10 +124,10 @@ class PricedRelaxation(Relaxation):
             return super()._step(t, state, level, random)
         branches = self._branch(t, state, random)
         law = branches.probabilities
-        pick = picked(law, torch.rand(len(law), generator=random, dtype=torch.float64))
+        pick, ratios = branches.pick(random, odd_share(self.process))
         values = branches.by_parent(self.value(t, branches.states)).unflatten(2, (self.copies, -1))
         parts = ReweightedSurprise.parts(values, law, self.density.nodes, pick)
-        return branches.chosen(torch.arange(len(law)), pick), parts
+        return branches.chosen(torch.arange(len(law)), pick), [*parts, ratios]
 
     def _charge(self, t: int, variables: State, parts: list[Tensor]) -> Charge:
         return super()._charge(t, variables, parts) if self.copies == 1 else ReweightedSurprise(*parts)
