@@ -68,7 +68,7 @@ def test_triggers_are_the_marginal_values_of_gas_in_store_less_the_costs(stored)
     triggers, ahead = stored[1].trading.triggers, values_on_a_grid(gas())
     assert (triggers["volume"], triggers["side"]) == ([1, -1], ["below", "above"])
     truth = [ahead[3] - ahead[2] - 0.1, ahead[2] - ahead[1] + 0.2]
-    assert max(triggers["stderr"]) < 0.03 and triggers["price"] == pytest.approx(truth, abs=4 * max(triggers["stderr"]))
+    assert max(triggers["stderr"]) < 0.05 and triggers["price"] == pytest.approx(truth, abs=4 * max(triggers["stderr"]))
 
 
 def test_the_value_splits_and_the_volumes_add_up_to_the_level(stored):

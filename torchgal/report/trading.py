@@ -68,7 +68,7 @@ def trading_section(trading: Trading, calendar: Calendar | None) -> list[Html]:
     if deltas := trading.delta_rows():
         words = (
             "A delta is the gain in the figure when a bucket's forward price rises by one: a discounted volume, which the "
-            f"opposite position in that forward hedges. Deltas, volumes and triggers are from {trading.scenarios:,} scenarios."
+            f"opposite position in that forward hedges. Deltas and volumes are from {trading.scenarios:,} scenarios."
         )
         parts += [tag("p", words), table([title.capitalize() for title in DELTA_TITLES], deltas, range(1, 4))]
     return [*parts, *(tag("p", note, kind="note") for note in trading.notes)]

@@ -28,7 +28,7 @@ class Trading:
     - ``triggers``: today's ``decision`` of this ``volume`` beats trading the least when the spot price is on this
       ``side`` ("below" or "above") of ``price``, which has a ``stderr``.
 
-    The tables are from ``scenarios`` scenarios, and ``notes`` say what they lack.
+    Deltas and means are from ``scenarios`` scenarios, and ``notes`` say what the tables lack.
     """
 
     intrinsic: Estimate

@@ -12,7 +12,7 @@ from torchgal.scenarios import Batch, Scenarios, Source, derive_seed, generator,
 GROUPS = 32
 """The scenarios fall into this many independent groups, whose spread gives a standard error to about an eighth."""
 SHARE, FEWEST, MOST = 1 / 8, 2**10, 2**13
-"""This share of the evaluation's count is drawn, within these limits: deltas to about 1%, for a tenth more time."""
+"""This share of the count that is asked for is drawn, within these limits: deltas to about 1%, for a tenth more time."""
 FEW = 16
 """So many scenarios show what a policy's decisions are like."""
 MOST_FIXED = 2**16

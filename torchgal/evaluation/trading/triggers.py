@@ -45,7 +45,7 @@ def choices(allowed: Statement, first: Batch, like: Tensor) -> list[tuple[int, T
     return found
 
 
-def forced_losses(policy: Policy, forced: list[Tensor], batch: Batch) -> Tensor:
+def _forced_losses(policy: Policy, forced: list[Tensor], batch: Batch) -> Tensor:
     """Return (scenarios, 2 × choices): the loss after each ``forced`` first decision, then its slope in today's price."""
     problem, (basis, weights), count = policy.problem, policy.active(), len(batch)
     assert problem.allowed is not None
@@ -71,10 +71,10 @@ def forced_losses(policy: Policy, forced: list[Tensor], batch: Batch) -> Tensor:
     return torch.cat([losses, (raised - losses) / step], dim=1)
 
 
-def trigger_table(
-    policy: Policy, sample: Sample, offered: list[tuple[int, Tensor]], names: list[str], found: Tensor
-) -> Columns:
-    """Return the table of triggers, from all scenarios' ``forced_losses`` under the choices that are ``offered``."""
+def trigger_table(policy: Policy, sample: Sample, offered: list[tuple[int, Tensor]], names: list[str]) -> Columns:
+    """Return the table of triggers for the choices that are ``offered``."""
+    forced = [decision for _, decision in offered]
+    found = sample.joined([_forced_losses(policy, forced, batch) for batch in sample.chunks()], 2 * len(forced))
     (losses, slopes), spot = found.chunk(2, dim=1), float(sample.first.values["price"][0])
     slope = sample.log_weight.softmax(dim=0) @ (slopes[:, 1:] - slopes[:, :1])
 

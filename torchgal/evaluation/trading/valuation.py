@@ -41,22 +41,20 @@ def trading_figures(
     held = not deltas.limits_read_price(problem, decided, few.double())
     lacking = _why_no_triggers(policy, few, decided) if held else "what is allowed depends on the price"
     offered = [] if lacking else triggers.choices(allowed, first, torch.cat([decided, schedule], dim=1))
-    forced = [decision for _, decision in offered]
 
     planned = _sums(allowed, schedule, curve)
-    sums, found, after = torch.zeros_like(planned), [], []
+    sums, found = torch.zeros_like(planned), []
     for batch in sample.chunks():
         decisions = simulate_mix(*mix, batch)
         sums += _sums(allowed, decisions, batch) / sample.count
         found.append(slopes.of(decisions, batch.double()))
-        if len(forced) > 1:
-            after.append(triggers.forced_losses(policy, forced, batch))
 
     names = allowed.decision_names(decided[0, 0].numel(), policy.labels)
     delta_table = deltas.delta_table(problem, sample, buckets, sample.joined(found, 1 + len(buckets.names)))
     trigger_table: Columns = {title: [] for title in triggers.TITLES}
-    if len(forced) > 1:
-        trigger_table = triggers.trigger_table(policy, sample, offered, names, sample.joined(after, 2 * len(forced)))
+    if len(offered) > 1:  # each choice is one more run of the policy, so they share the work of one
+        fewer = Sample(source, sampling, evaluated // len(offered))
+        trigger_table = triggers.trigger_table(policy, fewer, offered, names)
     notes = []
     if not held:
         delta_table = {title: [] for title in delta_table}
