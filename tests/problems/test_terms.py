@@ -180,3 +180,18 @@ def test_no_rule_ends_just_below_a_step_from_where_the_store_cannot_be_emptied()
     volumes = simulate(tg.Basis(wishes), stream(market, 1, 0).take(0, 1))[..., 0]
     assert volumes[0].tolist() == pytest.approx([3.9, 4, 6, 6.1, 12]) and volumes.sum(dim=0).abs().max() < 1e-9
     assert intrinsic(problem, market) == (pytest.approx([12, -5, -7]), pytest.approx(190))
+
+
+def test_a_year_is_not_taken_for_the_number_of_a_date():
+    with pytest.raises(tg.InputError, match="Cal 2027"):
+        discount_factors(WINTER, {"2027": 0.03, "2028": 0.04})
+    assert by_date("cost", {"Cal 2027": 2}, WINTER, 1.0)[:3].tolist() == [1, 1, 2]
+
+
+def test_quarters_are_not_named_by_their_first_day():
+    assert WINTER.buckets.names == ["2026-10 to 2026-12", "2027-01 to 2027-03"]
+
+
+def test_a_curve_dated_by_the_ends_of_months_gets_a_note():
+    curve = {"2026-11-30": 30.0, "2026-12-31": 31.0, "2027-01-31": 32.0}
+    assert "ends of months" in " ".join(tg.MeanReverting(curve, 0.5, 3.0, calendar=WINTER.calendar).notes)

@@ -80,6 +80,11 @@ def lay_curve(
     curve = _between_edges(edges, starts, ends, prices)[cells]
     if np.isnan(curve).any():
         raise InputError(f"no contract of the curve delivers on {shown(wanted[np.isnan(curve).argmax()])}; add one")
+    if _are_month_ends(table) and not np.isin(wanted, starts).all():
+        notes.append(
+            "The curve's dates are the ends of months, and each price holds from its date on. If it is for the month "
+            'that ends then, name that month, as in "Jan-27".'
+        )
     if (starts[1:] < ends[:-1]).any():
         notes.append("Contracts overlap: the shorter hold, and the rest of a longer one is priced to keep its mean.")
     # A contract outside the dates still counts if it is part of a longer one that is in use.
@@ -118,12 +123,21 @@ def deliveries(table: Table, dates: int, calendar: Calendar | None) -> np.ndarra
 
 
 def _contract_name(label: str, start: np.generic, end: np.generic) -> str:
-    """Return a contract's label, without the day if it is a whole month."""
-    if isinstance(start, np.datetime64):
-        month = start.astype("datetime64[M]")
-        if start == month and end == month + np.timedelta64(1, "M"):
-            return str(month)
+    """Return a contract's label. Whole months are named as such, where the label is only their first day."""
+    if isinstance(start, np.datetime64) and isinstance(end, np.datetime64):
+        first, after = start.astype("datetime64[M]"), end.astype("datetime64[M]")
+        last = after - np.timedelta64(1, "M")
+        if start == first and end == after and (first == last or label.startswith(f"{first}-01")):
+            return str(first) if first == last else f"{first} to {last}"
     return label
+
+
+def _are_month_ends(table: Table) -> bool:
+    """Tell whether all prices are dated on the last day of a month, as pandas dates the means of months."""
+    if table.calendar is None or table.ends is not None or len(table.calendar) < 2:
+        return False
+    morrows = (table.calendar if table.clock is None else table.clock).astype("datetime64[D]") + np.timedelta64(1, "D")
+    return len(np.unique(morrows)) == len(morrows) and bool((morrows == morrows.astype("datetime64[M]")).all())
 
 
 def price_column(table: Table) -> str:

@@ -23,11 +23,17 @@ def date_name(source: tg.Source, t: int) -> str:
     return f"date {t}" if source.calendar is None else f"date {t} ({source.calendar.labels[t]})"
 
 
-def _number_of(when: Any) -> int | None:
+def _number_of(when: Any, source: tg.Source) -> int | None:
     """Return the date that ``when`` gives by its number, if it does. A config's keys are text."""
-    if isinstance(when, str):
-        return int(when) if when.strip().isdecimal() else None
-    return None if isinstance(when, date | np.datetime64) else tg.check.count("the number of a date", when, least=0)
+    if isinstance(when, date | np.datetime64) or (isinstance(when, str) and not when.strip().isdecimal()):
+        return None
+    number = tg.check.count("the number of a date", int(when) if isinstance(when, str) else when, least=0)
+    ends = [] if source.calendar is None else source.calendar.times[[0, -1]].tolist()
+    if ends and ends[0].year <= number <= ends[1].year:
+        raise tg.InputError(
+            f'{number} could be a year or the number of a date; write "Cal {number}", or a calendar date'
+        )
+    return number
 
 
 def _calendar(name: str, when: Any, source: tg.Source) -> tg.Calendar:
@@ -71,7 +77,7 @@ def schedule(
     start: Any
     stop: Any
     for when, value in given.items():
-        value, number = read(f"{name} at {when}", value), _number_of(when)
+        value, number = read(f"{name} at {when}", value), _number_of(when, source)
         if number is not None:
             dates, start, stop = range(number, number + 1), number, number
         else:
@@ -125,7 +131,7 @@ def discount_factors(source: tg.Source, rate: Any, settlement: Any = None) -> Te
 
 
 def _years_to(when: Any, source: tg.Source) -> float:
-    if (number := _number_of(when)) is not None:
+    if (number := _number_of(when, source)) is not None:
         return number / source.steps_per_year
     calendar = _calendar("rate", when, source)
     return float((calendar.period("a date of rate", when)[0] - calendar.times[0]) / _YEAR)
