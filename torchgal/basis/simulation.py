@@ -12,12 +12,13 @@ from torchgal.basis.strategies import Basis, Strategies
 from torchgal.errors import InputError
 from torchgal.feasible import TOLERANCE, Statement, replay
 from torchgal.scenarios import Batch, Scenarios, Source, State, observe
+from torchgal.scenarios.horizon import LONG
 
 STEP_NUMBERS = 2**17
 """A rule steps about this many strategies × scenarios at once, so that its temporaries stay in the cache."""
 
 BUFFER_NUMBERS = 2**24
-"""At most about this many decisions are held before they are summarised."""
+"""At most about this many decisions are held before they are summarised, or twice that on a very long horizon."""
 
 
 class Walk:
@@ -104,7 +105,8 @@ def _room(out: Tensor | None, decision: Tensor, shape: tuple[int, ...]) -> Tenso
 
 def pieces(batch: Batch, strategies: int, width: int = 1) -> Iterator[Batch]:
     """Split a batch into pieces whose decisions fit in the cache at one date, and in a modest buffer over all."""
-    size = max(16, min(STEP_NUMBERS, BUFFER_NUMBERS // batch.dates) // (strategies * width))
+    buffer = BUFFER_NUMBERS * (2 if batch.dates > LONG else 1)
+    size = max(16, min(STEP_NUMBERS, buffer // batch.dates) // (strategies * width))
     for start in range(0, len(batch), size):
         yield batch[start : start + size]
 

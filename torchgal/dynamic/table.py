@@ -95,7 +95,8 @@ class TableValue(GridValue):
         rounds = self._search(moves)
         actions, best = self._maximise(moves, columns, rounds)
         if self.convex:
-            wishes = actions + self._overshoot(moves, columns) if self.interval.limits_bind else actions
+            refined = self.interval.limits_bind and (self.for_rule_only or self.source.dates <= LONG)
+            wishes = actions + self._overshoot(moves, columns) if refined else actions
             self._tables[t] = {"knots": knots, "levels": self.grids[t].ends, "wishes": wishes.T.contiguous().float()}
         else:  # only differences between levels decide, and those keep their digits in single precision
             relative = (ahead - ahead.mean(dim=1, keepdim=True)).float()

@@ -15,15 +15,18 @@ EXACT, ROUGH = 1e-7, 1e-4
 """The shares by which decisions may differ between machines: in float64, and in float32, in which learned rules run."""
 _NOISE = 1e-13
 """A row that should be zero may differ by this share of the largest one."""
+_BLOCK = 2**20
+"""Rows are copied about this many numbers at a time."""
 _GOLDEN = 0.6180339887498949
 """Its multiples, modulo one, never repeat, so they give each place in a row another weight."""
 
 
 def _digest(values: Tensor) -> Tensor:
     """Return two numbers for each row: an uneven sum, and the size against which rounding is judged."""
-    rows = values.flatten(1).double().cpu()
-    weights = 1 + (torch.arange(rows.shape[1], dtype=torch.float64) * _GOLDEN) % 1
-    return torch.stack([rows @ weights, rows.abs() @ weights], dim=1)
+    width = values.shape[1:].numel()
+    weights = 1 + (torch.arange(width, dtype=torch.float64) * _GOLDEN) % 1
+    blocks = (block.flatten(1).double().cpu() for block in values.split(max(_BLOCK // max(width, 1), 1)))
+    return torch.cat([torch.stack([rows @ weights, rows.abs() @ weights], dim=1) for rows in blocks])
 
 
 def _first_change(saved: Tensor, now: Tensor, tolerance: Tensor | float = EXACT) -> int | None:

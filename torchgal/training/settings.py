@@ -11,6 +11,7 @@ from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.estimation import Sampling, read_sampling
 from torchgal.model import Problem
 from torchgal.scenarios import Precision, Scenarios, Source
+from torchgal.scenarios.horizon import fewer_if_long
 
 SCENARIOS = 2**13
 """Sobol points are best spread at a power of two, and this one leaves a fixed basis little sampling error."""
@@ -81,6 +82,7 @@ def training_settings(
         scenarios, fresh = len(source), 0  # an exact law is the expectation already
     elif scenarios is None:
         scenarios = GROWTH_SCENARIOS if grow and source.dates <= LONG_HORIZON else SCENARIOS
+        scenarios = fewer_if_long(scenarios, source.dates)
     return Settings(
         check_count("seed", seed, least=0),
         check_count("the number of training scenarios", scenarios),

@@ -18,7 +18,7 @@ from torchgal.training.solving.fitting import Fitter, Mix
 
 FIRST_DECISIONS = 2**24
 """The first sample takes about this many decisions, which is a fraction of a second..."""
-SCENARIO_COST = 16
+SCENARIO_COST = 32
 """...where drawing a scenario counts as this many strategies..."""
 FIRST_SCENARIOS = (256, 4096)
 """...and has between this many scenarios."""

@@ -15,6 +15,7 @@ from torchgal.basis import Basis
 from torchgal.estimation import Target, Tilt, Tilted, fit_tilt, needs_tilt, stressed
 from torchgal.model import Problem, allows_mixing
 from torchgal.scenarios import Process, Scenarios, Source, Stream, derive_seed, stream
+from torchgal.scenarios.horizon import fewer_if_long
 from torchgal.training.recording.journal import Journal
 from torchgal.training.sampling.sample import Sample
 from torchgal.training.settings import Settings, affordable
@@ -88,7 +89,8 @@ class Fitter:
         """Return the scenarios for a use, such as "training" or "validation". With other tilts they are other scenarios."""
         settings, seed = self.settings, derive_seed(self.settings.seed, use, len(tilts))
         if use == "validation":
-            fewest, most = GROWTH_VALIDATION if settings.grow else (1, VALIDATION)
+            counts = GROWTH_VALIDATION if settings.grow else (1, VALIDATION)
+            fewest, most = (fewer_if_long(each, self.source.dates) for each in counts)
             count = min(max(settings.scenarios, min(fewest, affordable(self.problem, self.source))), most)
         else:
             count = min(count or settings.scenarios, settings.scenarios)
@@ -201,7 +203,9 @@ class Fitter:
         """Return a tilt toward the tails of ``mix``, or None if plain scenarios cover them."""
         target = Target("the mix", self.problem, *mix.active(), self.problem.measures)
         seed = derive_seed(self.settings.seed, name)
-        pilot = stream(self.source, PILOT, seed, sobol=True, precision=self.settings.numbers)
+        pilot = stream(
+            self.source, fewer_if_long(PILOT, self.source.dates), seed, sobol=True, precision=self.settings.numbers
+        )
         probe = stressed(pilot, seed)
         if probe is None or not any(heavy := needs_tilt(target, target.run(pilot.take(0, pilot.count))[0], probe)):
             return None
