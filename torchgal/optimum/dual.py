@@ -20,10 +20,10 @@ from torchgal.optimum.priced import MEAN_ONLY, Priced, price
 from torchgal.optimum.relaxation import BRANCHES, Relaxation
 from torchgal.optimum.upside import rare_upside
 from torchgal.scenarios import Process, derive_seed, stream
-from torchgal.scenarios.horizon import fewer_if_long
+from torchgal.scenarios.horizon import LONG
 
 LEVELS = 257
-"""The bound pays for every error of the grid, so its grid is finer than a policy's. A tilt makes levels dear, and has half."""
+"""The bound pays for every error of the grid, so its grid is finer than a policy's. A tilt or a long horizon has half."""
 PRECISION = 3e-4
 """A pilot sets the number of paths for this relative standard error, as far as ``WORK`` allows."""
 FEWEST_PATHS, USUAL_PATHS, MOST_PATHS = 128, 1024, 2**15
@@ -133,7 +133,7 @@ def _fit(problem: Problem, process: Process, seed: int) -> tuple[GridValue, bool
 
     In a convex problem, limits that the best rule does not reach make no difference to the optimum.
     """
-    levels = LEVELS // 2 + 1 if problem.reported.risk.aversion_by_date() else LEVELS
+    levels = LEVELS // 2 + 1 if problem.reported.risk.aversion_by_date() or process.dates > LONG else LEVELS
     for _ in range(WIDENINGS + 1):
         fitted = grid_kind(process)(problem, process, seed, levels)
         assert problem.allowed is not None
@@ -163,7 +163,7 @@ def _affordable_paths(relaxation: Relaxation) -> int:
         if not relaxation.convex:
             moves = moves_at(relaxation.problem, t, seen, grids[t].levels(1), grids[t + 1])
             work += levels * moves.count() / CANDIDATES_PER_LEVEL
-    return min(max(int(BUDGET / work), fewer_if_long(FEWEST_PATHS, relaxation.process.dates)), MOST_PATHS)
+    return min(max(int(BUDGET / work), FEWEST_PATHS // (2 if relaxation.process.dates > LONG else 1)), MOST_PATHS)
 
 
 def _relaxation(fitted: GridValue, process: Process) -> Relaxation:

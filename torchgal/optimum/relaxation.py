@@ -37,6 +37,8 @@ SLACK_PATHS = 32
 """Under a tilt, a pilot of so many paths measures the slacks, and its own terms are thrown away."""
 HELD_CHARGES, LARGEST_CHUNK = 2**23, 1024
 """A chunk of paths holds about this many charges at most, and this many paths."""
+FEWEST_CELLS = 2**12
+"""On a long horizon a chunk still has this many paths × cells, or the cost of each call would outweigh its work."""
 
 
 @dataclass
@@ -152,7 +154,8 @@ class Relaxation:
         if self.aversion and not self.slacks:
             self.chunk(SLACK_PATHS, generator(*seed, "slack"))
         widest = self.copies * max(grid.points for grid in self.grids)
-        size = max(16, min(CACHED_LEVELS // widest, HELD_CHARGES // (widest * len(self.grids)), LARGEST_CHUNK, count))
+        held = max(HELD_CHARGES // (widest * len(self.grids)), FEWEST_CELLS // (widest - 1))
+        size = max(16, min(CACHED_LEVELS // widest, held, LARGEST_CHUNK, count))
         chunks = math.ceil(count / size)
         own, parts = ranks.share(chunks), [torch.empty(0, size, 2, dtype=torch.float64)]
         fault = None
