@@ -128,6 +128,39 @@ def test_marginal_values_are_the_slopes_of_the_optimum():
     assert (curve.diff() <= 1e-9).all() and curve[0] > curve[-1]
 
 
+def shop(law, start, scale=1.0):
+    """Stock that spoils is bought and sold. The takings gather in a state, which is paid out at the end."""
+
+    def date(t, seen, m):
+        stock, cash = m.state("stock", start, low=0, high=10), m.state("cash", 0.0)
+        bought, sold = m.decision("bought", low=0, high=4), m.decision("sold", low=0, high=seen.demand)
+        m.next(stock, 0.9 * stock + bought - sold)
+        return -(t == 2) * m.next(cash, cash + scale * (5 * sold - seen.price * bought))
+
+    return tg.Linear(date, law)
+
+
+TRADE = {"demand": [2.0, 6.0], "price": [1.0, 3.0]}
+
+
+@pytest.mark.parametrize("first", [0, None], ids=["known start", "random start"])
+def test_marginal_values_under_a_cvar_are_the_slopes_of_that_measure(first):
+    law = tg.Finite(TRADE, 2, probabilities=[0.4, 0.6], start=first)
+    less, problem, more = (problem_of(shop(law, start), tg.CVaR(tail=0.3)) for start in (1.2, 1.3, 1.4))
+    slope = (tg.bound_optimum(less, law, "trees").bound - tg.bound_optimum(more, law, "trees").bound) / 0.2
+    policy = tg.train(problem, None, law, grow=True)
+    assert tg.marginal_values(policy, law)["stock"] == pytest.approx(slope, rel=1e-3)
+    if first is not None:
+        assert policy.live().step({"demand": 2.0, "price": 1.0}).marginal_values[0] == pytest.approx(slope, rel=1e-3)
+
+
+def test_a_state_without_bounds_may_count_money_in_any_unit():
+    law = tg.Finite(TRADE, 2, start=0)
+    optimum = tg.bound_optimum(problem_of(shop(law, 1.0)), law, "trees").bound
+    result = certified(problem_of(shop(law, 1.0, scale=1e5)), law)[1]
+    assert [result.policy.estimate, result.optimum.bound] == pytest.approx([1e5 * optimum] * 2, rel=1e-5)
+
+
 def test_a_live_policy_decides_afresh_from_the_actual_state(policy):
     actual = [1.0, 4.0]
     other = tg.train(problem_of(valley(LAW, start=actual)), None, LAW, grow=True)

@@ -20,6 +20,10 @@ class Valuation(ABC):
     def start(self) -> Tensor:
         """The state before date 0, (numbers,)."""
 
+    def opening_slopes(self) -> Tensor | None:
+        """Return the slopes of the whole loss in the statement's start, where they are not the mean of those at date 0."""
+        return None
+
     def placed(self, own: Tensor, state: Tensor) -> Tensor:
         """Return the valuation's ``own`` state with the statement's part replaced by ``state``."""
         return torch.cat([own[..., : -state.shape[-1]], state.to(own).expand(*own.shape[:-1], -1)], dim=-1)

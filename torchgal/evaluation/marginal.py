@@ -50,6 +50,8 @@ class Margins:
     def at(self, date: int, state: Tensor | None = None) -> Tensor:
         """Return the mean marginal values (numbers,) in one ``state``, or in the policy's own."""
         own, count = self.own_states(date), len(self.names)
+        if not date and state is None and (slopes := self.valuation.opening_slopes()) is not None:
+            return 0 - slopes
         own = own if state is None else self.valuation.placed(own, state)
         return 0 - self.mass @ self.valuation.loss_to_go(date, self.batch.seen(date), own)[1][:, -count:]
 

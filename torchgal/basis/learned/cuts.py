@@ -1,6 +1,6 @@
 """A rule that solves one small program a date: today's cost plus the highest cut on the cost to go."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -80,6 +80,7 @@ class CutRule(Learned, Valuation):
     For each date but the last, ``locators`` tell the node from today's inputs (without the features, if the chain is
     ``exact``). ``cuts`` has each date's ``planes`` and each node's ``counts``, on the mean cost from that date on.
     They say little of states beyond ``radius``, so the next state stays within that, or twice today's, where it can.
+    With ``one_start``, date 0 has one outcome.
     """
 
     kind = "cuts-1"
@@ -139,7 +140,20 @@ class CutRule(Learned, Valuation):
     def advance(self, t: int, seen: Seen, state: Tensor, decision: Tensor) -> Tensor:
         return self.pricing.advance(self.linear.stage(t, seen), state, decision)
 
+    def opening_slopes(self) -> Tensor | None:
+        """The best threshold lies on a kink of the loss, so slopes with it held are not those of the risk measure."""
+        if not len(self.pricing.chosen):
+            return None
+        start = self.linear.start.numpy()
+        program, count = self.pricing.opening(start), len(self.pricing.kinks)
+        order = np.roll(np.arange(program.columns), -count)  # the solver holds the first columns
+        turned = Program(program.cost, program.low[:, order], program.high[:, order], next=order.argsort())
+        return torch.from_numpy(solve(turned, start[None], cuts=self._cuts[0], points=False).slopes[0])
+
     def loss_to_go(self, t: int, seen: Seen, state: Tensor) -> tuple[Tensor, Tensor]:
-        today = self.on(t, seen)
+        today, chosen = self.on(t, seen), self.pricing.chosen
+        if not t and len(chosen) and self.tensors.get("one_start"):  # as in opening_slopes, the thresholds may move
+            free = today.program.with_columns(len(chosen), -np.inf, np.inf, block=today.program.slice(chosen))
+            today = replace(today, program=free)
         both = torch.from_numpy(today.values(state[0].cpu().numpy(), today.nodes)).to(state.device)
         return both[:, 0], both[:, 1:]

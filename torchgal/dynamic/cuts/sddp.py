@@ -23,12 +23,13 @@ from torchgal.errors import InputError
 from torchgal.feasible import Linear
 from torchgal.feasible.linear.pricing import Pricing, within
 from torchgal.feasible.linear.reading import entry_names
+from torchgal.feasible.linear.stage import as_block
 from torchgal.feasible.linear.viability import largest_number
 from torchgal.scenarios.batch import visible
 from torchgal.scenarios.chain import Layer
 
 REACH = 1e3
-"""Where the cost has no floor otherwise, states without bounds are held within this many times the model's largest number."""
+"""Where the cost has no floor otherwise, states without bounds are held within this many times what a date can add."""
 FORCED = 32
 """Where a state cannot be kept within the radius of exploration, this many times the radius is tried."""
 RISE = 1e-9
@@ -73,9 +74,14 @@ class CuttingPlanes:
         self.width = len(pricing.kinks) + len(linear.start)
         self.tried = [np.zeros((0, self.width)) for _ in layers]
         self.largest = largest_number(linear.start.numpy(), [date.choice.stage.program for date in self.dates])
-        if self._lay_floors(pricing) and (fault := self._lay_floors(replace(pricing, reach=REACH * self.largest))):
+        if self._lay_floors(pricing) and (fault := self._lay_floors(replace(pricing, reach=self._reach()))):
             raise fault
         self.explore(2 * self.largest)
+
+    def _reach(self) -> float:
+        """A date can add the model's largest number times a coefficient, as a volume at its price does to cash."""
+        entries = (as_block(date.choice.stage.dynamics).entries for date in self.dates)
+        return REACH * self.largest * max(float(np.abs(each).max(initial=1.0)) for each in entries)
 
     def _lay_floors(self, pricing: Pricing) -> InputError | None:
         """Start each date with a level cut at its least cost in any state. Return the fault if there is no least."""

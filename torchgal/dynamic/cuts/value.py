@@ -80,6 +80,7 @@ class CutValue(ValueToGo):
             "cuts": self.planes.stored_cuts(),
             "locators": [list(locator) for locator in self.locators[:-1]],
             "radius": self.planes.radius,
+            "one_start": len(self.planes.dates[0].order) == 1,
             "exact": self.exact,
             "exhaustive": objective.is_whole(self.problem),
             "multipliers": list(self.brief.multipliers),

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchgal.convex.stages import Block, Program
-from torchgal.convex.stages.program import Array
+from torchgal.convex.stages.program import Array, Index
 from torchgal.feasible.linear.choosing import Choice
 from torchgal.feasible.linear.stage import Stage, as_row
 
@@ -75,6 +75,11 @@ class Pricing:
     @staticmethod
     def restore(data: dict[str, Any]) -> "Pricing":
         return Pricing(data["prices"], [Kink(*kink) for kink in data["kinks"]], data["constant"], data["reach"])
+
+    @property
+    def chosen(self) -> Index:
+        """The places in the priced state of the thresholds that are chosen before date 0."""
+        return np.flatnonzero([kink.threshold is None for kink in self.kinks])
 
     def opening(self, start: Array) -> Program:
         """Return the program before date 0, which chooses the thresholds. Its columns are the priced state."""

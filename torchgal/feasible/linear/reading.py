@@ -212,7 +212,10 @@ def _check_convexity(stage: Stage) -> None:
         for piece in atom.pieces:
             least, most = on_atoms(piece, atoms)
             if _broken(piece).any() or (least < 0).any() or (atom.squared and most.any()):
-                raise InputError("abs and square take finite linear expressions, and maximum finite convex ones")
+                raise InputError(
+                    "abs and square take finite linear expressions, and maximum finite convex ones; for the square of a "
+                    "kinked amount, square a decision that is required to be at least that amount"
+                )
         inner = [stage.constraints, *(piece for each in stage.atoms for piece in each.pieces)]
         if atom.squared and any(on_atoms(each, atom.columns)[1].any() for each in inner):
             raise InputError("a square can only be added to the cost or to a count; constraints are linear")
