@@ -12,10 +12,14 @@ TOLERANCE = 1e-9
 """HiGHS's tolerances on the scaled program, and the share of its terms by which a cut or tangent may be broken."""
 NUDGE = 1e-7
 """Ties are broken by this share of the costs, so that the answer does not depend on the last one. HiGHS must see it."""
+TIED = 1e-5
+"""A nudged point that costs this share more broke no tie: it ignored costs that are tiny for each unit."""
 DUAL_ROUNDING = 1e-8
 """A reduced cost below this share of its terms is rounding, and is not multiplied by a remote bound."""
 NOISE = 1e-12
 """A number below this share of the largest of its kind says nothing about the program's scale."""
+MISSED, FINER = 1e-7, (2.0**-14, 2.0**-28)
+"""A point that misses a row by this share of the row's own terms is sought again, in units that are finer by these factors."""
 MOST_LAZY = 200
 """With more cuts and tangents than this among the rows, the model is built afresh."""
 MOST_ROUNDS = 2000
@@ -41,7 +45,7 @@ def _typical(values: Array, axis: int | None = None) -> Array:
 class _Model:
     """One outcome's matrix and one node's cuts in HiGHS, scaled, since its tolerances are absolute. θ comes last."""
 
-    def __init__(self, program: Program, outcome: int, planes: Array, state: Array) -> None:
+    def __init__(self, program: Program, outcome: int, planes: Array, state: Array, finer: float = 1.0) -> None:
         self.program, self.planes = program, planes
         matrix = np.zeros((program.rows, program.columns + 1))
         matrix[program.matrix.rows, program.matrix.columns] = pick(program.matrix.entries, outcome)
@@ -51,7 +55,7 @@ class _Model:
             self.unit = 1 / _typical(matrix / row_unit[:, None], axis=0)
         limits = self._bounds(outcome, state) / self.unit
         sizes = np.abs(np.concatenate([limits[np.isfinite(limits)], pick(program.constant, outcome) / row_unit]))
-        size = _typical(sizes[sizes > NOISE * sizes.max(initial=0)])
+        size = finer * _typical(sizes[sizes > NOISE * sizes.max(initial=0)])
         self.unit, self.row_unit = self.unit * size, row_unit * size
         for root, square in program.squared:
             if not matrix[:, square].any():
@@ -141,7 +145,8 @@ class _Model:
                 boxed = False
         return FAILED, x
 
-    def solve(self, outcome: int, state: Array, answer: Answer, item: int) -> None:
+    def solve(self, outcome: int, state: Array, answer: Answer, item: int) -> bool:
+        """Solve into ``answer``. Say whether its point misses a row whose numbers are too small for these units."""
         program, bounds = self.program, self._bounds(outcome, state) / self.unit
         cost = np.append(pick(program.cost, outcome), 1.0) * self.unit / self.money
         constant = pick(program.constant, outcome) / self.row_unit
@@ -151,7 +156,7 @@ class _Model:
         if self.highs.getNumRow() != len(self.matrix):  # HiGHS has refused a row of absurd numbers
             answer.status[item] = FAILED
         if answer.status[item] != SOLVED:
-            return
+            return False
         # Weak duality, as in the kernel: the bound holds however inexact the duals are.
         duals = np.array(self.highs.getSolution().row_dual)
         duals = np.where(np.append(program.equal, np.zeros(len(self.lazy), dtype=bool)), duals, np.minimum(duals, 0))
@@ -167,7 +172,13 @@ class _Model:
             toward = np.where(np.isfinite(bounds[0]), 1.0, np.where(np.isfinite(bounds[1]), -1.0, 0.0))
             noise = np.random.default_rng(0).uniform(1, 2, len(cost))
             status, unique = self._optimise(cost + NUDGE * toward * noise * (1 + np.abs(cost)), bounds)
-            answer.points[item] = (np.clip(unique if status == SOLVED else x, *bounds) * self.unit)[:-1]
+            if status == SOLVED and cost @ (unique - x) <= TIED * (np.abs(cost) @ (np.abs(x) + np.abs(unique))):
+                x = unique
+            answer.points[item] = (np.clip(x, *bounds) * self.unit)[:-1]
+        x, rows = np.clip(x, *bounds), self.matrix[: program.rows]
+        values, terms = rows @ x + constant, np.abs(rows) @ np.abs(x) + np.abs(constant)
+        excess = np.where(program.equal, np.abs(values), values)
+        return bool((excess > MISSED * terms + 16 * np.spacing(terms.max(initial=0))).any())
 
 
 def solve_items(
@@ -181,6 +192,13 @@ def solve_items(
         if model is None or held != wanted or len(model.lazy) > MOST_LAZY:
             planes = np.zeros((0, 1 + len(program.next))) if cuts is None else cuts.planes(node)
             model, held = _Model(program, outcome, planes, states[item]), wanted
-        model.solve(outcome, states[item], answer, item)
+        missed = model.solve(outcome, states[item], answer, item)
+        for finer in FINER if missed else ():
+            if not _Model(program, outcome, model.planes, states[item], finer).solve(
+                outcome, states[item], answer, item
+            ):
+                break
+        if missed and answer.status[item] != SOLVED:  # the first answer's bound holds, and its point is checked later
+            model.solve(outcome, states[item], answer, item)
         if answer.status[item] != SOLVED:
             model = None

@@ -123,8 +123,14 @@ static double measure_limits(Work *w, int fixed) {
         sizes[count++] = larger(isinf(w->low[j]) ? 0 : fabs(w->low[j]), isinf(w->high[j]) ? 0 : fabs(w->high[j]));
     for (int k = 0; k < count; k++) largest = larger(largest, sizes[k]);
     largest = larger(largest, state);
+    /* A huge bound may just mean "none", so it must not make the other numbers look like rounding. */
+    double meant = INFINITY;
+    for (int k = w->program->rows; k < count; k++)
+        if (sizes[k] > 0) meant = smaller(meant, sizes[k]);
+    meant = larger(isinf(meant) ? 0 : meant, state);
+    for (int i = 0; i < w->program->rows; i++) meant = larger(meant, sizes[i]);
     for (int k = 0; k < count; k++)
-        if (sizes[k] > NOISE * largest) note(&values, sizes[k]);
+        if (sizes[k] > NOISE * meant) note(&values, sizes[k]);
     if (!values.count) note(&values, state);
     w->magnitude = typical(values, 1);
     return largest;

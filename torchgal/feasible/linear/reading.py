@@ -19,6 +19,9 @@ from torchgal.scenarios import Seen
 
 Writer = Callable[[int, Seen, Model], Any]
 
+NO_BOUND = 1e20
+"""A bound this large means none, as it does to solvers. Taken as a number, it would drown all the others."""
+
 
 def read_stage(write: Writer, t: int, variables: Mapping[str, Tensor]) -> Stage:
     """Return the stage that ``write`` states at date ``t`` for ``variables``, each (scenarios, ...).
@@ -123,7 +126,8 @@ def _assemble(model: Model, expressions: list[Expression], tables: Iterator[Tens
 
     def bounds(variables: list[Declared]) -> tuple[Tensor, Tensor]:
         both = [next(tables) for _ in range(2 * len(variables))]
-        return _joined(both[::2]), _joined(both[1::2])
+        low, high = _joined(both[::2]), _joined(both[1::2])
+        return low.masked_fill(low <= -NO_BOUND, -np.inf), high.masked_fill(high >= NO_BOUND, np.inf)
 
     ends = list(accumulate(each.shape.numel() for each in declared))[-len(model.atoms) - 1 :]
     atoms = [

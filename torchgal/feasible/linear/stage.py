@@ -16,6 +16,9 @@ from torchgal.feasible.linear.model import Variable
 
 ROUNDING = 1e-8
 """A limit that is missed by less than this share of a typical number of the date is met, but for rounding."""
+MOST_ROOM, LEAST_ROOM = 100.0, 1e-4
+"""A limit is judged against the date's typical number, but no more than so many times its own numbers, or large units
+elsewhere would hide a breach; and no less than this share of the typical number, whose rounding reaches it."""
 
 
 def select(functions: AffineMap, chosen: Tensor | slice) -> AffineMap:
@@ -114,19 +117,33 @@ class Stage:
         logs = torch.cat([self.start, *(table[0].detach() for table in tables)]).abs().log()
         return math.exp(logs[logs.isfinite()].mean().nan_to_num())
 
+    @cached_property
+    def _sizes(self) -> Tensor:
+        """Each variable's largest finite bound or start, and zero if it has none, (width,)."""
+        states, decisions = (self.start[None], self.next_low, self.next_high), (self.low, self.high)
+        sizes = [torch.cat(each).detach().abs().nan_to_num(posinf=0.0).amax(dim=0) for each in (states, decisions)]
+        return torch.cat([*sizes, sizes[0].new_zeros(self.width - self.decided.stop)])
+
     def _terms(self, functions: AffineMap, point: Tensor) -> Tensor:
-        """Return the sum of each function's absolute terms, were every variable a typical value further from zero."""
-        parts = {name: getattr(functions, name).abs() for name in ("fixed", "constant", "varying")}
-        return replace(functions, **parts)(point.abs() + self.typical).clamp(min=1e-300)
+        """Return the sum of each function's absolute terms, and some room in case those are all near zero."""
+        constant = functions.constant.detach().abs()
+        sums = replace(
+            functions, fixed=functions.fixed.abs(), varying=functions.varying.abs(), constant=0 * constant[:1]
+        )
+        probes = torch.stack([torch.full_like(self._sizes, self.typical), self._sizes])[:, None]
+        usual, own = sums(probes.expand(-1, len(functions.varying), -1)).detach()
+        room = _room(_room(usual, own.amax(dim=0)), constant.amax(dim=0)).maximum(LEAST_ROOM * usual)
+        return (sums(point.abs()) + constant + room).clamp(min=1e-300)
 
     def excesses(self, state: Tensor, decision: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Return by how much the constraints, the next state's bounds and the decision's are broken, each with its scale."""
         point = self.point(state, decision)
         values, after, own = self.constraints(point), self.dynamics(point), point[..., self.decided]
+        room = _room(point.new_tensor(self.typical), self._sizes[self.decided]).clamp(min=LEAST_ROOM * self.typical)
         return [
             (values.abs().where(self.equal, values), self._terms(self.constraints, point)),
             (torch.maximum(self.next_low - after, after - self.next_high), self._terms(self.dynamics, point)),
-            (torch.maximum(self.low - own, own - self.high), own.abs() + self.typical),
+            (torch.maximum(self.low - own, own - self.high), own.abs() + room),
         ]
 
     def breach(self, state: Tensor, decision: Tensor) -> Tensor:
@@ -198,6 +215,10 @@ class Stage:
             for sign, bound in ((-1, self.low), (1, self.high))
         )
         return Polyhedron(_stacked(rows), select(self.constraints, self.equal), self.dynamics, low, high)
+
+
+def _room(usual: Tensor, own: Tensor) -> Tensor:
+    return usual.minimum(MOST_ROOM * own).where(own > 0, usual)
 
 
 def _reads(functions: AffineMap) -> Tensor:

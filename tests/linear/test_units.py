@@ -1,0 +1,53 @@
+"""Models whose parts are in very different units, or that write a huge number for no bound."""
+
+import pytest
+import torch
+from linear.systems import problem_of
+
+import torchgal as tg
+from torchgal.convex.stages import compiled
+from torchgal.dynamic.cuts import schedule
+from torchgal.scenarios import Seen
+
+LAW = tg.Finite({"demand": [2.0, 4.5], "price": [3.0, 1.0]}, 2, probabilities=[0.4, 0.6], start=0)
+
+
+def works(large=1.0, small=1.0, most=50.0):
+    """A lake in units of ``large``, and a store in units of ``small``. The bound ``most`` is never reached."""
+
+    def date(t, seen, m):
+        lake, store = (
+            m.state("lake", 5 * large, low=0, high=10 * large),
+            m.state("store", 3 * small, low=0, high=most * small),
+        )
+        released, bought = m.decision("released", low=0, high=4 * large), m.decision("bought", low=0, high=3 * small)
+        rushed = m.decision("rushed", low=0, high=most * small)
+        m.next(lake, lake + 0.1 * large * seen.demand - released)
+        m.next(store, store + bought + rushed - small * seen.demand)
+        return seen.price * (bought / small - released / large) + 9 * rushed / small
+
+    return tg.Linear(date, LAW)
+
+
+@pytest.fixture(scope="module")
+def optimum():
+    return tg.bound_optimum(problem_of(works()), LAW, "trees").bound
+
+
+@pytest.mark.parametrize("kernel", [True, False], ids=["kernel", "HiGHS"])
+@pytest.mark.parametrize("units", [(1e9, 1e-3, 50.0), (1.0, 1.0, 1e16), (1.0, 1.0, 1e30)], ids=str)
+def test_the_optimum_does_not_depend_on_the_units(units, kernel, optimum, monkeypatch):
+    monkeypatch.setattr(schedule, "CHEAP", 0)
+    if not kernel:
+        monkeypatch.setattr(compiled, "kernel", lambda: None)
+    problem = problem_of(works(*units))
+    policy = tg.train(problem, None, LAW, grow=True, effort=1e-6)
+    bound = tg.bound_optimum(problem, LAW, "cuts", policy=policy).bound
+    assert [tg.evaluate(policy, LAW).policy.estimate, bound] == pytest.approx([optimum] * 2, rel=1e-6)
+
+
+def test_large_units_elsewhere_do_not_hide_a_breach():
+    system = works(1e9, 1e-3)
+    seen, state = Seen({"demand": torch.tensor([[3.1]]), "price": torch.ones(1, 1)}), system.begin(1, 1, "cpu")
+    for decision in ([0.0, 0.0, 0.0], [0.0, 3.1e-3, 0.0]):  # the store falls short, or too much is bought, by 3%
+        assert system.breach(0, seen, state, torch.tensor([[decision]], dtype=torch.float64))[0] > 1e-5
