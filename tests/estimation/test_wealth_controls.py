@@ -17,5 +17,5 @@ def test_a_stock_under_power_utility_has_its_lognormal_certainty_equivalent(monk
     result = tg.evaluate(policy, market, scenarios=2**14)
     assert result.sampling == "importance" and result.policy.reliable
     assert abs(result.policy.estimate - math.exp(4 * (0.08 - 4 * 0.2**2 / 2))) < 3.5 * result.policy.stderr
-    monkeypatch.setattr(plan._Planner, "_tilted_controls", lambda self: plan._density_ratios)
+    monkeypatch.setattr(plan._Planner, "_with_wealth", lambda self, controls: controls)
     assert result.policy.stderr < 0.7 * tg.evaluate(policy, market, scenarios=2**14).policy.stderr

@@ -192,7 +192,7 @@ class _Planner:
         pilot = self.draw("pilot", min(size, MOST_PILOT))
         outcome = self._run(pilot)
         if self.auto and probe.outcome and probe.batch and self._find_tails(pilot, outcome, probe.batch, heavy):
-            result.controls, result.probe = self._tilted_controls(), None
+            result.controls, result.probe = self._with_wealth(_density_ratios), None
             pilot = self.draw("tilted pilot", min(2 * size, MOST_PILOT))
             outcome = self._run(pilot)
         count = self._settle(pilot, outcome)
@@ -211,13 +211,18 @@ class _Planner:
             result.controls = None
         return result
 
-    def _tilted_controls(self) -> Controls:
-        """Return the density ratios and, for a budget, whose tails are mild and follow its wealth, weighted martingales."""
+    def _with_wealth(self, controls: Controls) -> Controls:
+        """Return the controls and, if the problem is a budget's, those that follow its wealth."""
         assert isinstance(self.source, Process)
         allowed = self.table.targets[0].problem.allowed
-        if allowed is None or (budget := allowed.as_budget()) is None or not self.source.steps:
-            return _density_ratios
-        return partial(_together, [_density_ratios, WealthMartingales(budget.assets, self.source.factors)])
+        if (
+            allowed is None
+            or (budget := allowed.as_budget()) is None
+            or not self.source.steps
+            or self.source.law == "finite"
+        ):
+            return controls
+        return partial(_together, [controls, WealthMartingales(budget, self.source)])
 
     def _run(self, pilot: Stream) -> Outcome:
         return merged(

@@ -1,6 +1,5 @@
 """A budget split among assets."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,6 +14,8 @@ from torchgal.feasible.budget_steering import BudgetSteering
 from torchgal.feasible.statement import Labels, Statement, as_decision, inverse_ramp, numbered, ramp
 from torchgal.files.labelled import by_position
 
+ROUNDING = 1e-14
+"""A budget that is overspent by no more than this share of the wealth is met."""
 OVERSHOOT = 0.02
 """A network's proportions are stretched by this much and cut at zero, so that it can leave an asset out altogether."""
 
@@ -30,23 +31,20 @@ def _numbers(name: str, value: Any) -> Tensor:
 def _invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
     """Return the total x that solves x + Σ cost · |mix · x − held| = ``funds``.
 
-    The left side is convex and piecewise linear, so Newton's method from above ends when no purchase turns into a sale.
+    The left side is convex and piecewise linear, so Newton's method from above passes each kink at most once.
     """
-    on_sales, on_mix = funds - held @ cost, 1 - mix @ cost
-
-    def solve(buying: Tensor) -> Tensor:
-        return (on_sales + (buying * held) @ (2 * cost)) / (on_mix + (buying * mix) @ (2 * cost))
-
     with torch.no_grad():
-        turns = (held / mix).nan_to_num(nan=math.inf)  # an asset is bought if the total is above its turn
-        buying = turns < funds[..., None]
-        for _ in range(len(cost)):
-            before, buying = buying, turns < (total := solve(buying))[..., None]
-            if torch.equal(before, buying):
-                if not (on_sales.requires_grad or on_mix.requires_grad):
-                    return total
+        total, rounding = funds, ROUNDING * (funds.abs() + held.sum(dim=-1))
+        for _ in range(len(cost) + 1):
+            trade = torch.addcmul(held, mix, total[..., None], value=-1)
+            excess = trade.abs() @ cost + (total - funds)
+            if not (excess > rounding).any():
                 break
-    return solve(buying)
+            total = total - excess / (1 - trade.sign_().mul_(mix) @ cost)
+    if not (torch.is_grad_enabled() and (funds.requires_grad or held.requires_grad or mix.requires_grad)):
+        return total
+    signed = cost.where(mix.detach() * total[..., None] > held.detach(), -cost)
+    return (funds + (signed * held).sum(dim=-1)) / (1 + (signed * mix).sum(dim=-1))
 
 
 class Budget(Statement):
