@@ -17,6 +17,11 @@ SWEEPS = 12
 """Groups are mended in turn at most this often. Mending one can break another, though by less each time."""
 
 
+def summed(values: Tensor) -> Tensor:
+    """Return the sums over the assets, on the last axis. Torch's own sum of a few numbers is many times slower."""
+    return values @ values.new_ones(values.shape[-1])
+
+
 class Allocation:
     """The proportions x ≥ 0, Σ x = 1, with ``low`` ≤ x ≤ ``high`` and a least and a largest share for each group.
 
@@ -64,13 +69,13 @@ class Allocation:
     def proportions(self, wish: Tensor) -> Tensor:
         """Return proportions within the limits; those that are already within them stay."""
         mix = wish.clamp(min=0) + 1e-300
-        mix = mix / mix.sum(dim=-1, keepdim=True)
+        mix = mix / summed(mix)[..., None]
         if self._each_limited:
             low, high = self.low.to(mix), self.high.to(mix)
             mix = mix.clamp(low, high)
-            missing = 1 - mix.sum(dim=-1, keepdim=True)
+            missing = 1 - summed(mix)[..., None]
             room = torch.where(missing > 0, high - mix, mix - low)
-            mix = mix + missing * room / room.sum(dim=-1, keepdim=True).clamp(min=ROUNDING)
+            mix = mix + missing * room / summed(room)[..., None].clamp(min=ROUNDING)
         return mix if self._centre is None else self._within_groups(mix, self._centre.to(mix))
 
     def _within_groups(self, mix: Tensor, centre: Tensor) -> Tensor:
@@ -91,7 +96,7 @@ class Allocation:
         excess = share - share.clamp(float(self.group_low[group]), float(self.group_high[group]))
         gives = torch.where(excess > 0, inside, 1 - inside)
         spare, room = gives * (mix - self.low.to(mix)), (1 - gives) * (self.high.to(mix) - mix)
-        spare, room = (part / part.sum(dim=-1, keepdim=True).clamp(min=ROUNDING) for part in (spare, room))
+        spare, room = (part / summed(part)[..., None].clamp(min=ROUNDING) for part in (spare, room))
         return mix + excess.abs() * (room - spare)
 
 

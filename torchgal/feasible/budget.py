@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError, check_count, check_number
-from torchgal.feasible.allocation import Allocation, affordable_step, purchases
+from torchgal.feasible.allocation import Allocation, affordable_step, purchases, summed
 from torchgal.feasible.budget_form import budget_polyhedron
 from torchgal.feasible.budget_steering import BudgetSteering
+from torchgal.feasible.rebalance import rebalanced
 from torchgal.feasible.statement import Labels, Statement, as_decision, inverse_ramp, numbered, ramp
 from torchgal.files.labelled import by_position
 
@@ -34,7 +35,7 @@ def _invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
     The left side is convex and piecewise linear, so Newton's method from above passes each kink at most once.
     """
     with torch.no_grad():
-        total, rounding = funds, ROUNDING * (funds.abs() + held.sum(dim=-1))
+        total, rounding = funds, ROUNDING * (funds.abs() + summed(held))
         for _ in range(len(cost) + 1):
             trade = torch.addcmul(held, mix, total[..., None], value=-1)
             excess = trade.abs() @ cost + (total - funds)
@@ -44,7 +45,7 @@ def _invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
     if not (torch.is_grad_enabled() and (funds.requires_grad or held.requires_grad or mix.requires_grad)):
         return total
     signed = cost.where(mix.detach() * total[..., None] > held.detach(), -cost)
-    return (funds + (signed * held).sum(dim=-1)) / (1 + (signed * mix).sum(dim=-1))
+    return (funds + summed(signed * held)) / (1 + summed(signed * mix))
 
 
 class Budget(Statement):
@@ -192,7 +193,7 @@ class Budget(Statement):
         assert self.turnover is not None
         if self.owes:
             income = income + state[..., -1] * (1 + self.debt_rate if t else 1.0)
-        return self.turnover * held.sum(dim=-1) + income.clamp(min=0) + contribution
+        return self.turnover * summed(held) + income.clamp(min=0) + contribution
 
     def _holdings(self, funds: Tensor, held: Tensor, mix: Tensor) -> Tensor:
         """Return what ``funds`` buy in the proportions ``mix``, after the costs of trading from ``held``."""
@@ -219,8 +220,8 @@ class Budget(Statement):
                 f"a wish for this budget has {self.wish_size} numbers on its last axis: proportions of the "
                 f"assets{shares}; this one has the shape {tuple(wish.shape)}"
             )
-        mix, (held, income) = self.proportions(wish[..., : self.assets]), self.means(t, seen, state)
-        net, funds = held @ (1 - self.cost.to(state)) + income, held.sum(dim=-1) + income
+        held, income = self.means(t, seen, state)
+        net, funds = held @ (1 - self.cost.to(state)) + income, summed(held) + income
         flows: list[Tensor] = []
         contribution: Tensor | float = 0.0
         if self.contributes:
@@ -232,10 +233,13 @@ class Budget(Statement):
             funds = funds - flows[0]
         if self.owes:
             flows.append((-net).clamp(min=0))
-        holdings = self._holdings(funds, held, mix)
-        if self.turnover is not None:
-            allowance = self._allowance(t, state, held, income, contribution)
-            holdings = self._within_turnover(holdings, mix, funds, held, allowance)
+        shares, free = wish[..., : self.assets], self.turnover is None and type(self).proportions is Budget.proportions
+        holdings = rebalanced(self.allocation, self.cost, shares, held, funds) if free else None
+        if holdings is None:
+            holdings = self._holdings(funds, held, mix := self.proportions(shares))
+            if self.turnover is not None:
+                allowance = self._allowance(t, state, held, income, contribution)
+                holdings = self._within_turnover(holdings, mix, funds, held, allowance)
         parts = [holdings, *(flow[..., None] for flow in flows)]
         return torch.cat([part.expand(*state.shape[:2], -1) for part in parts], dim=-1) if flows else holdings
 
@@ -263,7 +267,7 @@ class Budget(Statement):
         if not self._sticky:
             return 0.0
         held = self.means(t, seen, level)[0]
-        shares = held / held.sum(dim=-1, keepdim=True).clamp(min=1e-300)
+        shares = held / summed(held)[..., None].clamp(min=1e-300)
         return torch.nn.functional.pad(shares, (0, self.wish_size - self.assets))
 
     def advance(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> Tensor:
@@ -298,7 +302,7 @@ class Budget(Statement):
         held, income = self.means(t, seen, state)
         holdings = decision[..., : self.assets]
         trade = holdings - held
-        outlay = trade.sum(dim=-1) + trade.abs() @ self.cost.to(trade) - income
+        outlay = summed(trade) + trade.abs() @ self.cost.to(trade) - income
         outlay = outlay + (decision[..., self.assets] if self.spend else 0) - (decision[..., -1] if self.owes else 0)
         paid = self._contribution(decision)
         excesses = {"overspends its budget": outlay - paid, "goes below zero": -decision.amin(dim=-1)}
@@ -315,7 +319,7 @@ class Budget(Statement):
     def breach(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> tuple[Tensor, float]:
         """Rounding grows with wealth, so where that has outgrown the scale, a breach counts in proportion to it."""
         held, income = self.means(t, seen, state)
-        size = held.sum(dim=-1) + income.abs()
+        size = summed(held) + income.abs()
         scale = self.scale or float(size.max())
         excess = torch.stack(list(self._excesses(t, seen, state, decision).values())).amax(dim=0)
         return excess * (scale / size).where(size > scale, 1.0), scale

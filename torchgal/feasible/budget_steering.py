@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchgal.feasible.allocation import summed
 from torchgal.feasible.steering import Steering
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def nearest_in_bands(held: Tensor, lower: Tensor, upper: Tensor, low: Tensor, hi
     free = torch.where(buying, lower + shift, torch.where(selling, upper + shift, held))
     mix = free.clamp(low, high)
     moving = ((buying | selling) & (mix == free)).to(mix)
-    return torch.addcmul(mix, 1 - mix.sum(dim=-1, keepdim=True), moving / moving.sum(dim=-1, keepdim=True).clamp(min=1))
+    return torch.addcmul(mix, 1 - summed(mix)[..., None], moving / summed(moving)[..., None].clamp(min=1))
 
 
 def _shift(held: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -68,7 +69,7 @@ class BudgetSteering(Steering):
         """Return wealth over its start; with payments, today's as a share of the means; and proportions that matter."""
         budget = self.budget
         held, income = budget.means(t, seen, state)
-        gross, income = held.sum(dim=-1, keepdim=True), income[..., None]
+        gross, income = summed(held)[..., None], income[..., None]
         parts = [(gross + income) / (budget.scale or 1.0)]
         if budget.owes:
             parts.append(income.clamp(max=0) / (gross + income.abs() + 1e-100))
@@ -82,7 +83,7 @@ class BudgetSteering(Steering):
         if not self.banded:
             return wish
         held, income = budget.means(t, seen, state)
-        gross = held.sum(dim=-1)
+        gross = summed(held)
         if budget.contributes:
             least, most = budget.contribution_limits(t, seen, state)
             income = income + least + (most - least) * wish[..., -1]

@@ -42,7 +42,7 @@ BATCH_NUMBERS, LARGEST_BATCH = 1000, 16
 """A program holds about this many decisions, at which size compiling and solving it cost about the same."""
 CHUNK_BATCHES, FEWEST_CHUNKS = 16, 2
 """Paths are drawn for this many programs at once. One more chunk is a pilot for their number."""
-PRECISION, WORK, MORE_WORK = 3e-4, 2**16, 4
+PRECISION, WORK, MORE_WORK = 3e-4, 2**16, 2
 """By default this relative precision is the aim, and about this many decisions are solved for; else so many times more."""
 NUDGE = 1e-3
 SHADOW_STEPS, SHADOW_PATHS, SHADOW_RATE = 40, 192, 0.15
