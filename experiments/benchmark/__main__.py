@@ -14,9 +14,11 @@ if unknown := set(wanted) - set(names):
     parser.error(f"no job is called {unknown.pop()}")
 
 print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
-for group in (frontier, funds, jobs, peers, cuts, size, solvers):
+header = None
+for group in (jobs, funds, peers, cuts, frontier, size, solvers):
     if chosen := [job for job in group.JOBS if job.__name__ in wanted]:
-        print(f"\n{group.HEADER}")
+        if header != (header := group.HEADER):
+            print(f"\n{header}")
         for job in chosen:
             for line in job():
                 print(line, flush=True)

@@ -39,6 +39,8 @@ def coarse_dual():
         patch.setattr(relaxation, "BRANCHES", 8)
         for name, number in {"WORK": 0, "LARGEST_BATCH": 2, "SHADOW_STEPS": 1, "FEWEST_BRANCHES": 16}.items():
             patch.setattr(f"torchgal.optimum.slopes.bound.{name}", number)
+        patch.setattr("torchgal.dynamic.wealth.value.MOST_POINTS", 32)
+        patch.setattr("torchgal.dynamic.wealth.value.WORK", 0)
         patch.setattr(sampled, "WORK", 2**10)
         patch.setattr(sampled, "CHUNK", 32)
         patch.setattr(sampled, "PILOT", 8)
@@ -73,12 +75,11 @@ def bounds(problem, law, seed):
         (law.finite(), "auto", {}, True),
         (law.exact(), "trees", {}, True),
         (law.exact(), "dual", {}, False),
-        (law.finite(), "dual", {}, False),
-        (law.process(), "dual", {}, False),
+        (law.process() if seed % 2 else law.finite(), "dual", {}, False),
         (law.process(), "trees", {"branching": 4, "trees": 30}, False),
     ]
     if problem.allowed.as_linear() is not None:
-        calls += [(law.finite(), "cuts", {}, False), (law.process(), "cuts", {}, False)]
+        calls += [(law.finite() if seed % 2 else law.process(), "cuts", {}, False)]
     for source, method, options, exact in calls:
         try:
             yield tg.bound_optimum(problem, source, method, seed=seed, **options), exact

@@ -193,7 +193,7 @@ def test_ruin_under_every_strategy_is_refused():
 def test_a_solver_that_fails_or_runs_out_does_not_claim_convergence(monkeypatch):
     desk = Desk(13)
     problem, solve = tg.Problem(maximize=RISKS["cvar"].of(desk.wealth)), bundle.solve
-    monkeypatch.setattr(bundle, "solve", lambda *arguments: solve(*arguments, most=2))
+    monkeypatch.setattr(bundle, "solve", lambda *arguments, **options: solve(*arguments, most=2, **options))
     fit = desk.train(problem).fit
     assert not fit.converged and "did not converge" in fit.warnings[0]
     monkeypatch.undo()

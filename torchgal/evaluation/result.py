@@ -15,6 +15,8 @@ from torchgal.store import FORMAT
 
 CROSSING = 1e-6
 """Bounds that pass each other by less than this share of their size only touch, up to rounding."""
+SAME_VALUE = 0.01
+"""A fixed schedule whose figure is within this share of its value on the curve bears no charge for risk."""
 LISTED = 6
 """A printed result names this many strategies, so that it fits a screen."""
 FAILED = "The bound on the optimum is worse than the policy's own bound, so one of the two has failed."
@@ -196,9 +198,12 @@ class Result:
         rows += [*self.baselines.items(), ("gain over best basis", self.gain), *self.constraints.items()]
         if self.trading is not None:
             schedule, value = self.baselines[INTRINSIC], self.trading.intrinsic.estimate
-            if math.isclose(schedule.estimate, value, abs_tol=2 * abs(schedule.estimate - schedule.bound)):
-                rows = [row for row in rows if row[1] is not schedule]  # a sampled copy of the intrinsic value
-            rows += [("intrinsic value", self.trading.intrinsic), ("extrinsic value", self.trading.extrinsic)]
+            # Under risk aversion the schedule is worth less than on the curve, and only its own row is comparable.
+            if math.isclose(
+                schedule.estimate, value, rel_tol=SAME_VALUE, abs_tol=3 * abs(schedule.estimate - schedule.bound)
+            ):
+                rows = [row for row in rows if row[1] is not schedule]
+                rows += [("intrinsic value", self.trading.intrinsic), ("extrinsic value", self.trading.extrinsic)]
         rows += [(f"optimum ({self.optimum.method})", self.optimum)] if self.optimum else []
         if self.optimum and self.optimum.under_model:
             rows.append((f"optimum under a fitted model ({self.optimum.under_model.method})", self.optimum.under_model))

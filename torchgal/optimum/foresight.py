@@ -31,6 +31,8 @@ class Foresight(Method):
 
     def check(self, request: Request) -> Tightness:
         if has_one_level(request.problem, request.source):
+            if not self.suits(request):
+                raise InputError("on a process, what the dual refuses of one level is beyond perfect foresight too")
             check_money(request.problem, request.source)
         else:
             trees.check_foresight(request.problem, request.source)

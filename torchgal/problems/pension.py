@@ -70,6 +70,7 @@ def pension(
     The basis has buy-and-hold, fixed-mix, target-date and constant-proportion portfolio insurance (CPPI) strategies.
     The last two move between the ``safe`` asset (by default the least volatile) and a mix of the others.
     """
+    tg.CVaR(tail=tail)  # refuses a wrong tail, also where no limit uses it
     prices = sample_prices(source, "a pension fund")
     tg.check.number("every price", prices.min(), above=0)
     names, last, year = asset_names(source, prices.shape[2]), source.steps, source.steps_per_year
