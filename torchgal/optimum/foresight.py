@@ -5,6 +5,7 @@ import torch
 from torchgal import progress
 from torchgal.dynamic import has_one_level
 from torchgal.dynamic.levels import level_grids
+from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
 from torchgal.model import Problem, allows_mixing
 from torchgal.optimum import trees
