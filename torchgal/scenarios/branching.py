@@ -12,11 +12,13 @@ from torchgal.scenarios.process import Process
 ODD_SHARE = 0.5
 """Over the root of the number of dates, this is the share of picks that favour odd branches. A path's likelihood ratio
 then has a variance below one, at any horizon."""
+MOST_ODD_PICKS = 2
+"""A long path has no more such picks than this on average. More would skew its likelihood ratio, and void the bound."""
 
 
 def odd_share(process: Process) -> float:
     """Return the ``share`` for ``Branches.pick`` on whole paths of a process."""
-    return ODD_SHARE / math.sqrt(process.draws)
+    return min(ODD_SHARE / math.sqrt(process.draws), MOST_ODD_PICKS / process.draws)
 
 
 @dataclass(frozen=True)
