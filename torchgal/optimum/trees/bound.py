@@ -232,6 +232,5 @@ def _solve_all(make: Callable[[int], tuple[Solver, Tree]], count: int) -> Tensor
         fault = error  # every rank must learn of it, or the others would wait for ever
     finally:
         pool.shutdown(cancel_futures=True)
-    for first in filter(None, ranks.collect(fault)):
-        raise first
+    ranks.raise_any(fault)
     return ranks.join(torch.tensor(found, dtype=torch.float64).reshape(-1, 3), count, own)
