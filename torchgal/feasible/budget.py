@@ -11,12 +11,10 @@ from torchgal.errors import InputError, check_count, check_number
 from torchgal.feasible.allocation import Allocation, affordable_step, purchases, summed
 from torchgal.feasible.budget_form import budget_polyhedron
 from torchgal.feasible.budget_steering import BudgetSteering
-from torchgal.feasible.rebalance import rebalanced
+from torchgal.feasible.rebalance import invested, rebalanced
 from torchgal.feasible.statement import Labels, Statement, as_decision, inverse_ramp, numbered, ramp
 from torchgal.files.labelled import by_position
 
-ROUNDING = 1e-14
-"""A budget that is overspent by no more than this share of the wealth is met."""
 OVERSHOOT = 0.02
 """A network's proportions are stretched by this much and cut at zero, so that it can leave an asset out altogether."""
 
@@ -27,25 +25,6 @@ def _numbers(name: str, value: Any) -> Tensor:
         return torch.as_tensor(value, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{name} must be one number, or a list with one for each asset, not {value!r:.60}") from None
-
-
-def _invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
-    """Return the total x that solves x + Σ cost · |mix · x − held| = ``funds``.
-
-    The left side is convex and piecewise linear, so Newton's method from above passes each kink at most once.
-    """
-    with torch.no_grad():
-        total, rounding = funds, ROUNDING * (funds.abs() + summed(held))
-        for _ in range(len(cost) + 1):
-            trade = torch.addcmul(held, mix, total[..., None], value=-1)
-            excess = trade.abs() @ cost + (total - funds)
-            if not (excess > rounding).any():
-                break
-            total = total - excess / (1 - trade.sign_().mul_(mix) @ cost)
-    if not (torch.is_grad_enabled() and (funds.requires_grad or held.requires_grad or mix.requires_grad)):
-        return total
-    signed = cost.where(mix.detach() * total[..., None] > held.detach(), -cost)
-    return (funds + summed(signed * held)) / (1 + summed(signed * mix))
 
 
 class Budget(Statement):
@@ -197,7 +176,7 @@ class Budget(Statement):
 
     def _holdings(self, funds: Tensor, held: Tensor, mix: Tensor) -> Tensor:
         """Return what ``funds`` buy in the proportions ``mix``, after the costs of trading from ``held``."""
-        total = _invested(funds, held, mix, self.cost.to(held)) if self.cost.any() else funds
+        total = invested(funds, held, mix, self.cost.to(held)) if self.cost.any() else funds
         return mix * total.clamp(min=0)[..., None]
 
     def _within_turnover(self, wanted: Tensor, mix: Tensor, funds: Tensor, held: Tensor, allowance: Tensor) -> Tensor:

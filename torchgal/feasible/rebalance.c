@@ -1,4 +1,4 @@
-/* A budget's holdings after trading, one row at a time. It does what Allocation.proportions and budget._invested do,
+/* A budget's holdings after trading, one row at a time. It does what Allocation.proportions and rebalance.invested do,
    whose sums over a few assets are slow in torch. Comparisons are written so that a NaN stays one. */
 
 #include <math.h>

@@ -1,4 +1,4 @@
-"""Trading a budget to given proportions in compiled code, where no gradient is needed."""
+"""Trading a budget to given proportions after costs: in torch, and in compiled code where no gradient is needed."""
 
 import ctypes
 from concurrent.futures import ThreadPoolExecutor
@@ -9,12 +9,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgal.feasible.allocation import Allocation
+from torchgal.feasible.allocation import Allocation, summed
 from torchgal.native import library
 
+ROUNDING = 1e-14
+"""A budget that is overspent by no more than this share of the wealth is met."""
 FEWEST_ROWS = 1024
 """For fewer rows, as in a live decision, torch is quick enough, and nothing need be compiled."""
 ROWS_PER_THREAD = 8192
+
+
+def invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
+    """Return the total x that solves x + Σ cost · |mix · x − held| = ``funds``.
+
+    The left side is convex and piecewise linear, so Newton's method from above passes each kink at most once.
+    """
+    with torch.no_grad():
+        total, rounding = funds, ROUNDING * (funds.abs() + summed(held))
+        for _ in range(len(cost) + 1):
+            trade = torch.addcmul(held, mix, total[..., None], value=-1)
+            excess = trade.abs() @ cost + (total - funds)
+            if not (excess > rounding).any():
+                break
+            total = total - excess / (1 - trade.sign_().mul_(mix) @ cost)
+    if not (torch.is_grad_enabled() and (funds.requires_grad or held.requires_grad or mix.requires_grad)):
+        return total
+    signed = cost.where(mix.detach() * total[..., None] > held.detach(), -cost)
+    return (funds + summed(signed * held)) / (1 + summed(signed * mix))
 
 
 @cache
