@@ -6,7 +6,7 @@ from typing import Any
 
 import clarabel
 import numpy as np
-from scipy import sparse
+import scipy
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ def solved(answer: Any) -> bool:
     return answer.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 
 
-def _compressed(matrix: np.ndarray) -> sparse.csc_matrix:
+def _compressed(matrix: np.ndarray) -> "scipy.sparse.csc_matrix":
     """Return a dense matrix compressed by column; SciPy's own conversion takes longer than a small solve."""
     columns, rows = np.nonzero(matrix.T)
     starts = np.searchsorted(columns, np.arange(matrix.shape[1] + 1))
-    return sparse.csc_matrix((matrix[rows, columns], rows, starts), shape=matrix.shape)
+    return scipy.sparse.csc_matrix((matrix[rows, columns], rows, starts), shape=matrix.shape)

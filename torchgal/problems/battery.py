@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize, sparse
 from torch import Tensor
 
 import torchgal as tg
@@ -107,18 +107,18 @@ def _best_schedule(
 ) -> Tensor:
     """Return the injections and withdrawals (dates, 2) of least ``costs``. The variables are (in, out, level)."""
     dates = len(rates)
-    one, none = sparse.eye(dates, format="csr"), sparse.csr_matrix((dates, dates))
-    rows = [sparse.hstack([*map(sparse.diags, time_taken.T), none])]
+    one, none = scipy.sparse.eye(dates, format="csr"), scipy.sparse.csr_matrix((dates, dates))
+    rows = [scipy.sparse.hstack([*map(scipy.sparse.diags, time_taken.T), none])]
     limits = [np.ones(dates)]
     for cap in caps:
-        sums = sparse.csr_matrix((np.ones(dates), (cap.periods, np.arange(dates))))
-        rows.append(sums @ sparse.hstack([none, one, none]))
+        sums = scipy.sparse.csr_matrix((np.ones(dates), (cap.periods, np.arange(dates))))
+        rows.append(sums @ scipy.sparse.hstack([none, one, none]))
         limits.append(np.full(sums.shape[0], cap.limit))
-    answer = optimize.linprog(
+    answer = scipy.optimize.linprog(
         np.append(costs, np.zeros(dates)),
-        A_ub=sparse.vstack(rows),
+        A_ub=scipy.sparse.vstack(rows),
         b_ub=np.concatenate(limits),
-        A_eq=sparse.hstack([-one, one, one - facility.keep * sparse.eye(dates, k=-1)]),
+        A_eq=scipy.sparse.hstack([-one, one, one - facility.keep * scipy.sparse.eye(dates, k=-1)]),
         b_eq=facility.start * (np.arange(dates) == 0),
         bounds=[*((0, most) for most in rates.T.flatten()), *levels],
     )

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import scipy
 import torch
-from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from torchgal.dynamic.backward import RANGE_PATHS, WIDE_STRETCH, design_paths
@@ -138,7 +138,9 @@ class _Lagrangian:
         dearest = min(1 / (1 + limit.scale / limit.cap), DEAREST)
         for share in (0.0, dearest) if dearest < DEAREST else (0.0,):
             gain(share)
-        minimize_scalar(gain, bounds=(0.0, dearest), method="bounded", options={"maxiter": TRIES, "xatol": 1e-3})
+        scipy.optimize.minimize_scalar(
+            gain, bounds=(0.0, dearest), method="bounded", options={"maxiter": TRIES, "xatol": 1e-3}
+        )
         self.multipliers[at] = min(tried, key=tried.__getitem__)
 
     def widen(self) -> bool:

@@ -5,8 +5,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
-from scipy import sparse
 from torch import Tensor
 
 from torchgal.convex.clarabel import ConicProgram
@@ -83,7 +83,7 @@ def given_cash(stated: TreeProblem, t: int, seen: Seen, level: Any, action: Any)
 
 def _scatter(places: np.ndarray, count: int) -> Any:
     """Return the matrix that adds column k into column ``places[k]`` of ``count``."""
-    return sparse.csc_matrix((np.ones(len(places)), (np.arange(len(places)), places)), shape=(len(places), count))
+    return scipy.sparse.csc_matrix((np.ones(len(places)), (np.arange(len(places)), places)), shape=(len(places), count))
 
 
 class Program:
@@ -124,7 +124,7 @@ class Program:
         data, chain, inverse = self.problem.get_problem_data(
             "CLARABEL", ignore_dpp=not self._reusable, canon_backend=backend, solver_opts={"use_quad_obj": False}
         )
-        no_curvature = sparse.csc_matrix((len(data["c"]), len(data["c"])))
+        no_curvature = scipy.sparse.csc_matrix((len(data["c"]), len(data["c"])))
         return (
             ConicProgram(no_curvature, data["c"], data["A"], data["b"], dims_to_solver_cones(data["dims"])),
             chain,
@@ -158,7 +158,7 @@ class Program:
     def _affine(self, t: int, name: str, point: Any) -> Any:
         """Return one of a polyhedron's maps at each node's ``point``, (nodes, functions)."""
         affine = getattr(self._numbers.polyhedra[t], name)
-        values = point @ sparse.csc_matrix(affine.fixed.T.numpy())
+        values = point @ scipy.sparse.csc_matrix(affine.fixed.T.numpy())
         if len(affine.rows):
             terms = cp.multiply(self._number("varying", t, name), point[:, affine.columns.numpy()])
             values = values + terms @ _scatter(affine.rows.numpy(), len(affine))

@@ -1,7 +1,7 @@
 """One step under a quadratic mirror map, which is a projection in that map's metric. It touches no scenario."""
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
+import scipy
 from torch import Tensor
 
 from torchgal.training.solving.lagrangian import AugmentedLagrangian
@@ -96,9 +96,10 @@ class ProximalStep:
 
     def _newton_step(self, free: np.ndarray, residual: np.ndarray) -> np.ndarray:
         if self._factored is None or self._factored[0] != free.tobytes():
-            self._factored = free.tobytes(), lu_factor(self._matrix[np.ix_(free, free)], check_finite=False)
+            factors = scipy.linalg.lu_factor(self._matrix[np.ix_(free, free)], check_finite=False)
+            self._factored = free.tobytes(), factors
         change = np.zeros(len(free))
-        change[free] = lu_solve(self._factored[1], -residual[free], check_finite=False)
+        change[free] = scipy.linalg.lu_solve(self._factored[1], -residual[free], check_finite=False)
         return change
 
 
