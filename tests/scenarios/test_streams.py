@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch.quasirandom import SobolEngine
 
 import torchgal as tg
-from torchgal.scenarios import Precision, as_tensor, check_source, generator, noise, stream
+from torchgal.scenarios import Precision, as_tensor, check_source, generator, noise, stream, ziggurat
 from torchgal.scenarios.quadrature import quadrature, stratified
 
 SOURCES = {
@@ -148,3 +148,21 @@ def test_whole_paths_of_gbm_are_those_of_its_steps(vol, reach):
     process = tg.GBM(2.0, 0.1, vol, steps=6)
     shocks = reach * torch.randn(6, 50, process.factors, generator=noise.generator(0), dtype=torch.float64)
     torch.testing.assert_close(process.unroll(shocks), tg.Process.unroll(process, shocks), rtol=1e-13, atol=0)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("compiled", [True, False])
+def test_independent_numbers_are_numpys_with_or_without_the_compiled_loop(monkeypatch, compiled, threads):
+    assert noise.compiled_fill() is not None
+    monkeypatch.setattr(noise, "COMPILE_FROM", 0 if compiled else 2**60)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    for seed, draws, factors in ((0, 1, 1), (2**63 - 1, 50, 3), (7, 365, 1)):
+        generators = (np.random.Generator(np.random.SFC64([seed, block])) for block in range(1, 5))
+        blocks = [each.standard_normal((draws, noise.BLOCK, factors), dtype=np.float32) for each in generators]
+        found = noise.independent(seed, noise.BLOCK + 5, 4 * noise.BLOCK + 9, draws, factors)
+        assert np.array_equal(found, np.concatenate(blocks, axis=1)[:, 5 : 3 * noise.BLOCK + 9])
+
+
+def test_a_compiled_loop_that_gives_other_numbers_is_not_used(monkeypatch):
+    monkeypatch.setattr(ziggurat, "EDGE", ziggurat.EDGE + 1e-6)
+    assert ziggurat.compiled_fill.__wrapped__() is None

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from torchgal import buffers
 from torchgal.basis.family import Decisions
 from torchgal.basis.strategies import Basis, Strategies
 from torchgal.errors import InputError
@@ -99,7 +100,7 @@ def simulate(basis: Basis, batch: Batch, out: Tensor | None = None) -> Tensor:
 def _room(out: Tensor | None, decision: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Return a buffer that holds ``decision`` without rounding, which in a constrained one would add up over dates."""
     if out is None:
-        return decision.new_empty(shape)
+        return buffers.empty(decision, shape)
     return out.double() if decision.dtype == torch.float64 else out
 
 

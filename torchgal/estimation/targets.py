@@ -10,8 +10,8 @@ from torchgal.basis.valuation import Valuation
 from torchgal.model import Measure, Problem
 from torchgal.scenarios import Batch
 
-SLICE_NUMBERS = 2**17
-"""Money is worked out for about this many decisions at once, so that its temporaries stay in the cache."""
+SLICE_BYTES = 2**20
+"""Each thread works out money for about this many bytes of decisions at once, so that temporaries stay in the cache."""
 SMALLEST_SLICE = 1024
 """With fewer scenarios in a slice, the cost of each call outweighs that."""
 
@@ -42,7 +42,8 @@ class Target:
         decisions = simulate_mix(self.basis, self.weights, batch)
         # Cash flows are added up in a loop over the dates, which wants all the scenarios at once.
         whole = any(measure.risk.money is None for measure in self.measures)
-        size = len(batch) if whole else max(SLICE_NUMBERS // decisions[:, 0].numel(), SMALLEST_SLICE)
+        cached = SLICE_BYTES * torch.get_num_threads() // decisions[:, 0].nbytes
+        size = len(batch) if whole else max(cached, SMALLEST_SLICE)
         slices = [slice(start, start + size) for start in range(0, len(batch), size)]
         return torch.cat([self._losses(decisions[:, rows], batch[rows]) for rows in slices], dim=1), decisions, batch
 

@@ -10,9 +10,13 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from torchgal.scenarios.ziggurat import compiled_fill, fill_by_numpy
+
 BITS = SobolEngine.MAXBIT
 BLOCK = 1024
 """Independent scenarios are drawn in blocks of this many, each from a generator of its own."""
+COMPILE_FROM, NUMBERS_PER_THREAD = 2**19, 2**17
+"""Fewer numbers are not worth a compiler, or a thread."""
 
 
 def derive_seed(*parts: object) -> int:
@@ -29,19 +33,20 @@ def independent(seed: int, start: int, stop: int, draws: int, factors: int) -> T
     first, last = start // BLOCK, (stop - 1) // BLOCK
     normal = np.empty((draws, (last - first + 1) * BLOCK, factors), dtype=np.float32)
 
-    def fill(indices: range) -> None:
-        block = np.empty((draws, BLOCK, factors), dtype=np.float32)
-        for index in indices:
-            np.random.Generator(np.random.SFC64([seed, index])).standard_normal(out=block, dtype=np.float32)
-            normal[:, (index - first) * BLOCK :][:, :BLOCK] = block
+    draw = (compiled_fill() if normal.size >= COMPILE_FROM else None) or fill_by_numpy
+    rows, length = normal.reshape(draws, (last - first + 1) * BLOCK * factors), BLOCK * factors
+    generators = [np.random.SFC64([seed, index]) for index in range(first, last + 1)]
+    # Both draw without the interpreter's lock, so large runs use as many threads as torch does.
+    threads = max(1, min(torch.get_num_threads(), normal.size // NUMBERS_PER_THREAD, len(generators)))
 
-    # NumPy draws without the interpreter's lock, so large runs use as many threads as torch does.
-    threads = min(torch.get_num_threads(), normal.size // 2**17, last - first + 1)
-    if threads > 1:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(fill, [range(first + offset, last + 1, threads) for offset in range(threads)]))
-    else:
-        fill(range(first, last + 1))
+    def fill(thread: int) -> None:
+        for block in range(thread, len(generators), threads):
+            draw(generators[block], rows[:, block * length : (block + 1) * length])
+
+    with ThreadPoolExecutor(threads) as pool:
+        others = pool.map(fill, range(1, threads))
+        fill(0)
+        list(others)
     return torch.from_numpy(normal)[:, start - first * BLOCK : stop - first * BLOCK]
 
 

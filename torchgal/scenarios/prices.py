@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgal import buffers
 from torchgal.errors import InputError, check_number
 from torchgal.files.calendar import Calendar
 from torchgal.scenarios.arrays import asset_names, by_asset
@@ -50,6 +51,10 @@ def correlation_root(correlation: Any, assets: int, what: str = "assets") -> Ten
     # A reflection turns the first factor toward the sum of the assets, where Sobol points are at their best.
     mirror = identity[0] + assets**-0.5
     return -root @ (identity - 2 * torch.outer(mirror, mirror) / mirror.square().sum())
+
+
+def _largest(values: Tensor) -> Tensor:
+    return values.amax().maximum(-values.amin())
 
 
 class PriceProcess(Process):
@@ -140,20 +145,20 @@ class GBM(PriceProcess):
             or any(each.requires_grad for each in (shocks, self.cap))
         ):
             return super().unroll(shocks, adapt)
-        start, loading = self.start["price"].to(shocks), self._loading.to(shocks)
-        logs = shocks.new_empty(self.dates, shocks.shape[1], *start.shape)
-        logs[0] = 0
-        if loading.ndim:
-            torch.matmul(shocks, loading, out=logs[1:]).add_(self._growth.to(shocks))
-        else:
-            torch.add(self._growth.to(shocks), shocks[..., 0], alpha=float(loading), out=logs[1:])
-        for before, after in itertools.pairwise(logs.unbind()):
-            after.add_(before)
-        prices = logs.exp_().mul_(start)
-        inside = (prices.amin(dim=1) >= self.floor.to(prices)) & (prices.amax(dim=1) <= self.cap.to(prices))
-        return (
-            {"price": prices} if inside.all() and max(shocks.amax(), -shocks.amin()) <= CUT else super().unroll(shocks)
-        )
+        loading = self._loading.to(shocks)
+        walk = buffers.empty(shocks, (self.dates, shocks.shape[1], *self.vol.shape))
+        walk[0] = 0
+        for (before, after), shock in zip(itertools.pairwise(walk.unbind()), shocks.unbind(), strict=True):
+            if loading.ndim:
+                torch.addmm(before, shock, loading, out=after)
+            else:
+                torch.add(before, shock[:, 0], alpha=float(loading), out=after)
+        dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * self.vol.ndim)
+        median = self.start["price"] * (dates * self._growth).exp()
+        reach = torch.minimum(self.cap / median, median / self.floor).amin(dim=0).log().to(walk)
+        if _largest(shocks) > CUT or (_largest(walk) > reach.min() and (walk.abs().amax(dim=(0, 1)) > reach).any()):
+            return super().unroll(shocks)
+        return {"price": walk.exp_().mul_(median.to(walk)[:, None])}
 
     def _move(self, t: int, state: State, shock: Tensor) -> State:
         loading = self._loading.to(shock)

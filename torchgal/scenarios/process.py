@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgal import buffers
 from torchgal.errors import InputError, check_choice, check_count, check_number
 from torchgal.scenarios.batch import State, as_tensor
 from torchgal.scenarios.moments import KnownMoments
@@ -124,7 +125,7 @@ class Process(KnownMoments):
         ``adapt(draw, state, shock)`` may replace each shock, knowing the state before it.
         """
         state = self.initial(shocks.shape[1], shocks)
-        paths = {name: value.new_empty(self.dates, *value.shape) for name, value in state.items()}
+        paths = {name: buffers.empty(value, (self.dates, *value.shape)) for name, value in state.items()}
         for t in range(self.dates):
             draw = t - 1 + self.random_start
             if draw >= 0:
