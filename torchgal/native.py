@@ -8,8 +8,10 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +25,16 @@ Signatures = Mapping[str, Sequence[type]]
 
 
 def _flags() -> list[str]:
-    # Without fused multiply-adds, all machines round alike.
+    # Unless a kernel asks for fused multiply-adds, all machines round alike.
     wide = torch.backends.cpu.get_cpu_capability().startswith("AVX")
-    return ["-O3", "-shared", "-fPIC", "-ffp-contract=off", "-fno-trapping-math", *(["-mavx2"] if wide else [])]
+    return [
+        "-O3",
+        "-shared",
+        "-fPIC",
+        "-ffp-contract=off",
+        "-fno-trapping-math",
+        *(["-mavx2", "-mfma"] if wide else []),
+    ]
 
 
 def build(source: Path, target: Path) -> None:
@@ -69,3 +78,46 @@ def library(name: str, sources: Sequence[Path], signatures: Signatures) -> Any:
         return loaded
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         return _load(sources[0], Path(folder, file), signatures)
+
+
+_TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
+
+
+class Kernels:
+    """The functions of one C file that work on tensors, built when first needed.
+
+    Each signature has a letter for each argument: "p" for a tensor or None, "i" for a count, and "d" for a double.
+    """
+
+    def __init__(self, name: str, source: Path, **signatures: str) -> None:
+        self._name, self._source = name, source
+        self._signatures = {function: [_TYPES[each] for each in letters] for function, letters in signatures.items()}
+
+    @cached_property
+    def library(self) -> Any:
+        return library(self._name, [self._source], self._signatures)
+
+    def take(self, *tensors: torch.Tensor) -> bool:
+        """Say whether there is a library, and it can work on these tensors: C has neither a GPU nor autograd."""
+        return all(each.is_cpu and not each.requires_grad for each in tensors) and self.library is not None
+
+    def call(self, function: str, *arguments: Any) -> int:
+        """Run a function, and return any ``int`` that it does. A tensor that it writes must be contiguous."""
+        held = [
+            each.contiguous() if hasattr(each, "data_ptr") else each for each in arguments
+        ]  # alive through the call
+        plain = [each.data_ptr() if hasattr(each, "data_ptr") else each for each in held]
+        status: int = getattr(self.library, function)(*plain)
+        return status
+
+
+def in_threads(work: Callable[[slice], None], count: int, least: int) -> None:
+    """Do ``work`` on runs of ``count`` rows, of at ``least`` so many each, in as many threads as torch uses."""
+    threads = max(min(torch.get_num_threads(), count // least), 1)
+    first, *others = (slice(count * each // threads, count * (each + 1) // threads) for each in range(threads))
+    if not others:
+        return work(first)
+    with ThreadPoolExecutor(len(others)) as pool:
+        pending = pool.map(work, others)
+        work(first)
+        list(pending)

@@ -13,8 +13,8 @@ from torchgal.dynamic.regression import LeastSquares
 @pytest.fixture(params=["compiled", "torch"])
 def normal(request, monkeypatch):
     if request.param == "torch":
-        monkeypatch.setattr(kernels, "kernels", lambda: None)
-    elif kernels.kernels() is None:
+        monkeypatch.setattr(kernels.KERNELS, "library", None)
+    elif kernels.KERNELS.library is None:
         pytest.skip("there is no C compiler")
     random = torch.Generator().manual_seed(0)
     return lambda *shape: torch.randn(shape, generator=random, dtype=torch.float64)
@@ -53,3 +53,21 @@ def test_a_regression_is_its_terms_times_its_coefficients(normal, width, columns
     assert torch.allclose(kernels.regress(points, shape, coefficients), terms @ coefficients, rtol=1e-11, atol=1e-11)
     with pytest.raises(RuntimeError):  # a damaged rule must not be read past its end
         kernels.regress(points, shape, coefficients[1:])
+
+
+@pytest.mark.parametrize("size", [2, 3, 4, 13])
+def test_parabolas_meet_their_values_and_follow_a_square_but_not_a_kink(normal, size):
+    knots = normal(size).sort().values
+    values = torch.stack([knots.square(), (knots - knots[size // 2]).abs(), normal(size)], dim=1)
+    constant, linear, square = kernels.parabolas(knots, values)
+    assert torch.equal(constant, values[:-1]) and torch.allclose(constant + linear + square, values[1:])
+    assert torch.allclose(square[1:-1, 0], knots.diff()[1:-1].square()) and square[:, 1].abs().max() < 1e-12
+
+
+def test_threads_share_a_regression(normal, monkeypatch):
+    shape, points = LeastSquares(normal(300, 2)).shape, normal(100, 2)
+    coefficients = normal(expand(points, shape).shape[1], 2)
+    alone = kernels.regress(points, shape, coefficients)
+    monkeypatch.setattr(kernels, "POINTS_PER_THREAD", 7)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert torch.equal(kernels.regress(points, shape, coefficients), alone)

@@ -11,7 +11,7 @@ import torchgal as tg
 @pytest.mark.parametrize("kind", MARKETS)
 def test_a_stored_rule_decides_as_it_did(kind, compiled, monkeypatch):
     if not compiled:
-        monkeypatch.setattr("torchgal.basis.learned.kernels.kernels", lambda: None)
+        monkeypatch.setattr("torchgal.basis.learned.kernels.KERNELS.library", None)
     policy = tg.load(STORED / kind, problem(kind))
     prices, decisions = torch.load(STORED / f"{kind}.pt", weights_only=True)
     assert policy.basis.parts[0].exhaustive and len(decisions.unique(dim=0)) > 2

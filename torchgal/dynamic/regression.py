@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -64,6 +65,11 @@ class LeastSquares:
         return (coefficients.T @ self._terms.T).T  # each column is then contiguous, as a search over levels wants
 
 
+def _nearest(points: Tensor, centres: Tensor) -> Tensor:
+    distances = torch.addmm(centres.square().sum(dim=1), points, centres.T, alpha=-2)  # squared, less |point|²
+    return torch.from_numpy(distances.numpy().argmin(axis=1))
+
+
 def _shape(points: Tensor) -> dict[str, Tensor]:
     """Return the inputs' scaling, hinges at their quantiles, and bumps that a few rounds of k-means spread over them."""
     centre, spread = points.mean(dim=0), points.std(dim=0, correction=0)
@@ -73,10 +79,10 @@ def _shape(points: Tensor) -> dict[str, Tensor]:
     scores = torch.linspace(-2, 2, HINGES, dtype=x.dtype) if roomy else x.new_zeros(1)
     bumps = x[: min(BUMPS if x.shape[1] > 1 else BUMPS_OF_ONE_INPUT, room // 2 + 1)]
     for _ in range(3):
-        nearest = torch.cdist(x, bumps).argmin(dim=1)
+        nearest = _nearest(x, bumps)
         bumps = bumps.scatter_reduce(0, nearest[:, None].expand_as(x), x, "mean", include_self=False)
-    width = torch.cdist(x, bumps).amin(dim=1).square().mean().clamp(min=1e-2)
-    hinges = x.quantile(torch.special.ndtr(scores), dim=0).T
+    width = (x - bumps[_nearest(x, bumps)]).square().sum(dim=1).mean().clamp(min=1e-2)
+    hinges = torch.from_numpy(np.quantile(np.sort(x.T.numpy()), torch.special.ndtr(scores).numpy(), axis=1).T.copy())
     return {
         "centre": centre,
         "spread": spread,

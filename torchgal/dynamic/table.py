@@ -1,6 +1,7 @@
 """The value to go of a process with one variable, tabulated at knots of that variable."""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from torch import Tensor
 
 from torchgal.basis.exposures import projection
 from torchgal.basis.learned import Learned, LookaheadTableRule, TableRule
-from torchgal.basis.learned.kernels import sum_parabolas
+from torchgal.basis.learned.kernels import parabolas, sum_parabolas
 from torchgal.basis.learned.moves import Moves
+from torchgal.basis.learned.straight import Best, best_if_straight, end_slopes, overshoot
 from torchgal.basis.learned.value import EXPOSURES
 from torchgal.dynamic.backward import GridValue
 from torchgal.scenarios import Batch, Process, Source, State, observe
@@ -30,8 +32,11 @@ CROWDING = 1.2
 """The cubic part of those scores, which crowds the knots in the middle, where a mean has its weight."""
 HEDGED_LEVELS = 17
 """Exposures change slowly with the level, and need be right only to a few percent, so they take this many levels."""
-NUDGE = 1e-3
-"""The pressure against a limit is measured over this share of the range of actions."""
+
+
+@cache
+def _hedged_levels(points: int) -> Tensor:
+    return torch.from_numpy(np.linspace(0, points - 1, min(points, HEDGED_LEVELS)).round().astype(int))
 
 
 class TableValue(GridValue):
@@ -56,7 +61,8 @@ class TableValue(GridValue):
         self._parabolas = -1, torch.empty(0)
         even = torch.linspace(-1, 1, ANCHORS, dtype=torch.float64)
         scores = ANCHOR_REACH * even if self.aversion else (ANCHOR_REACH - CROWDING) * even + CROWDING * even**3
-        self._ranks = torch.special.ndtr(scores).numpy()
+        self._ranks, self._places = torch.special.ndtr(scores).numpy(), np.linspace(0, 1, len(wide))
+        self._spread = np.linspace(0, ANCHORS - 1, self._count)
         continuous = self.source.factors == 1 and self.source.law != "finite"
         self._hedged = self.for_rule_only and continuous and not self.aversion
         self._exposures: dict[int, dict[str, Any]] = {}
@@ -69,10 +75,9 @@ class TableValue(GridValue):
     def _knots(self, values: Tensor) -> Tensor:
         """Return at least two rising knots for a variable that takes these ``values``."""
         ordered = np.sort(values.numpy())
-        if np.count_nonzero(np.diff(ordered)) >= self._count:
-            anchors = np.interp(self._ranks * (len(ordered) - 1), np.arange(len(ordered)), ordered)
-            ordered = np.interp(np.linspace(0, ANCHORS - 1, self._count), np.arange(ANCHORS), anchors)
-        knots = torch.from_numpy(np.unique(ordered))
+        if np.count_nonzero(ordered[1:] != ordered[:-1]) >= self._count:
+            ordered = np.interp(self._spread, np.arange(ANCHORS), np.interp(self._ranks, self._places, ordered))
+        knots = torch.from_numpy(ordered[np.concatenate([[True], ordered[1:] > ordered[:-1]])])
         return knots if len(knots) > 1 else torch.cat([knots, knots + 1e-6 * (knots.abs() + (knots == 0))])
 
     def _hedged_ahead(self, t: int, variables: State) -> Tensor:
@@ -80,10 +85,10 @@ class TableValue(GridValue):
         assert isinstance(self.source, Process)
         branches, grid = branch(self.source, t + 1, variables, self._shocks), self.grids[t + 1]
         knots, polynomials, points = self._curve(t + 1, branches)
-        few = polynomials[..., np.linspace(0, grid.points - 1, min(grid.points, HEDGED_LEVELS)).round().astype(int)]
+        few = polynomials.index_select(2, _hedged_levels(grid.points))
         table = sum_parabolas(knots, few, points, self._projection).transpose(1, 2).float().nan_to_num(0.0, 0.0, 0.0)
         self._exposures[t] = {"levels": grid.ends, "table": table.contiguous()}
-        return self.mean_before(t + 1, branches)
+        return sum_parabolas(knots, polynomials, points, self._shocks[1][None])[:, 0]
 
     def _fit_date(self, t: int, later: Tensor | None) -> Tensor:
         ((name, values),) = self._wide.state(t).items()
@@ -91,13 +96,13 @@ class TableValue(GridValue):
         variables = {name: knots.reshape(-1, *values.shape[1:])}
         hedged = self._hedged and t < self.source.dates - 1
         ahead = self._hedged_ahead(t, variables) if hedged else self._ahead(t, variables, self._shocks)
-        moves, columns = self._moves(t, observe(variables), len(knots)), ahead.T.contiguous()
-        rounds = self._search(moves)
-        actions, best = self._maximise(moves, columns, rounds)
+        moves = self._moves(t, observe(variables), len(knots))
+        refined = self.convex and self.interval.limits_bind and (self.for_rule_only or self.source.dates <= LONG)
+        (best, wish, slopes), rounds = self._best(moves, ahead.T.contiguous(), refined)
+        assert wish is not None
         if self.convex:
-            refined = self.interval.limits_bind and (self.for_rule_only or self.source.dates <= LONG)
-            wishes = actions + self._overshoot(moves, columns) if refined else actions
-            self._tables[t] = {"knots": knots, "levels": self.grids[t].ends, "wishes": wishes.T.contiguous().float()}
+            wishes = wish.T.contiguous().float() if slopes is None else overshoot(moves, wish, slopes)
+            self._tables[t] = {"knots": knots, "levels": self.grids[t].ends, "wishes": wishes}
         else:  # only differences between levels decide, and those keep their digits in single precision
             relative = (ahead - ahead.mean(dim=1, keepdim=True)).float()
             self._tables[t] = {"knots": knots, "levels": self.grids[t + 1].ends, "ahead": relative, "rounds": rounds}
@@ -110,24 +115,17 @@ class TableValue(GridValue):
             self._values[t + 1] = self._values[t + 1].float()
         return self._values[t]
 
-    @staticmethod
-    def _overshoot(moves: Moves, ahead: Tensor) -> Tensor:
-        """Return how far to carry each action past the limit against which it presses, in proportion to the pressure.
-
-        Then a line between two knots' wishes crosses from one limit to the other where the best action does.
-        """
-        low, high = torch.broadcast_tensors(moves.low, moves.high)
-        nudge = NUDGE * (high - low)
-        actions = torch.stack([low + nudge, high, low, high - nudge])
-        worths = moves.worths(actions, moves.landings(actions), ahead)
-        at_low, at_high = worths[:2] - worths[2:]
-        # The slope falls by this much across the range. If it hardly does, any long reach will do.
-        fall = torch.maximum((at_low - at_high).mean(), 1e-4 * at_high.abs().mean()).clamp(min=1e-300)
-        return (high - low).mean() / fall * (at_high.clamp(min=0) + at_low.clamp(max=0))
+    def _best(self, moves: Moves, ahead: Tensor, slopes: bool) -> tuple[Best, int | None]:
+        """Return the best moves, with their ``end_slopes`` if those are wanted, and the rounds of the search."""
+        if (best := best_if_straight(moves, ahead, wish=True, slopes=slopes)) is not None:
+            return best, 0
+        rounds = self._search(moves)
+        wish, worth = self._maximise(moves, ahead, rounds)
+        return Best(worth, wish, end_slopes(moves, ahead) if slopes else None), rounds
 
     def _polynomials(self, t: int) -> Tensor:
         if self._parabolas[0] != t:  # they take thrice the memory of the values, so only one date's are held
-            self._parabolas = t, parabolas(self._tables[t]["knots"], self._values[t].double())
+            self._parabolas = t, parabolas(self._tables[t]["knots"], self._values[t])
         return self._parabolas[1]
 
     def _curve(self, t: int, branches: Branches) -> tuple[Tensor, Tensor, Tensor]:
@@ -156,20 +154,3 @@ class TableValue(GridValue):
         if self._exposures:
             tensors[EXPOSURES] = [self._exposures[t] for t in range(len(dates) - 1)]
         return kind(name, tensors, problem.allowed, problem.cash, problem.features)
-
-
-def parabolas(knots: Tensor, values: Tensor) -> Tensor:
-    """Return each cell's polynomial in the place within it, (3, cells, levels), through ``values`` (knots, levels).
-
-    Straight lines between knots would add a little variance at every date, which adds up over a year. A cell takes the
-    smaller of the curvatures at its two ends, or none if they disagree (the minmod limiter), so that a kink does not
-    ring. The two outer cells are straight, and go on beyond the knots.
-    """
-    rise, width = values.diff(dim=0), knots.diff()[:, None]
-    square = torch.zeros_like(rise)
-    if len(rise) > 2:
-        curvature = (rise / width).diff(dim=0) / (width[1:] + width[:-1])
-        left, right = curvature[:-1], curvature[1:]
-        square[1:-1] = torch.minimum(left, right).clamp(min=0) + torch.maximum(left, right).clamp(max=0)
-        square *= width.square()
-    return torch.stack([values[:-1], rise - square, square])

@@ -6,13 +6,17 @@ a pilot, the terms Y become Y − b · C, which has the same mean and less varia
 
 from collections.abc import Iterator
 from itertools import islice
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from torchgal import buffers
 from torchgal.feasible import Budget
+from torchgal.native import Kernels
 from torchgal.scenarios import Batch, Process, observe
 
+KERNELS = Kernels("controls", Path(__file__).with_suffix(".c"), hat_sums="pippipiiiiip")
 MOST_CONTROLS = 96
 """More coefficients than this would fit the noise of the smallest pilot."""
 MOST_FACTORS = MOST_CONTROLS // 4
@@ -48,10 +52,16 @@ def _known(batch: Batch, decisions: Tensor, factors: int) -> Tensor:
         value[:-1].reshape(batch.dates - 1, len(batch), -1)
         for value in (batch.values[next(iter(batch.path))], decisions)
     )
-    variable, decision = variable.transpose(1, 2).contiguous(), decision[..., -1].to(variable)
-    level = variable.mean(dim=1) if variable.shape[1] > 1 else variable[:, 0]
-    leads = (variable[:, :factors] - level[:, None]).unbind(1) if 1 < variable.shape[1] == batch.shocks.shape[2] else ()
-    return torch.stack([each.float() for each in (level, decision, decision.cumsum(dim=0), *leads)])
+    columns = variable.shape[2]
+    leads = factors if 1 < columns == batch.shocks.shape[2] else 0
+    known = variable.new_empty(3 + leads, *variable.shape[:2], dtype=torch.float32)
+    known[0] = level = variable @ variable.new_full((columns,), 1 / columns) if columns > 1 else variable[..., 0]
+    known[1] = decision[..., -1]
+    total = torch.zeros_like(decision[0, :, -1], dtype=variable.dtype)
+    for today, so_far in zip(decision[..., -1], known[2], strict=True):  # quicker than torch's sum along the first axis
+        so_far.copy_(total.add_(today))
+    torch.sub(variable[..., :leads].movedim(2, 0), level, out=known[3:])
+    return known
 
 
 def _increments(known: Tensor, shocks: Tensor) -> Iterator[Tensor]:
@@ -90,12 +100,18 @@ class Martingales:
             centre, spread = known.mean(dim=2, keepdim=True), known.std(dim=2, keepdim=True)
             self.scale = centre, (1 / spread).where(spread > CONSTANT * centre.abs(), 0.0).nan_to_num(posinf=0.0)
         known = known.sub_(self.scale[0]).mul_(self.scale[1]).clamp_(-CLIP, CLIP)
-        shocks = batch.shocks[-known.shape[1] :, :, : self.factors].transpose(1, 2)
-        shocks, hats = shocks.to(known, memory_format=torch.contiguous_format), self.hats.to(known)
-        sums = torch.empty(self.kinds, len(hats), self.factors * len(batch), dtype=torch.float64, device=known.device)
-        for kind, each in enumerate(islice(_increments(known, shocks), self.kinds)):
-            sums[kind] = hats @ each.flatten(1)
-        return sums[: kind + 1].view(-1, len(batch)).T
+        shocks, hats = batch.shocks[-known.shape[1] :], self.hats.to(known)
+        kinds = min(self.kinds, KINDS if len(known) > 3 else KINDS_FOR_ONE_FACTOR)
+        sums = buffers.empty(known.new_empty(0, dtype=torch.float64), (kinds, len(hats), self.factors * len(batch)))
+        if shocks.shape[2] >= self.factors and hats.shape[1] == len(shocks) and KERNELS.take(known, shocks):
+            known[3:].mul_(2).tanh_()
+            given = known, len(known) - 3, known[0].tanh(), shocks.double(), shocks.shape[2], hats
+            KERNELS.call("hat_sums", *given, kinds, *hats.shape, self.factors, len(batch), sums)
+        else:
+            shocks = shocks[..., : self.factors].transpose(1, 2).to(known, memory_format=torch.contiguous_format)
+            for kind, each in enumerate(islice(_increments(known, shocks), kinds)):
+                sums[kind] = hats @ each.flatten(1)
+        return sums.view(-1, len(batch)).T
 
 
 class WealthMartingales:

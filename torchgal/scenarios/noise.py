@@ -4,14 +4,17 @@ import hashlib
 import math
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from torchgal.native import Kernels
 from torchgal.scenarios.ziggurat import compiled_fill, fill_by_numpy
 
+KERNELS = Kernels("noise", Path(__file__).with_suffix(".c"), scrambled="ipiiiip")
 BITS = SobolEngine.MAXBIT
 BLOCK = 1024
 """Independent scenarios are drawn in blocks of this many, each from a generator of its own."""
@@ -51,10 +54,8 @@ def independent(seed: int, start: int, stop: int, draws: int, factors: int) -> T
 
 
 @lru_cache(maxsize=4)
-def _direction_bits(dimension: int) -> Tensor:
-    """Return the bits of Sobol's direction numbers, highest first: (dimension, bits, numbers)."""
-    numbers = SobolEngine(dimension).sobolstate
-    return (numbers[:, None] >> torch.arange(BITS - 1, -1, -1)[:, None] & 1).float()
+def _direction_numbers(dimension: int) -> Tensor:
+    return SobolEngine(dimension).sobolstate
 
 
 def _scrambled(seed: int, dimension: int, start: int, stop: int) -> Tensor:
@@ -63,14 +64,19 @@ def _scrambled(seed: int, dimension: int, start: int, stop: int) -> Tensor:
     The engine scrambles every direction number bit by bit, which takes longer than a thousand points. Here only those
     that are needed are scrambled, as a product of matrices modulo two (Matoušek 1998).
     """
-    random, used = torch.Generator().manual_seed(seed % 2**32), (stop - 1).bit_length()
+    numbers, used = _direction_numbers(dimension), (stop - 1).bit_length()
+    if 0 <= start < stop and used <= BITS and KERNELS.take(numbers):
+        points = torch.empty(dimension, stop - start, dtype=torch.float64)
+        KERNELS.call("scrambled", seed % 2**32, numbers, dimension, used, start, stop, points)
+        return points
+    random = torch.Generator().manual_seed(seed % 2**32)
     powers = 2 ** torch.arange(BITS, dtype=torch.int32)
     shift = (torch.randint(2, (dimension, BITS), generator=random, dtype=torch.int32) * powers).sum(
         dim=1, dtype=torch.int32
     )
     matrices = torch.randint(2, (dimension, BITS, BITS), generator=random, dtype=torch.float32).tril_()
     matrices.diagonal(dim1=1, dim2=2).fill_(1)
-    bits = (matrices @ _direction_bits(dimension)[..., :used]).int() & 1
+    bits = (matrices @ (numbers[:, None, :used] >> torch.arange(BITS - 1, -1, -1)[:, None] & 1).float()).int() & 1
     directions = (bits * powers.flip(0)[:, None]).sum(dim=1, dtype=torch.int32).numpy()
 
     def at(index: int) -> np.ndarray:

@@ -7,7 +7,6 @@ typedef int64_t count;
 
 /* Points are taken this many at a time: their searches overlap, and their arithmetic fills vector registers. */
 #define BLOCK 64
-#define MOST_INPUTS 64
 /* As in surface.py. */
 #define FAINTEST -40.0
 
@@ -48,6 +47,30 @@ void read_table(const double *knots, count size, const float *table, count level
     }
 }
 
+/* Fits parabolas (3, cells, levels) through values (knots, levels), with the smaller curvature of each cell's ends. */
+void parabolas(const double *knots, count size, const double *values, count levels, double *restrict out) {
+    const count plane = (size - 1) * levels;
+    memcpy(out, values, plane * sizeof *out);
+    for (count cell = 0; cell < size - 1; cell++) {
+        const double *row = values + cell * levels, *knot = knots + cell;
+        double *restrict linear = out + plane + cell * levels, *restrict square = linear + plane;
+        if (cell == 0 || cell == size - 2) {
+            for (count l = 0; l < levels; l++) linear[l] = row[levels + l] - row[l], square[l] = 0;
+            continue;
+        }
+        const double width = knot[1] - knot[0], before = width / (knot[0] - knot[-1]), after = width / (knot[2] - knot[1]);
+        const double to_left = width / (knot[1] - knot[-1]), to_right = width / (knot[2] - knot[0]);
+        for (count l = 0; l < levels; l++) {
+            const double rise = row[levels + l] - row[l];
+            const double left = (rise - before * (row[l] - row[l - levels])) * to_left;
+            const double right = (after * (row[2 * levels + l] - row[levels + l]) - rise) * to_right;
+            const double lower = left < right ? left : right, higher = left < right ? right : left;
+            square[l] = (lower > 0 ? lower : 0) + (higher < 0 ? higher : 0);
+            linear[l] = rise - square[l];
+        }
+    }
+}
+
 /* Adds up parabolas (3, cells, levels) at points (parents, branches) under weights (sums, branches), which lie `stride`
  * apart for each parent, into out (parents, sums, levels), which starts at zero. Neighbouring branches in one cell
  * share a pass over the levels. */
@@ -79,28 +102,33 @@ void sum_parabolas(const double *knots, count size, const double *parabolas, cou
         }
 }
 
+/* Regressions take this many points at a time, which stay in registers. */
+#define LANES 32
+
+/* Returns a * b + c, in one step where the processor has it. Like torch's products of matrices, that moves the last bit. */
+static inline double mad(double a, double b, double c) {
+#if defined(__FMA__) || defined(__aarch64__)
+    return __builtin_fma(a, b, c);
+#else
+    return a * b + c;
+#endif
+}
+
 /* Returns exp(x) for x <= 0, to about 1e-14, in a form that compilers vectorise: 2^k exp(r), with |r| <= log(2) / 2. */
 static inline double falling_exp(double x) {
-    const double rounder = 0x1.8p52;
+    const double rounder = 0x1.8p52 + 1023;
     x = x < FAINTEST ? FAINTEST : x;
-    const double shifted = x * 1.4426950408889634 + rounder, k = shifted - rounder;
-    const double r = x - k * 0.6931471803691238 - k * 1.9082149292705877e-10, r2 = r * r, r4 = r2 * r2;
-    const double first = (1 + r) + r2 * (1. / 2 + r * (1. / 6));
-    const double second = (1. / 24 + r * (1. / 120)) + r2 * (1. / 720 + r * (1. / 5040));
-    const double third = (1. / 40320 + r * (1. / 362880)) + r2 * (1. / 3628800 + r * (1. / 39916800));
+    const double shifted = mad(x, 1.4426950408889634, rounder), r = mad(shifted - rounder, -0.6931471805599453, x);
+    const double r2 = r * r, r4 = r2 * r2;
+    const double first = mad(r2, mad(r, 1. / 6, 1. / 2), 1 + r);
+    const double second = mad(r2, mad(r, 1. / 5040, 1. / 720), mad(r, 1. / 120, 1. / 24));
+    const double third = mad(r2, mad(r, 1. / 39916800, 1. / 3628800), mad(r, 1. / 362880, 1. / 40320));
     uint64_t bits;
     double power;
     memcpy(&bits, &shifted, sizeof bits);
-    bits = (bits + 1023) << 52;
+    bits <<= 52;
     memcpy(&power, &bits, sizeof bits);
-    return (first + r4 * (second + r4 * third)) * power;
-}
-
-/* Adds a term times its row of coefficients to a block's totals, and returns the next row. */
-static inline const double *add_term(const double *term, const double *row, count columns, double *restrict totals) {
-    for (count column = 0; column < columns; column++)
-        for (int i = 0; i < BLOCK; i++) totals[column * BLOCK + i] += row[column] * term[i];
-    return row + columns;
+    return mad(r4, mad(r4, third, second), first) * power;
 }
 
 /* Values regressions with coefficients (terms, columns) at inputs (n, width), into out (n, columns). The terms are a
@@ -108,34 +136,50 @@ static inline const double *add_term(const double *term, const double *row, coun
 void regress(const double *inputs, count n, count width, const double *centre, const double *spread,
              const double *hinges, count bends, const double *bumps, count centres, double sharpness,
              const count *pairs, count products, const double *coefficients, count columns, double *out) {
-    double x[MOST_INPUTS][BLOCK], term[BLOCK], totals[columns * BLOCK];
-    for (count start = 0; start < n; start += BLOCK) {
-        const count some = least(BLOCK, n - start);
-        const double *row = coefficients + columns;
-        for (count at = 0; at < columns * BLOCK; at++) totals[at] = coefficients[at / BLOCK];
+    const count size = width * (1 + bends) + centres + products;
+    double terms[size][LANES], offsets[centres + 1], pulls[centres + 1][width];
+    double(*const x)[LANES] = terms, (*const bent)[LANES] = x + width;
+    double(*const humps)[LANES] = bent + width * bends, (*const paired)[LANES] = humps + centres;
+    /* A bump's exponent is its offset, plus its pulls times x, less the sharpness times the square of x. */
+    for (count bump = 0; bump < centres; bump++) {
+        offsets[bump] = 0;
         for (count j = 0; j < width; j++) {
-            for (int i = 0; i < BLOCK; i++) term[i] = inputs[(start + least(i, some - 1)) * width + j];
-            for (int i = 0; i < BLOCK; i++) x[j][i] = (term[i] - centre[j]) / spread[j];
-            row = add_term(x[j], row, columns, totals);
+            pulls[bump][j] = 2 * sharpness * bumps[bump * width + j];
+            offsets[bump] -= pulls[bump][j] * bumps[bump * width + j] / 2;
         }
-        for (count at = 0; at < width * bends; at++) {
-            const double *own = x[at / bends], hinge = hinges[at];
-            for (int i = 0; i < BLOCK; i++) term[i] = own[i] > hinge ? own[i] - hinge : 0;
-            row = add_term(term, row, columns, totals);
+    }
+    for (count start = 0; start < n; start += LANES) {
+        const count some = least(LANES, n - start);
+        double squares[LANES] = {0};
+        for (count j = 0; j < width; j++) {
+            for (int i = 0; i < LANES; i++) x[j][i] = inputs[(start + least(i, some - 1)) * width + j];
+            for (int i = 0; i < LANES; i++) x[j][i] = (x[j][i] - centre[j]) / spread[j];
+            for (int i = 0; i < LANES; i++) squares[i] -= sharpness * x[j][i] * x[j][i];
+            for (count at = j * bends; at < (j + 1) * bends; at++) {
+                const double hinge = hinges[at], *restrict own = x[j];
+                double *restrict term = bent[at];
+                for (int i = 0; i < LANES; i++) term[i] = own[i] > hinge ? own[i] - hinge : 0;
+            }
         }
-        for (const double *bump = bumps; bump < bumps + centres * width; bump += width) {
-            for (int i = 0; i < BLOCK; i++) term[i] = (x[0][i] - bump[0]) * (x[0][i] - bump[0]);
-            for (count j = 1; j < width; j++)
-                for (int i = 0; i < BLOCK; i++) term[i] += (x[j][i] - bump[j]) * (x[j][i] - bump[j]);
-            for (int i = 0; i < BLOCK; i++) term[i] = falling_exp(-sharpness * term[i]);
-            row = add_term(term, row, columns, totals);
+        for (count bump = 0; bump < centres; bump++) {
+            double exponent[LANES];
+            for (int i = 0; i < LANES; i++) exponent[i] = squares[i] + offsets[bump];
+            for (count j = 0; j < width; j++)
+                for (int i = 0; i < LANES; i++) exponent[i] = mad(pulls[bump][j], x[j][i], exponent[i]);
+            memcpy(humps[bump], exponent, sizeof exponent);
         }
+        for (double *term = *humps; term < *paired; term++) *term = falling_exp(*term);
         for (count at = 0; at < products; at++) {
-            for (int i = 0; i < BLOCK; i++) term[i] = x[pairs[at]][i] * x[pairs[products + at]][i];
-            row = add_term(term, row, columns, totals);
+            const double *restrict one = x[pairs[at]], *restrict other = x[pairs[products + at]];
+            double *restrict term = paired[at];
+            for (int i = 0; i < LANES; i++) term[i] = one[i] * other[i];
         }
-        for (count i = 0; i < some; i++)
-            for (count column = 0; column < columns; column++)
-                out[(start + i) * columns + column] = totals[column * BLOCK + i];
+        for (count column = 0; column < columns; column++) {
+            double total[LANES];
+            for (int i = 0; i < LANES; i++) total[i] = coefficients[column];
+            for (count at = 0; at < size; at++)
+                for (int i = 0; i < LANES; i++) total[i] = mad(coefficients[(1 + at) * columns + column], terms[at][i], total[i]);
+            for (count i = 0; i < some; i++) out[(start + i) * columns + column] = total[i];
+        }
     }
 }

@@ -1,38 +1,26 @@
 """The inner loops of tables and regressions. Each runs in C where it can, and otherwise in torch, alike to rounding."""
 
-import ctypes
-from functools import cache
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgal.basis.learned.surface import bracket, expand, locate
-from torchgal.native import library
+from torchgal.native import Kernels, in_threads
 
-MOST_INPUTS, MOST_COLUMNS = 64, 8
-"""The kernel has room for this many inputs. With more columns than this, a product of matrices is quicker."""
+MOST_INPUTS, MOST_TERMS, MOST_COLUMNS = 64, 1024, 8
+"""The kernel has room for so many inputs and terms. With more columns than this, a product of matrices is quicker."""
+POINTS_PER_THREAD = 2**13
+"""A regression at this many points takes about a millisecond, which is worth a thread."""
 
-_TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
-_SIGNATURES = {"read_table": "pipiiddppip", "sum_parabolas": "pipipiipiip", "regress": "piipppipidpipip"}
-
-
-@cache
-def kernels() -> Any:
-    """Return the compiled loops, or None if they cannot be built here."""
-    signatures = {name: [_TYPES[letter] for letter in letters] for name, letters in _SIGNATURES.items()}
-    return library("tables", [Path(__file__).with_suffix(".c")], signatures)
-
-
-def _compiled(*tensors: Tensor) -> bool:
-    """Say whether C can work on these tensors: it has neither a GPU nor autograd."""
-    return all(each.is_cpu and not each.requires_grad for each in tensors) and kernels() is not None
-
-
-def _call(name: str, *arguments: Any) -> None:
-    held = [each.contiguous() if isinstance(each, Tensor) else each for each in arguments]
-    getattr(kernels(), name)(*[each.data_ptr() if isinstance(each, Tensor) else each for each in held])
+KERNELS = Kernels(
+    "tables",
+    Path(__file__).with_suffix(".c"),
+    read_table="pipiiddppip",
+    parabolas="pipip",
+    sum_parabolas="pipipiipiip",
+    regress="piipppipidpipip",
+)
 
 
 def read_table(knots: Tensor, table: Tensor, ends: tuple[float, float], points: Tensor, level: Tensor) -> Tensor:
@@ -42,10 +30,10 @@ def read_table(knots: Tensor, table: Tensor, ends: tuple[float, float], points: 
     """
     (size, levels, depth), (low, high) = table.shape, ends
     fits = len(knots) == size and min(size, levels) > 1 and points.shape == level.shape == (level.numel(),)
-    if fits and table.dtype == torch.float32 and _compiled(knots, table, points, level):
+    if fits and table.dtype == torch.float32 and KERNELS.take(knots, table, points, level):
         out, scale = torch.empty(level.numel(), depth, dtype=torch.float64), (levels - 1) / (high - low or torch.inf)
         where = points.double(), level.double(), level.numel()
-        _call("read_table", knots.double(), size, table, levels, depth, low, scale, *where, out)
+        KERNELS.call("read_table", knots.double(), size, table, levels, depth, low, scale, *where, out)
         return out
     row, down = bracket(knots.to(level), points.to(level))
     cell, across = locate(level, low, high, levels)
@@ -55,16 +43,40 @@ def read_table(knots: Tensor, table: Tensor, ends: tuple[float, float], points: 
     return torch.lerp(corners[0].lerp_(corners[1], across), corners[2].lerp_(corners[3], across), down)
 
 
+def parabolas(knots: Tensor, values: Tensor) -> Tensor:
+    """Return each cell's polynomial in the place within it, (3, cells, levels), through ``values`` (knots, levels).
+
+    Straight lines between knots would add a little variance at every date, which adds up over a year. A cell takes the
+    smaller of the curvatures at its two ends, or none if they disagree (the minmod limiter), so that a kink does not
+    ring. The two outer cells are straight, and go on beyond the knots.
+    """
+    (size, levels), values = values.shape, values.double()
+    if knots.shape == (size,) and KERNELS.take(knots, values):
+        out = values.new_empty(3, size - 1, levels)
+        KERNELS.call("parabolas", knots.double(), size, values, levels, out)
+        return out
+    rise, width = values.diff(dim=0), knots.diff()[:, None]
+    square = torch.zeros_like(rise)
+    if len(rise) > 2:
+        curvature = (rise / width).diff(dim=0) / (width[1:] + width[:-1])
+        left, right = curvature[:-1], curvature[1:]
+        square[1:-1] = torch.minimum(left, right).clamp(min=0) + torch.maximum(left, right).clamp(max=0)
+        square *= width.square()
+    return torch.stack([values[:-1], rise - square, square])
+
+
 def sum_parabolas(knots: Tensor, parabolas: Tensor, points: Tensor, weights: Tensor) -> Tensor:
     """Return weighted sums (parents, sums, levels) of ``parabolas`` (3, cells, levels) at ``points`` (parents, branches).
 
     ``weights`` are (sums, branches), or (parents, sums, branches). All are float64.
     """
     (parents, branches), (_, cells, levels), sums = points.shape, parabolas.shape, weights.shape[-2]
-    if _compiled(knots, parabolas, points, weights):
+    if KERNELS.take(knots, parabolas, points, weights):
         out = torch.zeros(parents, sums, levels, dtype=torch.float64)
         law = weights.double(), sums, sums * branches if weights.ndim > 2 else 0
-        _call("sum_parabolas", knots, cells + 1, parabolas, levels, points.double(), parents, branches, *law, out)
+        KERNELS.call(
+            "sum_parabolas", knots, cells + 1, parabolas, levels, points.double(), parents, branches, *law, out
+        )
         return out
     cell, place = (part[:, None].expand(-1, sums, -1) for part in bracket(knots, points))
     shares = points.new_zeros(parents, sums, 3, cells)
@@ -80,9 +92,15 @@ def regress(inputs: Tensor, shape: dict[str, Tensor], coefficients: Tensor) -> T
     pairs = shape["pairs"].long() if "pairs" in shape else torch.empty(2, 0, dtype=torch.long)
     sizes = len(centre), len(spread), len(hinges), bumps.shape[1], terms - hinges.numel() - len(bumps) - pairs.shape[1]
     fits = sizes == (*[width] * 4, 1 + width) and bool(((pairs >= 0) & (pairs < width)).all()) and len(pairs) == 2
-    if not (fits and width <= MOST_INPUTS and columns <= MOST_COLUMNS and _compiled(inputs, centre, coefficients)):
+    small = 0 < width <= MOST_INPUTS and terms <= MOST_TERMS and columns <= MOST_COLUMNS
+    if not (fits and small and KERNELS.take(inputs, centre, coefficients)):
         return (coefficients.to(inputs).T @ expand(inputs, shape).T).T
     out = torch.empty(count, columns, dtype=torch.float64)
     form = centre, spread, hinges, hinges.shape[1], bumps, len(bumps), float(shape["sharpness"]), pairs, pairs.shape[1]
-    _call("regress", inputs.double(), count, width, *form, coefficients.double(), columns, out)
+
+    def fill(rows: slice) -> None:
+        some = inputs[rows].double()
+        KERNELS.call("regress", some, len(some), width, *form, coefficients.double(), columns, out[rows])
+
+    in_threads(fill, count, POINTS_PER_THREAD)
     return out

@@ -112,9 +112,12 @@ class Moves:
         """Return where an action (levels, 1 or n) lands on the next grid."""
         return places(landing(self.allowed, self.t, self.seen, self.level, action), self.ends, self.points)
 
+    def _for_each(self, actions: Tensor) -> Tensor:
+        return torch.cat([shared(self.level)] * actions.shape[0])
+
     def landings(self, actions: Tensor) -> Tensor:
         """Return the ``place`` of each of some actions (K, levels, 1 or n)."""
-        level = shared(self.level).repeat(len(actions), 1).expand(-1, self.level.shape[1])
+        level = self._for_each(actions).expand(-1, self.level.shape[1])
         after = landing(self.allowed, self.t, self.seen, level, actions.flatten(0, 1))
         return places(after, self.ends, self.points).unflatten(0, actions.shape[:2])
 
@@ -122,10 +125,13 @@ class Moves:
         cash: Tensor = sparingly(partial(self.cash, self.t, self.seen), self.level.shape[1], level, action)
         return cash.expand(len(level), self.level.shape[1])
 
+    def cash_flows(self, actions: Tensor) -> Tensor:
+        """Return the cash flows (K, levels, n) of actions (K, levels, 1 or n)."""
+        return self._cash(self._for_each(actions), actions.flatten(0, 1)).unflatten(0, (len(actions), -1))
+
     def gains(self, actions: Tensor) -> Tensor:
-        """Return the gains (K, levels, n) of actions (K, levels, 1 or n)."""
-        cash = self._cash(shared(self.level).repeat(len(actions), 1), actions.flatten(0, 1))
-        return (cash if self.sign > 0 else -cash).unflatten(0, (len(actions), -1))
+        """Return the ``cash_flows`` as gains."""
+        return self.cash_flows(actions) if self.sign > 0 else -self.cash_flows(actions)
 
     def worth(self, action: Tensor, ahead: Tensor) -> Tensor:
         """Return an action's gain plus the value ``ahead`` (points, n) where it lands."""

@@ -20,6 +20,8 @@ def locate(level: Tensor, low: float, high: float, points: int) -> tuple[Tensor,
 
 def along(rows: Tensor, level: Tensor, low: float, high: float) -> Tensor:
     """Interpolate ``rows`` (scenarios, points) at ``level`` (any number, scenarios), and go on straight outside."""
+    if rows.shape[1] == 2 and high > low:
+        return torch.lerp(rows[:, 0], rows[:, 1], (level - low) / (high - low))
     cell, place = locate(level, low, high, rows.shape[1])
     cell = cell + torch.arange(0, rows.numel(), rows.shape[1], device=cell.device)
     flat = rows.reshape(-1)

@@ -10,6 +10,7 @@ import torch
 
 from torchgal.basis import Basis
 from torchgal.dynamic import GridValue, suited
+from torchgal.estimation import Target
 from torchgal.model import check_problem
 from torchgal.scenarios import Batch, Process
 from torchgal.training.growth.columns import WORTHWHILE, candidate
@@ -22,6 +23,8 @@ SCENARIO_COST = 32
 """...where drawing a scenario counts as this many strategies..."""
 FIRST_SCENARIOS = (256, 4096)
 """...and has between this many scenarios."""
+UNOPPOSED = 4
+"""With no rival the sample only checks the rule and gives a rough figure, so it takes this many times less work."""
 GROWTH = 4
 """Each sample is this many times the last, so all the earlier ones add a third to its time."""
 
@@ -49,8 +52,10 @@ def _has_won(fitter: Fitter, mix: Mix) -> bool:
 
 
 def _log(fitter: Fitter, mix: Mix) -> None:
-    sample = fitter.sample("validation", mix.active()[0], [])
-    figure = float(fitter.problem.reported.figure(sample.single_values()[0, 0]))
+    reported, scenarios = fitter.problem.reported, fitter.stream("validation", [])
+    target = Target("the mix", fitter.problem, *mix.active(), [reported])
+    losses = torch.cat([target.run(batch)[0][0] for batch in scenarios.chunks()])
+    figure = float(reported.figure(reported.risk.value(losses, torch.zeros_like(losses).log_softmax(dim=0))))
     fitter.journal.log({"objective/validation": figure, "growth/validation": figure, "growth/active": 1.0})
 
 
@@ -66,7 +71,8 @@ def race(fitter: Fitter, rules: Basis, probe: Batch) -> tuple[Fitter, Mix] | Non
         return None
     if not len(rules):
         check_problem(fitter.problem, Basis(part), probe)
-    affordable = FIRST_DECISIONS // (fitter.source.dates * (len(rules) + SCENARIO_COST))
+    decisions = FIRST_DECISIONS if len(rules) else FIRST_DECISIONS // UNOPPOSED
+    affordable = decisions // (fitter.source.dates * (len(rules) + SCENARIO_COST))
     count = min(max(2 ** (affordable.bit_length() - 1), FIRST_SCENARIOS[0]), FIRST_SCENARIOS[1])
     while count < fitter.settings.scenarios:
         heat, step = fitter.on_fewer(count), f"race {count}"
