@@ -66,6 +66,7 @@ def test_a_memory_mapped_sample_gives_the_same_weights(monkeypatch):
     problem = tg.Problem(maximize=RISKS["entropic"].of(desk.wealth), weights=SETS["cone"])
     in_memory = desk.train(problem).vector
     monkeypatch.setattr(memory, "memory_budget", lambda: 30_000)
+    monkeypatch.setattr(memory, "TRIFLING", 0)
     monkeypatch.setattr(memory.np, "memmap", lambda *a, **options: mapped.append(options) or original(*a, **options))
     torch.testing.assert_close(desk.train(problem).vector, in_memory)
     assert mapped[0]["shape"] == (30, 80, 3)

@@ -62,6 +62,10 @@ class Measure:
             raise InputError(f"the {self.name} must be a risk measure such as Mean(money), not {self.risk!r:.60}")
         self.risk.check_sense(self.name, self.sign)
 
+    @cached_property
+    def reads_state(self) -> bool:
+        return reads_state(self.risk.money)
+
     def figure(self, value: Tensor) -> Tensor:
         """Return a value as the user's figure, in the user's sign."""
         return self.sign * self.risk.quote(value, self.sign)
@@ -135,7 +139,7 @@ class Problem:
         measures = [self.reported, *self.measures]
         if any(measure.risk.money is None for measure in measures) and (self.cashflow is None or self.summary):
             raise InputError("a risk measure without a money function needs a problem with cashflow and no summary")
-        if any(reads_state(measure.risk.money) for measure in measures) and (self.allowed is None or self.summary):
+        if any(measure.reads_state for measure in measures) and (self.allowed is None or self.summary):
             raise InputError("a money function (decisions, path, states) needs a problem with allowed and no summary")
         if len({measure.name for measure in self.measures}) < len(self.measures):
             raise InputError("constraints need different names")
@@ -214,7 +218,7 @@ class Problem:
         if measure.risk.money is None:
             return measure.sign * self.cash_of_each(kept[None].movedim(2, 0), batch)[0]
         function = measure.risk.money
-        if reads_state(function):
+        if measure.reads_state:
             function = partial(_with_states, function, self.states(kept, batch))
         money = _call(f"money function of the {measure.name}", function, kept, batch.path)
         if money.ndim != 1:

@@ -70,7 +70,7 @@ def _validate(fitter: Fitter, mix: Mix) -> tuple[list[Estimate], float]:
     seed = derive_seed(fitter.settings.seed, "margin")
     target = Target("the mix", problem, *mix.active(), problem.measures)
     if not isinstance(source, Scenarios):
-        static = Static(fitter.sample("training", mix.basis, mix.tilts))
+        static = fitter.static(mix.basis, mix.tilts)
         best = static.criterion.rank(static.singles, static.sizes)
         others = rivals(problem, mix.basis, mix.weights, best)  # their tails have a say in how scenarios are drawn
         return estimate([target, *others], [], source, replace(asked, seed=seed)).figures[0][1:], 1.0

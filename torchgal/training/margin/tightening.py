@@ -16,7 +16,6 @@ from torchgal.training.margin.forecast import forecast
 from torchgal.training.solving.fitting import Fitter, Mix
 from torchgal.training.solving.fresh import refine
 from torchgal.training.solving.single import check_single
-from torchgal.training.solving.static import Static
 
 ROUNDS = 6
 """The most forecasts. Two or three are usual."""
@@ -80,7 +79,7 @@ def _figures(problem: Problem, values: Tensor) -> list[float]:
 
 
 def _trial(fitter: Fitter, problem: Problem, mix: Mix, limits: Tensor, name: str) -> _Trial:
-    static = Static(fitter.sample("training", mix.basis, mix.tilts))
+    static = fitter.static(mix.basis, mix.tilts)
     values, found = static.values_of(mix.solution).cpu(), fitter.journal.once(name, partial(forecast, fitter, mix))
     bounds, rounding = _values(problem, found["bound"]), ROUNDING * static.sizes[1:].cpu()
     width = bounds - _values(
@@ -98,7 +97,7 @@ def _refit(fitter: Fitter, problem: Problem, mix: Mix, limits: Tensor, name: str
     pairs = zip(problem.constraints, _figures(problem, limits), strict=True)
     fitter.restate(replace(problem, constraints=[each.limited_to(limit) for each, limit in pairs]))
     mix = fitter.fit(name, mix.basis, mix.tilts, mix.weights)
-    broken = Static(fitter.sample("training", mix.basis, mix.tilts)).breaches(mix.solution)
+    broken = fitter.static(mix.basis, mix.tilts).breaches(mix.solution)
     hard = {m.name for m in problem.measures[1:] if m.penalty is None}
     if hard & set(broken) and (
         mix.solution.infeasible or fitter.settings.method in ("auto", "full") or not fitter.mixes
@@ -118,7 +117,7 @@ def with_margins(fitter: Fitter, mix: Mix) -> tuple[Mix, Margins]:
     problem = fitter.problem
     if problem.quote is not None or problem.penalty is not None or all(each.penalty for each in problem.constraints):
         return mix, Margins(warnings=["The margin had no effect: no constraint is both hard and left out of a quote."])
-    static = Static(fitter.sample("training", mix.basis, mix.tilts))
+    static = fitter.static(mix.basis, mix.tilts)
     (static.check_met if fitter.mixes else partial(check_single, static))(mix.solution)
     asked = _values(problem, [m.limit for m in problem.measures[1:]])
     trials, met = [last := _trial(fitter, problem, mix, asked, "margin 0/forecast")], True

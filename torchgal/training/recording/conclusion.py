@@ -42,13 +42,14 @@ def rehearse(fitter: Fitter, mix: Mix) -> None:
 def conclude(fitter: Fitter, mix: Mix, notes: list[str]) -> tuple[int, Fit]:
     """Return the best single strategy and the account of the training, or refuse constraints that cannot be met."""
     problem, journal = fitter.problem, fitter.journal
-    static = Static(fitter.sample("training", mix.basis, mix.tilts))
+    static = fitter.static(mix.basis, mix.tilts)
     criterion, values = static.criterion, static.values_of(mix.solution)
     best = criterion.rank(static.singles, static.sizes) if problem.quote is None else int(static.singles[-1].argmin())
     if not fitter.mixes:
         single.check_single(static, mix.solution)
         notes = [*notes, single.NOTE]
-    misled = fitter.mixes and static.sample.convex and not static.sample.tangents_hold()
+    sample = static.sample
+    misled = fitter.mixes and sample.convex and not (all(sample.linear) or sample.tangents_hold())
     warnings = notes + _broken(static, mix, fitter.settings.method) + _doubts(static, mix, fitter.settings, misled)
     journal.spend("train")
     return best, Fit(

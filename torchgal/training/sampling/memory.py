@@ -11,13 +11,15 @@ import psutil
 import torch
 from torch import Tensor
 
-from torchgal import ranks
+from torchgal import buffers, ranks
 from torchgal.errors import InputError
 
 MEMORY_SHARE = 0.4
 """One tensor may take this share of the free memory, which leaves room for a copy of it and for the solver."""
 DISK_SHARE = 0.8
 """A mapped tensor may take this share of the free disk, which leaves room for the run folder."""
+TRIFLING = 2**24
+"""So many bytes are taken without asking the system, which would take longer than filling them."""
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _VERSION_2 = ("memory.max", "memory.current", "inactive_file")
@@ -67,14 +69,15 @@ def check_room(what: str, size: float, room: float, place: str = "memory") -> No
 
 def check_memory(what: str, numbers: int) -> None:
     """Refuse float64 ``numbers`` that must all be in memory and do not fit there."""
-    check_room(what, 8 * numbers, 2 * memory_budget())
+    if 8 * numbers > TRIFLING:
+        check_room(what, 8 * numbers, 2 * memory_budget())
 
 
 def allocate(shape: tuple[int, ...], device: torch.device) -> Tensor:
     """Return an empty float64 tensor; one too large for memory is mapped from a temporary file."""
     size = 8 * math.prod(shape)
-    if device.type != "cpu" or size <= memory_budget():
-        return torch.empty(shape, dtype=torch.float64, device=device)
+    if device.type != "cpu" or size <= TRIFLING or size <= memory_budget():
+        return buffers.empty(torch.empty(0, dtype=torch.float64, device=device), shape)
     room = DISK_SHARE * shutil.disk_usage(tempfile.gettempdir()).free / ranks.size()
     check_room("the simulated decisions", size, room, "the temporary folder (TMPDIR)")
     with tempfile.TemporaryFile() as file:

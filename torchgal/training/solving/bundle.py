@@ -245,8 +245,11 @@ def solve(
     if not static.weights.sums_to_one:
         starts.append(torch.zeros_like(static.corner))
     rates = 5 * static.scales[0] / static.scales
-    best = min(starts, key=lambda start: static.criterion.merit(static.values(start), rates))
-    centre, journeys = static.at(best, curved=True), 0
+    best = (
+        min(starts, key=lambda start: static.criterion.merit(static.values(start), rates)) if starts[1:] else starts[0]
+    )
+    known = best is static.corner and all(static.sample.linear)
+    centre, journeys = static.opening if known else static.at(best, curved=True), 0
     if best is not static.corner and not static.weights.bounded and static.outgrown(centre):
         static.measure_at(centre)
     for _ in range(RESTARTS):

@@ -72,6 +72,7 @@ class Fitter:
         self.mixes = allows_mixing(problem, source)
         self.tolerance = bundle.TOLERANCE
         self._samples: dict[str, tuple[tuple, Sample]] = {}
+        self._static: Static | None = None
 
     def restate(self, problem: Problem) -> None:
         """Go on with a problem that differs only in its limits or in the parameters of its risk measures."""
@@ -110,14 +111,22 @@ class Fitter:
         key = (scenarios.count, *map(id, tilts))
         held, sample = self._samples.pop(use, (None, None))
         if sample is None or held != key:
-            del sample
+            sample = self._static = None  # they must not stay in memory beside the new one
             sample = Sample(self.problem, basis, scenarios)
         elif (before := _members(sample.basis)) != (now := _members(basis)):
             places = {member: at for at, member in enumerate(before)}
+            self._static = None
             sample = sample.rebased(basis, [places[member] for member in takewhile(places.__contains__, now)])
         self._samples[use] = key, sample
         self.journal.spend("simulate")
         return sample
+
+    def static(self, basis: Basis, tilts: list[Tilt], count: int | None = None) -> Static:
+        """Return the static problem of ``basis`` on the training scenarios, with its units as first measured."""
+        sample = self.sample("training", basis, tilts, count)
+        if self._static is None or self._static.sample is not sample:
+            self._static = Static(sample)
+        return copy.copy(self._static)
 
     def watcher(self, static: Static, tilts: list[Tilt]) -> Callable[[Point, Tensor, dict[str, float], int], None]:
         """Return a function that logs a point, its multipliers and extra curves, some steps after the last one."""
@@ -174,7 +183,7 @@ class Fitter:
         """
 
         def work() -> dict[str, Any]:
-            static = Static(self.sample("training", basis, tilts, count))
+            static = self.static(basis, tilts, count)
             watch, method = self.watcher(static, tilts), self.settings.method
             if not self.mixes:
                 single = best_single(static)
@@ -182,6 +191,7 @@ class Fitter:
                 return vars(single)
             large = start is None and len(basis) > 1 and static.sample.count >= WARM_UP_SCENARIOS
             starts = [] if start is None else [start.to(static.corner)]
+            large = large and not all(static.sample.linear)
             if method in ("mirror", "sgd") or (method == "auto" and large and static.sample.money_is_curved()):
                 solution = self._descend(name, static, watch, starts[0] if starts else None)
                 starts = [solution.weights]

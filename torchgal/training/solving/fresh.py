@@ -189,7 +189,7 @@ def refine(fitter: Fitter, mix: Mix, name: str = "fresh") -> Mix:
     check_memory(
         f"fresh batches for {len(mix.basis):,} strategies", 8 * len(mix.basis) ** 2 * len(fitter.problem.measures)
     )
-    stored = Static(fitter.sample("training", mix.basis, mix.tilts))
+    stored = fitter.static(mix.basis, mix.tilts)
     stored.check_met(mix.solution)
     run, watch = (
         FreshSteps(stored, mix.solution, derive_seed(settings.seed, "fresh")),

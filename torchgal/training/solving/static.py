@@ -24,6 +24,8 @@ FAR, JOURNEYS = 300.0, 4
 """Weights that move ``FAR`` units are measured afresh. If they do so ``JOURNEYS`` times, the problem is unbounded."""
 OUTGROWN = 30.0
 """Tolerances are relative to the scales, so those are measured afresh when they are off by this factor."""
+STEEPEST = 1e12
+"""The largest curvature of a model, in natural units."""
 
 
 @dataclass
@@ -252,8 +254,11 @@ class Static:
 
 def positive_part(matrix: Tensor) -> Tensor:
     """Return the nearest positive semidefinite matrix, with no eigenvalue so large that the others would be lost."""
-    values, vectors = torch.linalg.eigh((matrix + matrix.T) / 2)
-    return (vectors * values.clamp(0, 1e12)) @ vectors.T
+    matrix = (matrix + matrix.T) / 2
+    if matrix.trace() <= STEEPEST and not torch.linalg.cholesky_ex(matrix).info:
+        return matrix
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp(0, STEEPEST)) @ vectors.T
 
 
 def second_moment(rows: Tensor, mass: Tensor, centred: bool) -> Tensor:
