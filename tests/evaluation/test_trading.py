@@ -180,3 +180,16 @@ def test_a_policy_decides_from_todays_level_and_price_as_it_would_after_the_hist
         policy.live(3).step({"price": 30.0})
     with pytest.raises(tg.InputError, match="allows no decision at date 12"):
         policy.live(12).step({"price": 30.0}, 3.0)
+
+
+@pytest.mark.parametrize("level", [0.0, 0.3])
+def test_a_trigger_is_for_one_trade_and_never_for_a_wash(level):
+    """A nearly empty battery can also discharge what it charges at that date, which pays only at absurd prices."""
+    market = tg.MeanReverting([50.0, 80.0], 0.5, 12.0, steps=1, steps_per_year=365)
+    terms = {"injection_rate": 1, "withdrawal_rate": 1, "start_level": level, "efficiency": 0.9}
+    policy = tg.train(*tg.problems.storage(market, capacity=0.8, **terms), market, grow=True, rounds=1, scenarios=64)
+    triggers = tg.evaluate(policy, market, scenarios=256).trading.triggers
+    rows = [("injection", 0.8 - level, "below", 0.9 * 80), ("withdrawal", level, "above", 80)][: 1 + bool(level)]
+    assert list(zip(*list(triggers.values())[:4], strict=True)) == [
+        (name, pytest.approx(volume), side, pytest.approx(price, abs=0.2)) for name, volume, side, price in rows
+    ]

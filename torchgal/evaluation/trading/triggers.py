@@ -9,6 +9,9 @@ p, and 0 marking the least trade::
 So no rule is asked about a price that it was not trained on, and the trigger has a standard error.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -24,11 +27,13 @@ MOST_DECISIONS = 4
 """Each number of a decision costs two more runs of the policy, so larger decisions get no triggers."""
 FAR = 1e3
 """A wish this many times the largest decision is taken to reach today's limit."""
+HALVINGS, KEPT = 40, 1e-12
+"""A limit is found by this many halvings. A wish is allowed if it is moved by less than this share of the largest decision."""
 TITLES = ("decision", "volume", "side", "price", "stderr")
 
 
 def choices(allowed: Statement, first: Batch, like: Tensor) -> list[tuple[int, Tensor]]:
-    """Return the least trade at date 0, and then each other decision at a limit, with the number that is pushed to it.
+    """Return the least trade at date 0, and then each decision that differs from it in one number, which is at a limit.
 
     ``like`` holds some decisions, (dates, scenarios, ...), for their shape and size.
     """
@@ -36,13 +41,31 @@ def choices(allowed: Statement, first: Batch, like: Tensor) -> list[tuple[int, T
     shape, size = like.shape[2:], float(like.abs().max()) or 1.0
     units = torch.eye(shape.numel()).to(state)
     wishes = [(0, 0 * units[0]), *((at, side * FAR * size * unit) for at, unit in enumerate(units) for side in (1, -1))]
-    found: list[tuple[int, Tensor]] = []
+    found, project = list[tuple[int, Tensor]](), partial(allowed.project, 0, seen, state)
     for at, wish in wishes:
-        decision = allowed.project(0, seen, state, wish.reshape(1, 1, *shape))
+        decision = project(wish.reshape(1, 1, *shape))
+        if found:
+            decision = _alone(project, found[0][1], decision, units[at].reshape(decision.shape), size)
         limited = decision.abs().max() < FAR * size * (1 - TOLERANCE)
         if limited and all((decision - other).abs().max() > TOLERANCE * size for _, other in found):
             found.append((at, decision))
     return found
+
+
+def _alone(project: Callable[[Tensor], Tensor], least: Tensor, pushed: Tensor, unit: Tensor, size: float) -> Tensor:
+    """Return the decision that goes furthest from ``least`` toward ``pushed`` in the number ``unit``, and in no other.
+
+    A push can drag other numbers along: an empty battery can discharge what it charges at that very date. The price of
+    such a wash trade says nothing of the one number.
+    """
+    step = (pushed - least) * unit
+    if (least + step - pushed).abs().max() <= TOLERANCE * size:
+        return pushed
+    allowed, refused = 0.0, 1.0
+    for _ in range(HALVINGS):
+        wish = least + (share := (allowed + refused) / 2) * step
+        allowed, refused = (share, refused) if (project(wish) - wish).abs().max() <= KEPT * size else (allowed, share)
+    return least + allowed * step
 
 
 def _forced_losses(policy: Policy, forced: list[Tensor], batch: Batch) -> Tensor:
