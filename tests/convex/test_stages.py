@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from torchgal.convex.stages import INFEASIBLE, SOLVED, UNBOUNDED, Block, Cuts, Program, compiled, highs, solve
+from torchgal.convex.stages import INFEASIBLE, SOLVED, UNBOUNDED, Block, Cuts, Program, compiled, highest, highs, solve
 
 ITEMS, FIXED, AHEAD = 5, 2, 2
 seeds = st.integers(0, 2**31)
@@ -177,3 +177,20 @@ def test_without_a_compiler_there_is_no_kernel_and_no_error(monkeypatch, tmp_pat
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("CC", str(tmp_path / "missing"))
     assert compiled.kernel.__wrapped__() is None
+
+
+@needs_kernel
+@settings(quick, max_examples=40)
+@given(seeds, st.sampled_from([1e-40, 1e-6, 1.0, 1e9, 1e40]), st.sampled_from([1e-9, 1e-6, 1.0]))
+def test_screening_many_cuts_finds_the_very_highest(seed, size, spread):
+    """The cuts may differ by less than single precision can tell, or lie beyond its range."""
+    random, counts = np.random.default_rng(seed), np.array([compiled.SCREENED + seed % 70, 3])
+    planes = size * (random.normal(size=4) + spread * random.normal(size=(counts.sum() + 1, 4)))
+    cuts, points = Cuts.of(planes[:-1], counts), random.normal(size=(20, 3))
+    for _ in range(2):
+        values, numbers = highest(cuts, points)
+        for node in range(2):
+            heights = cuts.planes(node)[:, 0] + points @ cuts.planes(node)[:, 1:].T
+            assert values[node] == pytest.approx(heights.max(axis=1), rel=0, abs=1e-14 * size)
+            assert values[node] == pytest.approx(heights[np.arange(20), numbers[node]], rel=0, abs=1e-14 * size)
+        cuts.add(np.array([0]), planes[-1:] + [size * spread * 3, 0, 0, 0])

@@ -29,12 +29,15 @@ class AffineMap:
         return AffineMap(torch.zeros(0, variables, dtype=torch.float64), torch.zeros(1, 0, dtype=torch.float64))
 
     def __len__(self) -> int:
-        return len(self.fixed)
+        return self.fixed.shape[0]
 
     def __call__(self, points: Tensor) -> Tensor:
         """Return the functions (..., scenarios, functions) at ``points`` (..., scenarios, variables)."""
-        values = points @ self.fixed.T + self.constant
-        return values.index_add(-1, self.rows, points[..., self.columns] * self.varying)
+        values = torch.nn.functional.linear(points, self.fixed) + self.constant
+        if not self.rows.numel():
+            return values
+        terms = points.index_select(-1, self.columns) * self.varying
+        return values + terms.sum(dim=-1, keepdim=True) if len(self) == 1 else values.index_add(-1, self.rows, terms)
 
     def scaled(self, variable_units: Tensor, function_units: Tensor) -> "AffineMap":
         """Return the same map between multiples of these units."""

@@ -22,6 +22,18 @@ from torchgal.scenarios.chain import Locator
 ONE_NODE = Locator(torch.zeros(0, 0), torch.zeros(1, 0))
 
 
+def _by_node(nodes: Index) -> Index:
+    """Return the order that brings each node's items together. NumPy sorts short integers in linear time."""
+    return np.argsort(nodes.astype(np.int16), kind="stable")
+
+
+def _unsorted(table: Array, order: Index) -> Array:
+    """Return the rows of a table whose items came in this ``order``, each in its own place."""
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return table.take(places, axis=0)
+
+
 @dataclass(frozen=True)
 class Today:
     """One date's ``program`` on some scenarios, with the ``cuts`` that follow, and what is ``known`` to tell their node by."""
@@ -39,9 +51,9 @@ class Today:
 
     def points(self, states: Array, scenarios: Index) -> Array:
         """Return the program's optimal point in each of ``states``, which lie in these ``scenarios``."""
-        count, order = len(self.choice.stage.start), np.argsort(self.nodes[scenarios], kind="stable")
-        near, states, rows = self.program, states[order], scenarios[order]
-        if self.cuts is not None:
+        count, order = len(self.choice.stage.start), _by_node(self.nodes[scenarios])
+        near, states, rows = self.program, states.take(order, axis=0), scenarios[order]
+        if self.cuts is not None and within(near, self.radius, count) is not near:
             radius = np.full((len(self.nodes), 1), self.radius)
             radius[rows, 0] = np.maximum(2 * np.abs(states[:, -count:]).max(axis=1), self.radius)
             near = within(near, radius if radius.max() > self.radius else self.radius, count)
@@ -51,17 +63,20 @@ class Today:
                 self.program, states[failed], rows[failed], None, self.cuts, self.nodes[rows[failed]]
             )
             answer.points[failed] = again.points
-        return answer.points[np.argsort(order)]
+        return _unsorted(answer.points, order)
 
     def next_states(self, states: Array, scenarios: Index) -> Array:
         return self.points(states, scenarios)[:, self.program.next]
 
     def values(self, states: Array, nodes: Index) -> Array:
         """Return each scenario's cost to go and its slopes, (scenarios, 1 + state); NaN where nothing is allowed."""
-        order, table = np.argsort(nodes, kind="stable"), np.empty((len(states), 1 + states.shape[1]))
-        answer = solve(self.program, states[order], order, self.cuts, nodes[order], points=False, confirm=False)
-        table[order] = np.where(answer.status[:, None], np.nan, np.column_stack([answer.bounds, answer.slopes]))
-        return table
+        order = _by_node(nodes)
+        answer = solve(
+            self.program, states.take(order, axis=0), order, self.cuts, nodes[order], points=False, confirm=False
+        )
+        table = np.concatenate([answer.bounds[:, None], answer.slopes], axis=1)
+        table[answer.status != SOLVED] = np.nan
+        return _unsorted(table, order)
 
     def smooth_values(self, states: Array) -> Array:
         """Return ``values``, interpolated between the nodes, so that they do not jump with what is seen."""

@@ -12,7 +12,9 @@ from torchgal.convex.stages.cuts import Cuts
 from torchgal.convex.stages.program import Answer, Array, Index, Program
 from torchgal.native import library
 
-SOURCES = [Path(__file__).with_name(name) for name in ("kernel.c", "simplex.h", "work.h")]
+SOURCES = [Path(__file__).with_name(name) for name in ("kernel.c", "scan.h", "simplex.h", "work.h")]
+SCREENED, SCREEN_GROUP = 256, 4
+"""From this many cuts in a node they are screened, in groups of as many blocks as scan.h takes at a time."""
 
 _INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
 
@@ -30,14 +32,17 @@ class _Program(ctypes.Structure):
 
 
 class _Cuts(ctypes.Structure):
-    _fields_ = [("blocks", _POINTER), ("counts", _POINTER), ("stride", _INT)]
+    _fields_ = [
+        *(("blocks", _POINTER), ("counts", _POINTER), ("stride", _INT)),
+        *(("screens", _POINTER), ("screen_stride", _INT)),
+    ]
 
 
 @cache
 def kernel() -> Any:
     """Return the kernel, or None if it cannot be built here."""
     solve, highest = [_POINTER] * 2 + [_INT] * 4 + [_POINTER] * 7, [_POINTER] + [_INT] * 3 + [_POINTER] * 3
-    return library("stages", SOURCES, {"solve": solve, "highest": highest})
+    return library("stages", SOURCES, {"solve": solve, "highest": highest, "fill_screens": [_POINTER, _INT, _INT]})
 
 
 def _described(program: Program) -> tuple[_Program, list[Any]]:
@@ -62,7 +67,19 @@ def _described(program: Program) -> tuple[_Program, list[Any]]:
 
 
 def _pool(cuts: Cuts) -> _Cuts:
-    return _Cuts(cuts.blocks.ctypes.data, cuts.counts.ctypes.data, cuts.blocks[0].size)
+    nodes, blocks, numbers, lanes = cuts.blocks.shape
+    pool = _Cuts(cuts.blocks.ctypes.data, cuts.counts.ctypes.data, blocks * numbers * lanes)
+    if blocks * lanes < SCREENED:
+        return pool
+    screens, pool.screen_stride = cuts.screens, numbers * (1 + (blocks + SCREEN_GROUP) * lanes)
+    stale = screens is None
+    if screens is None:
+        screens = np.empty((nodes, pool.screen_stride), dtype=np.float32)
+    pool.screens, pool.held = screens.ctypes.data, screens
+    if stale:
+        kernel().fill_screens(ctypes.byref(pool), nodes, cuts.width)
+        cuts.screens = screens
+    return pool
 
 
 def find_highest(cuts: Cuts, points: Array, values: Array, numbers: Index) -> None:

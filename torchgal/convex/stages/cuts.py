@@ -1,6 +1,7 @@
 """Cuts on a value to go, laid out for the stage solver."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchgal.convex.stages.program import Array, Index
 
@@ -14,6 +15,8 @@ class Cuts:
     def __init__(self, nodes: int, width: int) -> None:
         self.width, self.counts = width, np.zeros(nodes, dtype=np.int64)
         self.blocks = self._empty(1)
+        self.screens: NDArray[np.float32] | None = None
+        """The kernel's copy in single precision, if it has made one of the present cuts."""
 
     @staticmethod
     def of(planes: Array, counts: Index) -> "Cuts":
@@ -31,11 +34,18 @@ class Cuts:
         """Add each of ``planes`` to its node. The ``nodes`` must be in rising order."""
         places = self.counts[nodes] + np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
         self.counts += np.bincount(nodes, minlength=len(self.counts))
-        if (needed := -(-int(self.counts.max()) // LANES)) > self.blocks.shape[1]:
-            self.blocks = np.concatenate([self.blocks, self._empty(needed)], axis=1)
+        if (needed := -(-int(self.counts.max()) // LANES)) > (held := self.blocks.shape[1]):
+            self.blocks = np.concatenate([self.blocks, self._empty(max(needed - held, held // 2))], axis=1)
         self.blocks[nodes, places // LANES, :, places % LANES] = planes
+        self.screens = None
 
     def planes(self, node: int) -> Array:
         """Return a node's planes, (cuts, 1 + width)."""
         count = int(self.counts[node])
         return self.blocks[node, : -(-count // LANES)].transpose(0, 2, 1).reshape(-1, 1 + self.width)[:count]
+
+    def listed(self, kept: NDArray[np.bool_] | None = None) -> tuple[Array, Index]:
+        """Return what ``of`` takes: all planes, or those that are ``kept`` (nodes, most cuts), and each node's count."""
+        planes = self.blocks.transpose(0, 1, 3, 2).reshape(len(self.counts), -1, 1 + self.width)
+        kept = np.arange(self.counts.max()) < self.counts[:, None] if kept is None else kept
+        return planes[:, : kept.shape[1]][kept], kept.sum(axis=1)

@@ -5,6 +5,7 @@
 
 #include "work.h"
 
+#include "scan.h"
 #include "simplex.h"
 
 /* The share of a typical cost by which ties are broken: far above rounding, and far below any cost that is meant. */
@@ -23,32 +24,6 @@
 #define TANGENT_DIGITS 14
 /* Rounding adds up in the inverse, so it is renewed after this many pivots. */
 #define RENEWAL 100
-
-/* Return the number of the highest of `count` cuts at a point, and its value. */
-static int64_t highest_cut(const double *cuts, int64_t count, int ahead, const double *point, double *value) {
-    Top top = {.value = {(Half){0} - INFINITY, (Half){0} - INFINITY}};
-    const Half *block = (const Half *)cuts;
-    for (int64_t b = 0; b * LANES < count; b++, block += 2 * (ahead + 1)) {
-        Half sum[2] = {block[0], block[1]};
-        for (int d = 0; d < ahead; d++)
-            for (int h = 0; h < 2; h++) sum[h] += block[2 * d + 2 + h] * point[d];
-        for (int h = 0; h < 2; h++) raise_top(&top, h, sum + h, b);
-    }
-    return settle_top(&top, value);
-}
-
-static inline const double *cut_of(const double *cuts, int ahead, int64_t number) {
-    return cuts + number / LANES * (ahead + 1) * LANES + number % LANES;
-}
-
-/* Find each node's highest cut at each of `count` points: its value and its number, both (nodes, count). */
-void highest(const Cuts *cuts, int64_t nodes, int64_t width, int64_t count, double *points, double *values,
-             int64_t *numbers) {
-    for (int64_t node = 0; node < nodes; node++)
-        for (int64_t k = 0; k < count; k++)
-            *numbers++ = highest_cut(cuts->blocks + node * cuts->stride, cuts->counts[node], width, points + k * width,
-                                     values++);
-}
 
 /* Swap in an inequality if it is broken by more than the simplex method would let pass. Return whether it was. */
 static int enforce(Work *w, int count, const int *columns, const double *entries, double constant) {
@@ -86,7 +61,7 @@ static int enforce_cuts(Work *w) {
         if (enforce_cut(w, cut_of(w->recent, ahead, best))) return 1;
     }
     memcpy(w->scanned, w->point, ahead * sizeof(double));
-    w->found = highest_cut(w->cuts, w->cut_count, ahead, w->point, &value);
+    w->found = highest_of_node(w->pool, w->node, ahead, w->point, w->found, &value);
     const double *cut = cut_of(w->cuts, ahead, w->found);
     int broken = enforce_cut(w, cut);
     if (broken || !w->finds) { /* the first fills its whole block, so that no lane is left from another node */
@@ -286,6 +261,8 @@ int solve(const Program *p, const Cuts *cuts, int64_t first, int64_t last, int64
         int new_matrix = k == first || (p->entries.stride && outcomes[k] != outcomes[k - 1]);
         if (new_matrix) load_matrix(w, outcomes[k]);
         if (cuts) {
+            w->pool = cuts;
+            w->node = nodes[k];
             w->cuts = cuts->blocks + nodes[k] * cuts->stride;
             w->cut_count = cuts->counts[nodes[k]];
         }

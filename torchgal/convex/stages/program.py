@@ -15,10 +15,11 @@ SOLVED, INFEASIBLE, UNBOUNDED, FAILED = range(4)
 
 def side_by_side(*tables: Any) -> Array:
     """Join tables (outcomes or 1, columns). The result has one row if they all do."""
-    arrays = [np.atleast_2d(np.asarray(table, dtype=float)) for table in tables]
-    count = max((len(array) for array in arrays if array.size), default=1)
-    wide = [np.broadcast_to(array, (count, array.shape[1])) for array in arrays if array.size]
-    return np.concatenate(wide, axis=1) if wide else np.zeros((1, 0))
+    arrays = [array for table in tables if (array := np.atleast_2d(table)).size]
+    whole, at = np.empty((max(map(len, arrays), default=1), sum(array.shape[1] for array in arrays))), 0
+    for array in arrays:
+        whole[:, at : (at := at + array.shape[1])] = array
+    return whole
 
 
 def _no_index() -> Index:
@@ -43,6 +44,12 @@ class Block:
     @staticmethod
     def diagonal(rows: Index, columns: Index, entry: float) -> "Block":
         return Block(rows, columns, np.full((1, len(rows)), entry))
+
+    @cached_property
+    def in_order(self) -> tuple[Index, Index, Array]:
+        """The rows, columns and entries, row after row."""
+        order = np.lexsort((self.columns, self.rows))
+        return self.rows[order], self.columns[order], np.ascontiguousarray(self.entries[:, order])
 
     def shifted(self, rows: int = 0, columns: int = 0) -> "Block":
         return Block(self.rows + rows, self.columns + columns, self.entries)
@@ -78,10 +85,9 @@ class Program:
     def rows(self) -> int:
         return len(self.equal)
 
-    @cached_property
+    @property
     def outcomes(self) -> int:
-        tables = (self.cost, self.low, self.high, self.matrix.entries, self.constant, self.offset)
-        return max(len(table) for table in tables)
+        return max(map(len, (self.cost, self.low, self.high, self.matrix.entries, self.constant, self.offset)))
 
     def with_rows(self, block: Block, constant: Any, equal: bool = False) -> "Program":
         """Return the program with more rows, which ``block`` numbers from zero."""
@@ -102,7 +108,8 @@ class Program:
         """Return the program with other bounds on some columns."""
 
         def changed(old: Array, new: Any) -> Array:
-            table = np.array(np.broadcast_to(old, (max(len(old), len(np.atleast_2d(new))), self.columns)))
+            table = np.empty((max(len(old), len(np.atleast_2d(new))), self.columns))
+            table[:] = old
             table[:, columns] = new
             return table
 
@@ -155,12 +162,11 @@ class Program:
         """Leave out what is cached, which holds addresses in this process."""
         return {name: vars(self)[name] for name in self.__dataclass_fields__}
 
-    @cached_property
+    @property
     def by_rows(self) -> tuple[Index, Index, Array]:
         """The matrix as compressed rows: where each row starts, the entries' columns, and the entries."""
-        order = np.lexsort((self.matrix.columns, self.matrix.rows))
-        starts = np.searchsorted(self.matrix.rows[order], np.arange(self.rows + 1))
-        return starts, self.matrix.columns[order], np.ascontiguousarray(self.matrix.entries[:, order])
+        rows, columns, entries = self.matrix.in_order
+        return rows.searchsorted(np.arange(self.rows + 1)), columns, entries
 
 
 @dataclass(frozen=True)

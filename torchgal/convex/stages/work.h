@@ -59,6 +59,8 @@ typedef struct {
     const double *blocks; /* (nodes, blocks, 1 + ahead, LANES): intercepts, then slopes */
     const int64_t *counts;
     int64_t stride;
+    float *screens; /* NULL, or for each node what scan.h describes */
+    int64_t screen_stride;
 } Cuts;
 
 /* Variables are the n columns (the last is the value to go), then a slack for each of the m rows, so that
@@ -80,8 +82,9 @@ typedef struct {
     double *size;                /* the sum of each row's absolute terms, against which rounding is judged */
     double *alpha, *ratio, *column, *residual, *dual, *square, *point;
     int *candidates;
-    const double *cuts;
-    int64_t cut_count;
+    const Cuts *pool;
+    const double *cuts;          /* those of the item's node */
+    int64_t node, cut_count;
     double *scanned, *recent;    /* the point of the last scan of all cuts, and copies of the cuts that scans found */
     int64_t found, finds;        /* the last scan's cut, and how many scans there have been */
 } Work;

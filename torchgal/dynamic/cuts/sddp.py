@@ -211,27 +211,23 @@ class CuttingPlanes:
         """
         for t in range(1, len(self.cuts)):
             cuts, best = self.cuts[t], highest(self.cuts[t], self.tried[t])[1]
-            kept = [cuts.planes(node)[np.union1d(own, [0])] for node, own in enumerate(best)]
-            self.cuts[t] = Cuts.of(np.concatenate(kept), np.array([len(each) for each in kept]))
+            kept = np.zeros((len(best), cuts.counts.max()), dtype=bool)
+            kept[np.arange(len(best))[:, None], best] = kept[:, 0] = True
+            self.cuts[t] = Cuts.of(*cuts.listed(kept))
 
     def digest(self) -> str:
         """Return a hash of all that the cuts are valid for."""
         sha = hashlib.sha256(self.linear.start.numpy().tobytes())
         for date, program in zip(self.dates, self.programs, strict=True):
-            parts = {**vars(program.matrix), **{name: getattr(program, name) for name in program.__dataclass_fields__}}
+            parts = {name: vars(each)[name] for each in (program.matrix, program) for name in each.__dataclass_fields__}
             del parts["matrix"]
             for array in (date.order, date.node, date.transition, *parts.values()):
                 sha.update(repr(array.shape).encode() + array.tobytes())
         return sha.hexdigest()
 
     def stored_cuts(self) -> list[dict[str, Any]]:
-        return [
-            {
-                "planes": torch.from_numpy(np.concatenate([cuts.planes(node) for node in range(len(cuts.counts))])),
-                "counts": torch.from_numpy(cuts.counts.copy()),
-            }
-            for cuts in self.cuts
-        ]
+        listed = (map(torch.from_numpy, cuts.listed()) for cuts in self.cuts)
+        return [{"planes": planes, "counts": counts} for planes, counts in listed]
 
     def load_cuts(self, stored: list[dict[str, Any]]) -> None:
         self.cuts = [Cuts.of(each["planes"].cpu().numpy(), each["counts"].cpu().numpy()) for each in stored]
