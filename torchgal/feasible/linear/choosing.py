@@ -1,5 +1,6 @@
 """Choosing one date's decisions among those that are allowed and keep the future feasible."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -79,13 +80,13 @@ class Choice:
 
     def nearest(self, state: Tensor, places: Index, wishes: Tensor) -> Tensor:
         """Return the decisions whose ``places`` come nearest to ``wishes``, and whose others then cost least."""
-        stage = self.stage
-        wishes = torch.minimum(torch.maximum(wishes, stage.low[:, places]), stage.high[:, places])
-        if not (wishes.isfinite().all() and state.isfinite().all()):
+        stage, whole = self.stage, len(places) == self.stage.low.shape[1]
+        low, high = (bound if whole else bound[:, places] for bound in (stage.low, stage.high))
+        wishes = torch.minimum(torch.maximum(wishes, low), high)
+        if not math.isfinite(wishes.detach().sum() + state.detach().sum()):
             raise InputError(
                 f"a wish at date {self.t} is not finite; look in its rule for 0/0, or give the decision bounds"
             )
-        whole = len(places) == stage.low.shape[1]
         open_ = ~self._granted(state, wishes) if whole else torch.ones(state.shape[:2], dtype=torch.bool)
         if not open_.any():
             return wishes

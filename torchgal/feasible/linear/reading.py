@@ -1,6 +1,7 @@
 """Running a user's model of one scenario on many at once, and checking that what it states is convex."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -14,7 +15,7 @@ from torchgal.errors import InputError
 from torchgal.feasible.linear.expression import Expression
 from torchgal.feasible.linear.model import Declared, Model, Variable
 from torchgal.feasible.linear.money import COST
-from torchgal.feasible.linear.stage import Definition, Stage
+from torchgal.feasible.linear.stage import Definition, Stage, joined
 from torchgal.scenarios import Seen
 
 Writer = Callable[[int, Seen, Model], Any]
@@ -24,29 +25,9 @@ NO_BOUND = 1e20
 
 
 def read_stage(write: Writer, t: int, variables: Mapping[str, Tensor]) -> Stage:
-    """Return the stage that ``write`` states at date ``t`` for ``variables``, each (scenarios, ...).
-
-    The function runs once, under ``torch.vmap``. What does not depend on the scenario comes back without a copy for each.
-    """
-    model = Model()
-    expressions: list[Expression] = []
-
-    def run(one: dict[str, Tensor]) -> list[Tensor]:
-        cost = write(t, Seen(one), model)
-        if cost is None:
-            raise InputError("it must return the date's cost, or 0; a gain is a negative cost")
-        model.counts[COST] = model.one_number("the cost", cost)
-        expressions.extend(_expressions(model))
-        tensors = [part for each in expressions for part in (each.constant, *(numbers for _, numbers in each.terms))]
-        tensors += [bound for each in model.decisions + model.states for bound in (each.low, each.high)]
-        return [tensor.reshape(-1) for tensor in tensors + [each.start for each in model.states]]  # type: ignore[union-attr]
-
+    """Return the stage that ``write`` states at date ``t`` for ``variables``, each (scenarios, ...)."""
     try:
-        tables = torch.vmap(run)({name: value.cpu().double() for name, value in variables.items()})
-        stage = _assemble(model, expressions, (table if table.stride(0) else table[:1] for table in tables))
-        _check_numbers(stage)
-        if stage.atoms:
-            _check_convexity(stage)
+        return checked(run_model(write, t, variables))
     except InputError as error:
         raise InputError(f"in the model at date {t}, {error}") from error
     except (RuntimeError, TypeError, IndexError) as error:
@@ -55,6 +36,48 @@ def read_stage(write: Writer, t: int, variables: Mapping[str, Tensor]) -> Stage:
             "scenario; on what is seen use torch's functions (torch.where for an if), and on states and decisions their "
             "own methods (x.sum(), x.abs(), x.clamp(min=0))"
         ) from error
+
+
+def run_model(
+    write: Writer,
+    t: int,
+    variables: Mapping[str, Tensor],
+    entering: Callable[[Tensor], Tensor] = lambda value: value,
+    leaving: Callable[[Tensor], Tensor] = lambda value: value,
+) -> Stage:
+    """Return the stage as it is written. Each variable passes ``entering``, and each table ``leaving``.
+
+    The function runs once, under ``torch.vmap``. What does not depend on the scenario comes back without a copy for each.
+    """
+    model = Model()
+    expressions: list[Expression] = []
+
+    def run(one: dict[str, Tensor]) -> list[Tensor]:
+        cost = write(t, Seen({name: entering(value) for name, value in one.items()}), model)
+        if cost is None:
+            raise InputError("it must return the date's cost, or 0; a gain is a negative cost")
+        model.counts[COST] = model.one_number("the cost", cost)
+        expressions.extend(_expressions(model))
+        tensors = [part for each in expressions for part in (each.constant, *(numbers for _, numbers in each.terms))]
+        tensors += [bound for each in model.decisions + model.states for bound in (each.low, each.high)]
+        return [leaving(tensor).reshape(-1) for tensor in tensors + [each.start for each in model.states]]  # type: ignore[arg-type]
+
+    tables = torch.vmap(run)({name: value.cpu().double() for name, value in variables.items()})
+    return _assemble(model, expressions, (table if table.stride(0) else table[:1] for table in tables))
+
+
+def checked(stage: Stage) -> Stage:
+    """Return a stage without its huge bounds, or refuse one that is not finite or not convex."""
+    lows = {name: getattr(stage, name) for name in ("low", "next_low")}
+    highs = {name: getattr(stage, name) for name in ("high", "next_high")}
+    stage = replace(
+        stage,
+        **{name: low.masked_fill(low <= -NO_BOUND, -np.inf) for name, low in lows.items()},
+        **{name: high.masked_fill(high >= NO_BOUND, np.inf) for name, high in highs.items()},
+    )
+    _check_numbers(stage)
+    if stage.atoms:
+        _check_convexity(stage)
     return stage
 
 
@@ -73,13 +96,6 @@ def _expressions(model: Model) -> list[Expression]:
     return [*pieces, *(relation.excess for _, relation in model.constraints), *after, *model.counts.values()]
 
 
-def _joined(tables: list[Tensor]) -> Tensor:
-    if len(tables) < 2:
-        return tables[0] if tables else torch.empty(1, 0, dtype=torch.float64)
-    count = max(each.shape[0] for each in tables)
-    return torch.cat([each if each.shape[0] == count else each.expand(count, -1) for each in tables], dim=1)
-
-
 class _Terms:
     """Entries of a matrix, gathered term by term."""
 
@@ -94,7 +110,7 @@ class _Terms:
 
     def joined(self) -> tuple[Tensor, Tensor, Tensor]:
         rows, columns = (torch.from_numpy(np.concatenate(each)) for each in (self.rows, self.columns))
-        return rows, columns, _joined(self.numbers)
+        return rows, columns, joined(self.numbers)
 
 
 def _assemble(model: Model, expressions: list[Expression], tables: Iterator[Tensor]) -> Stage:
@@ -122,12 +138,11 @@ def _assemble(model: Model, expressions: list[Expression], tables: Iterator[Tens
                 at_columns[used],
                 numbers[:, used] if used.any() else numbers[:1, :0],
             )
-        return AffineMap(matrix, _joined(constants), at_rows, at_columns, numbers)
+        return AffineMap(matrix, joined(constants), at_rows, at_columns, numbers)
 
     def bounds(variables: list[Declared]) -> tuple[Tensor, Tensor]:
         both = [next(tables) for _ in range(2 * len(variables))]
-        low, high = _joined(both[::2]), _joined(both[1::2])
-        return low.masked_fill(low <= -NO_BOUND, -np.inf), high.masked_fill(high >= NO_BOUND, np.inf)
+        return joined(both[::2]), joined(both[1::2])
 
     ends = list(accumulate(each.shape.numel() for each in declared))[-len(model.atoms) - 1 :]
     atoms = [
@@ -136,7 +151,7 @@ def _assemble(model: Model, expressions: list[Expression], tables: Iterator[Tens
     ]
     constraints, dynamics = take(len(model.constraints)), take(len(model.states))
     money = {name: take(1) for name in model.counts}
-    limits, start = (*bounds(model.decisions), *bounds(model.states)), _joined(list(tables))
+    limits, start = (*bounds(model.decisions), *bounds(model.states)), joined(list(tables))
     if len(start) > 1:
         raise InputError("a state's start cannot depend on what is seen; let its next value at date 0 do so")
     groups = tuple(Variable(name, tuple(relation.excess.shape)) for name, relation in model.constraints)

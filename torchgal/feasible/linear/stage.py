@@ -1,9 +1,9 @@
 """One date's model as numbers, for many scenarios: to judge decisions by, and to hand to a solver."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -47,8 +47,47 @@ def as_block(functions: AffineMap) -> Block:
 
 def as_row(function: AffineMap) -> tuple[Array, Array]:
     """Return one function's coefficients (scenarios or 1, variables) and its constant (scenarios or 1,)."""
-    row = function.fixed.expand(len(function.varying), -1).index_add(1, function.columns, function.varying)
-    return row.detach().numpy(), function.constant[:, 0].detach().numpy()
+    varying = function.varying.detach().numpy()
+    row = function.fixed.detach().numpy().repeat(len(varying), axis=0)
+    for place, column in enumerate(function.columns.tolist()):
+        row[:, column] += varying[:, place]
+    return row, function.constant.detach().numpy()[:, 0]
+
+
+def joined(tables: list[Tensor]) -> Tensor:
+    """Return tables (scenarios or 1, numbers) side by side."""
+    if len(tables) < 2:
+        return tables[0] if tables else torch.empty(1, 0, dtype=torch.float64)
+    count = max(each.shape[0] for each in tables)
+    return torch.cat([each if each.shape[0] == count else each.expand(count, -1) for each in tables], dim=1)
+
+
+Found = TypeVar("Found")
+
+
+class of_the_limits(Generic[Found]):  # noqa: N801
+    """A cached property that does not depend on the money, so that stages with the same limits share it."""
+
+    def __init__(self, find: Callable[[Any], Found]) -> None:
+        self.find, self.__doc__ = find, find.__doc__
+
+    def __get__(self, stage: "Stage", owner: type) -> Found:
+        if (name := self.find.__name__) not in stage.shared:
+            stage.shared[name] = self.find(stage)
+        return stage.shared[name]
+
+
+class _Gauge(NamedTuple):
+    """The ``functions`` of z, and then the decision, lie between ``low`` and ``high``.
+
+    A miss is judged against the sum of absolute ``terms``, and some ``room`` in case those are all near zero.
+    """
+
+    functions: AffineMap
+    low: Tensor
+    high: Tensor
+    terms: AffineMap
+    room: Tensor
 
 
 @dataclass(frozen=True)
@@ -82,21 +121,32 @@ class Stage:
     high: Tensor
     next_low: Tensor
     next_high: Tensor
+    shared: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
-    @property
+    def with_money(self, money: Mapping[str, AffineMap]) -> "Stage":
+        """Return a stage with these same limits, and with what is known of them."""
+        stage = object.__new__(Stage)
+        vars(stage).update(vars(self), money=money)
+        return stage
+
+    @of_the_limits
     def width(self) -> int:
         return self.dynamics.fixed.shape[1]
 
-    @property
+    @of_the_limits
     def decided(self) -> slice:
         """The decision's place in z."""
         return slice(len(self.dynamics), len(self.dynamics) + self.low.shape[1])
 
     def point(self, state: Tensor, decision: Tensor, atoms: bool = True) -> Tensor:
         """Return z, (strategies, scenarios, width), on the CPU. Without ``atoms``, zeros stand in their place."""
-        shape = np.broadcast_shapes(state.shape[:-1], decision.shape[:-1])
-        parts = [part.cpu().double().expand(*shape, -1) for part in (state, decision)]
-        point = torch.cat([*parts, parts[0].new_zeros(*shape, self.width - self.decided.stop)], dim=-1)
+        parts = [state.cpu().double(), decision.cpu().double()]
+        if state.shape[:-1] != decision.shape[:-1]:
+            shape = np.broadcast_shapes(state.shape[:-1], decision.shape[:-1])
+            parts = [part.expand(*shape, -1) for part in parts]
+        if self.atoms:
+            parts.append(parts[0].new_zeros(*parts[0].shape[:-1], self.width - self.decided.stop))
+        point = torch.cat(parts, dim=-1)
         for atom in self.atoms if atoms else ():
             values = [piece(point) for piece in atom.pieces]
             value = values[0].square() if atom.squared else torch.maximum(*values)
@@ -106,52 +156,57 @@ class Stage:
     def after(self, point: Tensor) -> Tensor:
         """Return the next state. Rounding beyond its bounds is taken back, or it would add up to a dead end."""
         after = self.dynamics(point)
-        with torch.no_grad():
-            back = torch.minimum(torch.maximum(after, self.next_low), self.next_high) - after
-        return after + back.where(back.abs() <= ROUNDING * self.typical, 0.0)
+        plain = after.detach()
+        back = (plain.clamp(self.next_low, self.next_high) - plain).detach()
+        return after + back.masked_fill(back.abs() > ROUNDING * self.typical, 0.0)
 
-    @cached_property
+    @of_the_limits
     def typical(self) -> float:
         """The geometric mean of the date's constants and bounds, in the first scenario."""
         tables = (self.constraints.constant, self.dynamics.constant, self.low, self.high, self.next_low, self.next_high)
         logs = torch.cat([self.start, *(table[0].detach() for table in tables)]).abs().log()
         return math.exp(logs[logs.isfinite()].mean().nan_to_num())
 
-    @cached_property
+    @of_the_limits
     def _sizes(self) -> Tensor:
         """Each variable's largest finite bound or start, and zero if it has none, (width,)."""
         states, decisions = (self.start[None], self.next_low, self.next_high), (self.low, self.high)
         sizes = [torch.cat(each).detach().abs().nan_to_num(posinf=0.0).amax(dim=0) for each in (states, decisions)]
         return torch.cat([*sizes, sizes[0].new_zeros(self.width - self.decided.stop)])
 
-    def _terms(self, functions: AffineMap, point: Tensor) -> Tensor:
-        """Return the sum of each function's absolute terms, and some room in case those are all near zero."""
+    @of_the_limits
+    def _gauge(self) -> _Gauge:
+        functions = _stacked([self.constraints, self.dynamics])
         constant = functions.constant.detach().abs()
-        sums = replace(
+        terms = replace(
             functions, fixed=functions.fixed.abs(), varying=functions.varying.abs(), constant=0 * constant[:1]
         )
         probes = torch.stack([torch.full_like(self._sizes, self.typical), self._sizes])[:, None]
-        usual, own = sums(probes.expand(-1, len(functions.varying), -1)).detach()
-        room = _room(_room(usual, own.amax(dim=0)), constant.amax(dim=0)).maximum(LEAST_ROOM * usual)
-        return (sums(point.abs()) + constant + room).clamp(min=1e-300)
+        usual, own = terms(probes.expand(-1, len(functions.varying), -1)).detach()
+        room = constant + _room(_room(usual, own.amax(dim=0)), constant.amax(dim=0)).maximum(LEAST_ROOM * usual)
+        decided = _room(room.new_tensor(self.typical), self._sizes[self.decided]).clamp(min=LEAST_ROOM * self.typical)
+        zero = torch.zeros(1, len(self.equal), dtype=torch.float64)
+        return _Gauge(
+            functions,
+            joined([zero.where(self.equal, -math.inf), self.next_low, self.low]),
+            joined([zero, self.next_high, self.high]),
+            terms,
+            joined([room, decided[None]]).clamp(min=1e-300),
+        )
 
-    def excesses(self, state: Tensor, decision: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Return by how much the constraints, the next state's bounds and the decision's are broken, each with its scale."""
-        point = self.point(state, decision)
-        values, after, own = self.constraints(point), self.dynamics(point), point[..., self.decided]
-        room = _room(point.new_tensor(self.typical), self._sizes[self.decided]).clamp(min=LEAST_ROOM * self.typical)
-        return [
-            (values.abs().where(self.equal, values), self._terms(self.constraints, point)),
-            (torch.maximum(self.next_low - after, after - self.next_high), self._terms(self.dynamics, point)),
-            (torch.maximum(self.low - own, own - self.high), own.abs() + room),
-        ]
+    def excesses(self, state: Tensor, decision: Tensor) -> tuple[Tensor, Tensor]:
+        """Return by how much the constraints, the next state's bounds and the decision's are broken, and the scales."""
+        point, gauge = self.point(state, decision), self._gauge
+        values, sizes = torch.cat([gauge.functions(point), point[..., self.decided]], dim=-1), point.abs()
+        scales = torch.cat([gauge.terms(sizes), sizes[..., self.decided]], dim=-1) + gauge.room
+        return torch.maximum(gauge.low - values, values - gauge.high), scales
 
     def breach(self, state: Tensor, decision: Tensor) -> Tensor:
         """Return the largest share of its scale by which a limit is broken, (strategies, scenarios)."""
-        shares = [(excess / scale).amax(dim=-1) for excess, scale in self.excesses(state, decision) if excess.shape[-1]]
-        return torch.stack(shares).amax(dim=0).clamp(min=0)
+        excess, scale = self.excesses(state, decision)
+        return (excess / scale).amax(dim=-1).clamp(min=0)
 
-    @cached_property
+    @of_the_limits
     def program(self) -> Program:
         """The date's limits, with no cost, in the columns (z, the roots of squares, the next state).
 
@@ -192,7 +247,9 @@ class Stage:
             if name in self.money:
                 row, constant = as_row(self.money[name])
                 cost, offset = cost + price * row, offset + price * constant
-        return replace(program, cost=side_by_side(cost, np.zeros(program.columns - self.width)), offset=offset)
+        whole = np.zeros((len(cost), program.columns))
+        whole[:, : self.width] = cost
+        return replace(program, cost=whole, offset=offset)
 
     def polyhedron(self) -> Polyhedron:
         """Return the date's limits. Atoms that no constraint needs are held at zero."""
@@ -229,10 +286,10 @@ def _stacked(maps: list[AffineMap]) -> AffineMap:
     firsts = np.cumsum([0, *map(len, maps)]).tolist()
     return AffineMap(
         torch.cat([each.fixed for each in maps]),
-        torch.from_numpy(side_by_side(*(each.constant for each in maps))),
+        joined([each.constant for each in maps]),
         torch.cat([each.rows + first for each, first in zip(maps, firsts, strict=False)]),
         torch.cat([each.columns for each in maps]),
-        torch.from_numpy(side_by_side(*(each.varying for each in maps))),
+        joined([each.varying for each in maps]),
     )
 
 

@@ -1,8 +1,8 @@
 """``Linear``: the statement that a user's model of one date makes."""
 
 import math
-from collections import deque
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError, check_choice
 from torchgal.feasible.linear.choosing import Choice
+from torchgal.feasible.linear.form import Form
 from torchgal.feasible.linear.model import Variable
 from torchgal.feasible.linear.money import COST, Account, Cashflow, Total
 from torchgal.feasible.linear.reading import Writer, bends, entry_names, read_stage
@@ -23,7 +24,7 @@ from torchgal.scenarios import Seen, Source, check_source
 SOLVE_SIZE = 64
 """Solving for a decision, however short, takes about as long as working through this many numbers."""
 REMEMBERED = 3
-"""Each date keeps its stages for this many batches, since deciding, checking and costing all ask for the same."""
+"""A date whose limits vary keeps its stages for this many batches, since deciding, checking and costing all ask for the same."""
 REMEMBERED_NUMBERS = 2**24
 """It keeps fewer, but at least one, where those batches would hold more numbers than this."""
 
@@ -61,12 +62,14 @@ class Linear(Statement):
                 f"Linear takes a function (t, seen, model) and then a source, not a {type(model).__name__}"
             )
         self.model, self.source = model, check_source(source)
-        self._stages = [deque[tuple[dict[str, Tensor], Stage]](maxlen=REMEMBERED) for _ in range(source.dates)]
+        self._stages = [list[tuple[dict[str, Tensor], Stage]]() for _ in range(source.dates)]
+        self._forms: dict[int, Form | None] = {}
+        self._steady: dict[tuple[Any, ...], Stage] = {}
         self._first: Stage | None = None
         self._bends: dict[str, set[float]] = {}
         self.has_bounded_states = True
         """Whether every state has had finite bounds at every date, in all scenarios so far."""
-        self.viable = viable_states(self.stage, source)
+        self.viable = viable_states(self.stage, self._is_steady, source)
         assert self._first is not None
         self.start, self._states, self._decisions = self._first.start, self._first.states, self._first.decisions
         self.size = sum(each.size for each in self._decisions)
@@ -74,7 +77,7 @@ class Linear(Statement):
         """The problem's ``cashflow``: ``cost`` goes with minimize, and ``gain``, its negative, with maximize."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_stages": [deque(maxlen=REMEMBERED) for _ in self._stages]}
+        return vars(self) | {"_stages": [[] for _ in self._stages], "_forms": {}, "_steady": {}}
 
     def total(self, name: str) -> Total:
         """Return the sum over the dates of what the model counts under ``name``, as money for a risk measure."""
@@ -106,11 +109,35 @@ class Linear(Statement):
             raise InputError(
                 f"the linear statement was made for {len(self._stages)} dates, but these scenarios have more"
             )
+        if unread := t not in self._forms:
+            form = Form.read(self.model, t, seen)
+        elif (form := self._forms[t]) is not None and not form.fits(seen):
+            form = None
+        if form is not None and form.steady is not None:
+            return form.stage(seen)
         variables = {name: seen[name][0] for name in seen}
         for known, stage in self._stages[t]:
             if known.keys() == variables.keys() and all(_same(known[name], variables[name]) for name in known):
                 return stage
-        stage = read_stage(self.model, t, variables)
+        stage = read_stage(self.model, t, variables) if form is None else form.stage(seen)
+        self._note(t, stage)
+        if unread:
+            self._forms[t] = form
+            if form is not None and (key := form.key()) is not None:
+                form.settle(self._steady.setdefault(key, replace(stage, money={})))
+                return form.stage(seen)
+        if not any(value.requires_grad for value in variables.values()):
+            self._stages[t].insert(0, ({name: value.clone() for name, value in variables.items()}, stage))
+            numbers = len(self._stages) * sum(value.numel() for value in variables.values())
+            del self._stages[t][min(max(REMEMBERED_NUMBERS // numbers, 1), REMEMBERED) :]
+        return stage
+
+    def _is_steady(self, t: int, seen: Seen) -> bool:
+        self.stage(t, seen)
+        return (form := self._forms[t]) is not None and form.steady is not None
+
+    def _note(self, t: int, stage: Stage) -> None:
+        """Record what a new stage shows of the model."""
         self._first = self._first or stage
         for name in stage.money:
             self._bends.setdefault(name, set()).update(bends(stage, name))
@@ -120,12 +147,6 @@ class Linear(Statement):
                 f"the model declares other states or decisions at date {t} than at date 0; declare the same at every date, "
                 "in the same order, and switch a decision off with low=0 and high=0"
             )
-        if not any(value.requires_grad for value in variables.values()):
-            self._stages[t].appendleft(({name: value.clone() for name, value in variables.items()}, stage))
-            numbers = len(self._stages) * sum(value.numel() for value in variables.values())
-            while len(self._stages[t]) > max(REMEMBERED_NUMBERS // numbers, 1):
-                self._stages[t].pop()
-        return stage
 
     def choice(self, t: int, seen: Seen) -> Choice:
         """Return the date's decisions that are allowed and keep the future feasible."""
@@ -159,7 +180,7 @@ class Linear(Statement):
 
     def explain(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> tuple[str, str]:
         stage = self.stage(t, seen)
-        excess, scale = (torch.cat(parts, dim=-1)[0, 0] for parts in zip(*stage.excesses(state, decision), strict=True))
+        excess, scale = (part[0, 0] for part in stage.excesses(state, decision))
         names = [f'the constraint "{name}"' for name in entry_names(stage.groups)]
         names += [f'a bound of "{name}"' for name in entry_names(self._states + self._decisions)]
         at = int((excess / scale).argmax())

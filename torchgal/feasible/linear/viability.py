@@ -20,6 +20,7 @@ from torchgal.feasible.linear.vertices import box
 from torchgal.scenarios import Seen, Source, derive_seed, generator, stream
 from torchgal.scenarios.batch import visible
 from torchgal.scenarios.chain import Layer, Locator, nearest
+from torchgal.scenarios.horizon import fewer_if_long
 from torchgal.scenarios.streams import exact_layers
 
 SAMPLED = 2**13
@@ -64,11 +65,19 @@ class Viable:
         return program.with_rows(Block.of(self.normals, program.next), -limits)
 
 
-def viable_states(read: Reader, source: Source) -> list[Viable]:
-    """Return the viable states after each date, or refuse a model that no policy can meet."""
+def viable_states(read: Reader, is_steady: Callable[[int, Seen], bool], source: Source) -> list[Viable]:
+    """Return the viable states after each date, or refuse a model that no policy can meet.
+
+    Where the limits of every date are steady, whatever is seen, one path stands for all.
+    """
     if (layers := exact_layers(source)) is not None:
         return _Search(read, layers).run()
-    drawn = stream(source, SAMPLED, derive_seed("viable states"), sobol=True)
+    few = stream(source, ORDINARY, derive_seed("viable states")).first(ORDINARY)
+    if len(rows := (batch := few.take(0, few.count)).log_weights().isfinite().nonzero()[:1, 0]):
+        layers = [_sampled(batch.state(t), rows) for t in range(batch.dates)]
+        if all(is_steady(t, layer.seen()) for t, layer in enumerate(layers)):
+            return _Search(read, layers).run()
+    drawn = stream(source, fewer_if_long(SAMPLED, source.dates), derive_seed("viable states"), sobol=True)
     batch = drawn.take(0, min(drawn.count, 8 * SAMPLED))
     batch = batch[batch.log_weights().isfinite()]
     search = _Search(read, [_sampled(batch.state(t), _extreme(visible(batch.seen(t)))) for t in range(batch.dates)])
@@ -84,7 +93,8 @@ def viable_states(read: Reader, source: Source) -> list[Viable]:
 
 def largest_number(start: Array, programs: list[Program]) -> float:
     """Return the largest finite constant or bound of a model, or 1 if they are all zero."""
-    tables = [start, *(each for program in programs for each in (program.constant, program.low, program.high))]
+    distinct = {id(program): program for program in programs}.values()
+    tables = [start, *(each for program in distinct for each in (program.constant, program.low, program.high))]
     return float(max(np.abs(each[np.isfinite(each)]).max(initial=0.0) for each in tables)) or 1.0
 
 
@@ -116,11 +126,21 @@ class _Search:
 
     def run(self) -> list[Viable]:
         for t in reversed(range(1, len(self.layers))):
-            self.found[t - 1] = self._before(t)
+            self.found[t - 1] = self.found[t] if self._repeats(t) else self._before(t)
         possible = np.arange(len(self.layers[0].node))
         if solve(self._program(0), np.tile(self.start, (len(possible), 1)), points=False).status.any():
             self._refuse(0, self.start, possible, ", even after the safest decisions before")
         return self.found
+
+    def _repeats(self, t: int) -> bool:
+        """Say whether date t has the same limits and viable states around it as the next date."""
+        around = self.stages[t - 1 : t + 2]
+        if len(around) < 3 or any(each.program is not around[0].program for each in around):
+            return False
+        now, later = self.found[t], self.found[t + 1]
+        if now.locator is not None or later.locator is not None:
+            return False
+        return np.array_equal(now.normals, later.normals) and np.array_equal(now.limits, later.limits)
 
     def _before(self, t: int) -> Viable:
         """Return the viable states before date t. Nodes that the same outcomes can follow share theirs."""
