@@ -85,7 +85,8 @@ class Probe:
     @cached_property
     def outcome(self) -> Outcome | None:
         try:
-            self.batch = stressed(self.stream, derive_seed(self.stream.seed, "probe"))
+            work = self.table.targets[0].problem.decision_work
+            self.batch = stressed(self.stream, derive_seed(self.stream.seed, "probe"), work)
             return None if self.batch is None else self.table.observe(self.batch)
         except InputError as error:
             self.batch, self.fault = None, str(error).split(";")[0]
@@ -191,7 +192,7 @@ class _Planner:
         size = 2 ** math.ceil(math.log2(max(fewer_if_long(PILOT, self.source.dates), PILOT_TAIL / narrowest)))
         pilot = self.draw("pilot", min(size, MOST_PILOT))
         outcome = self._run(pilot)
-        if self.auto and probe.outcome and probe.batch and self._find_tails(pilot, outcome, probe.batch, heavy):
+        if self.auto and self._find_tails(pilot, outcome, probe, heavy):
             result.controls, result.probe = self._with_wealth(_density_ratios), None
             pilot = self.draw("tilted pilot", min(2 * size, MOST_PILOT))
             outcome = self._run(pilot)
@@ -229,11 +230,13 @@ class _Planner:
             [self.table.observe(batch, self.result.controls) for batch in pilot.chunks(None, self.table.decided)]
         )
 
-    def _find_tails(self, pilot: Stream, outcome: Outcome, probe: Batch, known: Collection[int]) -> bool:
+    def _find_tails(self, pilot: Stream, outcome: Outcome, probe: Probe, known: Collection[int]) -> bool:
         """Learn a tilt for each target that has tails, and say whether any has."""
+        if probe.outcome is None or probe.batch is None:
+            return False
         for number, target in enumerate(self.table.targets):
             rows = self.table.rows(number)
-            found = needs_tilt(target, outcome.losses[rows], probe)
+            found = needs_tilt(target, outcome.losses[rows], probe.batch, probe.outcome.losses[rows])
             if any(heavy := [each or row in known for row, each in enumerate(found, rows.start)]):
                 self.tilts.append(fit_tilt(target, heavy, pilot, derive_seed(self.sampling.seed, "evaluation", number)))
         return bool(self.tilts)
@@ -262,10 +265,10 @@ class _Planner:
     def _default_count(self, needed: float) -> float:
         assert isinstance(self.source, Process)
         most = min(max(DEFAULT_WORK // (self.source.draws * self.source.factors), DEFAULT_CAPS[0]), DEFAULT_CAPS[1])
-        if (allowed := self.table.targets[0].problem.allowed) is not None and allowed.decision_work() > SHOCK_WORK:
-            most = min(most, DEFAULT_WORK * SHOCK_WORK // (self.source.dates * allowed.decision_work()))
+        if (work := self.table.targets[0].problem.decision_work) > SHOCK_WORK:
+            most = min(most, DEFAULT_WORK * SHOCK_WORK // (self.source.dates * work))
         least = DEFAULT_LEAST * max(len(self.tilts), 1)  # each tilt draws its own share
-        most, least = (fewer_if_long(count, self.source.dates) for count in (most, least))
+        most, least = (fewer_if_long(count, self.source.dates, work) for count in (most, least))
         return max(needed if needed < most else most, least)
 
 

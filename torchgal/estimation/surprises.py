@@ -9,6 +9,7 @@ The cells have known probabilities, and the anchor depends on the past alone, so
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torchgal.basis.valuation import Valuation
 from torchgal.scenarios import Batch, Process, State, observe
 from torchgal.scenarios.branching import branch
 from torchgal.scenarios.chain import nearest
+from torchgal.scenarios.horizon import LONG
 
 SOLVES = 2**19
 """The tables take about this many values in all, which is a few seconds..."""
@@ -65,9 +67,11 @@ class Surprises:
                 yield t, own[0].cpu(), batch.state(t - 1) if t else self.process.initial(len(batch), batch.like)
             own = self.valuation.advance(t, batch.seen(t), own, decisions[t][None].double())
 
-    def __call__(self, batch: Batch, decisions: Tensor) -> Tensor:
-        """Return the controls, (n, 2)."""
+    def __call__(self, batch: Batch, decisions: Tensor) -> Tensor | None:
+        """Return the controls, (n, 2), unless the horizon is too long for the tables to pay."""
         assert batch.shocks is not None
+        if batch.dates > LONG:
+            return None
         total = torch.zeros(len(batch), 2, dtype=torch.float64)
         for (t, own, before), shock in zip(self._pasts(batch, decisions), batch.shocks, strict=True):
             before = {name: value.cpu().double() for name, value in before.items()}
@@ -115,9 +119,10 @@ def _inverse_spread(values: Tensor) -> Tensor:
 
 def _spread_out(known: Tensor, states: int, count: int) -> Tensor:
     """Return the rows of some anchors: half as they come, and each of the rest the furthest in the state from all before."""
-    points, rows = (known * _inverse_spread(known))[:, :states].numpy(), list(range(min(count // 2, len(known))))
-    distances = torch.cdist(torch.from_numpy(points), torch.from_numpy(points[rows])).amin(dim=1).square().numpy()
+    points, rows = (known * _inverse_spread(known))[:, :states], list(range(min(count // 2, len(known))))
+    columns = points.T.contiguous().numpy()
+    distances = np.square(columns - columns[:, nearest(points, points[rows]).numpy()]).sum(axis=0)
     while len(rows) < count and distances.max() > 1e-12:
         rows.append(int(distances.argmax()))
-        distances = distances.clip(max=((points - points[rows[-1]]) ** 2).sum(axis=1))
+        np.minimum(distances, np.square(columns - columns[:, rows[-1], None]).sum(axis=0), out=distances)
     return torch.tensor(rows)

@@ -39,23 +39,27 @@ RATE, DECAY_SHARE, DECAY_POWER = 0.02, 0.4, 1.5
 """Adam's rate holds while the tilt moves outward, and falls over the last 40% of the rounds to average out the noise."""
 
 
-def stressed(stream: Stream, seed: int) -> Batch | None:
-    """Return weighted scenarios that visit the tails of a process, or None where the source has no shocks to widen."""
+def stressed(stream: Stream, seed: int, work: int = 1) -> Batch | None:
+    """Return weighted scenarios that visit the tails of a process, or None where the source has no shocks to widen.
+
+    There are fewer on a long horizon, the more so if a decision is much ``work``.
+    """
     if not isinstance(stream.source, Process) or stream.source.law == "finite":
         return None
-    count = fewer_if_long(PROBE, stream.source.dates)
+    count = fewer_if_long(PROBE, stream.source.dates, work)
     return Tilted.like(stream, [], count, derive_seed(seed, "stress")).take(0, count)
 
 
-def needs_tilt(target: Target, losses: Tensor, probe: Batch) -> list[bool]:
+def needs_tilt(target: Target, losses: Tensor, probe: Batch, probed: Tensor | None = None) -> list[bool]:
     """Say for each measure whether plain scenarios with these ``losses`` rest on a few of them, or miss its tails.
 
     They do if the mean of their terms has a skewness above ``HEAVY``, or if the stressed ``probe`` finds more than
-    ``HEAVY`` standard errors of that mean beyond their largest term.
+    ``HEAVY`` standard errors of that mean beyond their largest term. Its losses are ``probed``, if they are at hand.
     """
     zero, log_weight = torch.zeros_like(losses[0]), probe.log_weights()
     thresholds = target.thresholds(losses, zero)
-    terms, far = target.terms(losses, thresholds, zero), target.terms(target.run(probe)[0], thresholds, log_weight)
+    probed = target.run(probe)[0] if probed is None else probed
+    terms, far = target.terms(losses, thresholds, zero), target.terms(probed, thresholds, log_weight)
     centred = terms - terms.mean(dim=1, keepdim=True)
     spread, root = centred.square().mean(dim=1).sqrt(), math.sqrt(len(zero))
     rounding = ROUNDING_UNITS * torch.finfo(probe.like.dtype).eps * losses.abs().amax(dim=1, keepdim=True)

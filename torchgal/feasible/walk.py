@@ -38,4 +38,5 @@ def walk(
 def replay(statement: Statement, sights: Iterable[Any], decisions: Tensor) -> Iterator[Step]:
     """Yield the steps of given ``decisions`` (dates, strategies, scenarios, ...), in float64."""
     start = statement.begin(decisions.shape[1], decisions.shape[2], decisions.device)
-    return walk(statement, sights, start, lambda t, seen, state: decisions[t].double())
+    dated = decisions.unbind()  # the gradient of each decisions[t] would be as large as all of them
+    return walk(statement, sights, start, lambda t, seen, state: dated[t].double())

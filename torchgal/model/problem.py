@@ -178,6 +178,11 @@ class Problem:
         """About how many numbers a decision has."""
         return 1 if self.allowed is None else self.allowed.decision_size()
 
+    @property
+    def decision_work(self) -> int:
+        """About how many numbers could be decided in the time that a decision takes."""
+        return 1 if self.allowed is None else self.allowed.decision_work()
+
     def keep(self, decisions: Tensor, batch: Batch) -> Tensor:
         """Return what money needs of decisions (dates, strategies, n, ...), as (strategies, n, ...)."""
         stack, path, summary = decisions.movedim(0, 2), batch.path, self.summary

@@ -59,7 +59,7 @@ def rare_upside(
     """
     seed = derive_seed(seed, "upside")
     try:
-        probe = stressed(stream(process, 1, seed), seed) or _rare_outcomes(process, seed)
+        probe = stressed(stream(process, 1, seed), seed, problem.decision_work) or _rare_outcomes(process, seed)
         losses = best_losses(problem, [measure for measure, _ in priced], probe, reach, trials)
     except Disagreement:
         raise

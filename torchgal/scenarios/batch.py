@@ -117,7 +117,11 @@ class Batch:
 
     def sights(self) -> Iterator[Seen]:
         """Yield what is seen at each date."""
-        return map(self.seen, range(self.dates))
+        if not any(value.requires_grad for value in self.values.values()):
+            return map(self.seen, range(self.dates))
+        # The gradient of each value[t] would be as large as the whole path.
+        dated = zip(*(value.unbind() for value in self.values.values()), strict=True)
+        return (observe(dict(zip(self.values, today, strict=True))) for today in dated)
 
     def log_weights(self) -> Tensor:
         if self.log_weight is None:

@@ -6,6 +6,8 @@ a node they are grouped into outcomes, each stood for by one observation. The ch
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from torch import Tensor
 
 from torchgal.basis.learned import inputs
 from torchgal.convex.stages.program import Array, Index
-from torchgal.scenarios import Source, stream
+from torchgal.scenarios import Batch, Source, State, Stream, stream
 from torchgal.scenarios.batch import join, visible
 from torchgal.scenarios.chain import Layer, Locator, nearest
 
@@ -24,6 +26,8 @@ CLUSTERED = 2**12
 """The nodes' centres are fitted to this many of them."""
 NODES = (1, 24, 40, 48)
 """The number of nodes for a forecast of no, one, two and three dimensions; further ones are left out."""
+LLOYD_STEPS = 4
+"""This many of Lloyd's steps even the nodes' cells out."""
 NODE_PATHS = 40
 """A node needs about this many paths, or its moves are mostly noise."""
 OUTCOMES = 128
@@ -39,29 +43,42 @@ SIGNIFICANT, MATERIAL = 4.0, 0.01
 def fit_lattice(source: Source, features: Callable[..., Any] | None, seed: int) -> tuple[list[Layer], list[Locator]]:
     """Return each date's layer, and what tells its node from the inputs of learned rules."""
     drawn = stream(source, min(PATHS, 1 << max(NUMBERS // source.dates, 2**12).bit_length() - 1), seed, sobol=True)
-    batch = join(list(drawn.first(4 * PATHS).chunks())).double()
+    batch = _gathered(drawn.first(4 * PATHS))
     if batch.log_weight is not None:
         batch = batch[batch.log_weight.isfinite()]
     mass = batch.log_weights().softmax(dim=0)
     spread = (
         torch.stack([_centred(visible(seen), mass).square().T @ mass for seen in batch.sights()]).mean(dim=0).sqrt()
     )
-    future, parts = torch.zeros(len(batch), 2 * len(spread), dtype=torch.float64), []
+    future, layers, locators = torch.zeros(len(batch), 2 * len(spread), dtype=torch.float64), [], []
+    later: Callable[[Tensor], Layer] | None = None
     for t in reversed(range(batch.dates)):
         seen = batch.seen(t)
         known, today = inputs(t, seen, features).double(), _centred(visible(seen), mass) / spread.clamp(min=1e-300)
         projection, forecast = _forecast(known, future, mass)
-        locator = _nodes(known, projection, mass)
-        parts.append((locator, node := locator(known), *_outcomes(today.numpy(), node.numpy(), mass.numpy())))
+        locators.append(_nodes(known, projection, mass))
+        node = locators[-1](known)
+        if later is not None:
+            layers.append(later(node))
+        later = partial(_layer, batch.state(t), mass, node, *_outcomes(today.numpy(), node.numpy(), mass.numpy()))
         # Absolute sizes are forecast too, so that a variable that only foretells volatility is noticed.
         future = torch.cat([today, _centred(today.abs(), mass) / 2], dim=1) + MEMORY * forecast
-    layers, before = [], torch.zeros(len(batch), dtype=torch.long)
-    for t, (_, node, outcome, rows) in enumerate(reversed(parts)):
-        moves = mass.new_zeros(int(before.max()) + 1, len(rows)).index_put((before, outcome), mass, accumulate=True)
-        outcomes = {name: value[rows] for name, value in batch.state(t).items()}
-        layers.append(Layer(outcomes, moves / moves.sum(dim=1, keepdim=True), node[rows]))
-        before = node
-    return layers, [part[0] for part in reversed(parts)]
+    assert later is not None
+    return [later(torch.zeros(len(batch), dtype=torch.long)), *reversed(layers)], locators[::-1]
+
+
+def _gathered(drawn: Stream) -> Batch:
+    """Return the paths in float64, without the shocks behind them."""
+    return join([replace(chunk, shocks=None) for chunk in drawn.chunks()]).double()
+
+
+def _layer(state: State, mass: Tensor, node: Tensor, outcome: Tensor, rows: Tensor, before: Tensor) -> Layer:
+    """Return a date's layer, from each path's ``node``, its ``outcome``, and its node at the date ``before``."""
+    shape = int(before.max()) + 1, len(rows)
+    moves = torch.bincount(before * len(rows) + outcome, mass, minlength=math.prod(shape)).reshape(shape)
+    return Layer(
+        {name: value[rows] for name, value in state.items()}, moves / moves.sum(dim=1, keepdim=True), node[rows]
+    )
 
 
 def _centred(values: Tensor, mass: Tensor) -> Tensor:
@@ -93,13 +110,45 @@ def _nodes(known: Tensor, projection: Tensor, mass: Tensor) -> Locator:
         return Locator(projection, points[:1].clone())
     some = slice(CLUSTERED) if mass.min() == mass.max() else mass.topk(min(4 * CLUSTERED, len(mass))).indices
     sample, weights = points[some], mass[some]
+    if points.shape[1] == 1:
+        return Locator(projection, torch.from_numpy(_centres_on_a_line(sample.numpy()[:, 0], weights.numpy(), count)))
     label = torch.from_numpy(_divide(sample.numpy(), weights.numpy(), count))
-    for _ in range(4):  # Lloyd's steps even the cells out
+    for _ in range(LLOYD_STEPS):
         totals = torch.bincount(label, weights)
         sums = sample.new_zeros(len(totals), sample.shape[1]).index_add(0, label, sample * weights[:, None])
         centres = (sums / totals[:, None])[totals > 0]
         label = nearest(sample, centres)
     return Locator(projection, centres[label.unique()])
+
+
+def _centres_on_a_line(points: Array, mass: Array, count: int) -> Array:
+    """Return the centres (nodes, 1) that ``_divide`` and Lloyd's steps give. On a line, a cluster is a run of points."""
+    order = points.argsort()
+    middle, mass = points[order[len(order) // 2]], mass[order]
+    points = points[order] - middle
+    sums = np.zeros((len(points) + 1, 3))
+    sums[1:] = np.stack([mass, mass * points, mass * points**2]).cumsum(axis=1).T
+
+    def measured(start: int, stop: int) -> tuple[float, float, int, int]:
+        total, first, second = (sums[stop] - sums[start]).tolist()
+        if not total > 0 or points[start] == points[stop - 1]:
+            return 0.0, math.inf, start, stop
+        return second - first**2 / total, first / total, start, stop
+
+    runs = [measured(0, len(points))]
+    while len(runs) < count:
+        _, mean, start, stop = widest = max(runs)
+        if not start < (cut := int(points.searchsorted(mean, "right"))) < stop:
+            break
+        runs.remove(widest)
+        runs += measured(start, cut), measured(cut, stop)
+    starts = np.sort([run[2] for run in runs])
+    for _ in range(LLOYD_STEPS):
+        totals, moments = np.add.reduceat(mass, starts), np.add.reduceat(mass * points, starts)
+        centres = moments[totals > 0] / totals[totals > 0]
+        edges = np.concatenate([[0], points.searchsorted((centres[1:] + centres[:-1]) / 2, "right"), [len(points)]])
+        starts = edges[:-1][filled := np.diff(edges) > 0]
+    return middle + centres[filled, None]
 
 
 def _divide(points: Array, mass: Array, count: int) -> Index:

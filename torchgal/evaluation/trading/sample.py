@@ -8,6 +8,7 @@ from torch import Tensor
 from torchgal import ranks
 from torchgal.estimation import Sampling
 from torchgal.scenarios import Batch, Scenarios, Source, derive_seed, generator, stream
+from torchgal.scenarios.horizon import fewer_if_long
 
 GROUPS = 32
 """The scenarios fall into this many independent groups, whose spread gives a standard error to about an eighth."""
@@ -22,11 +23,12 @@ MOST_FIXED = 2**16
 class Sample:
     """Scenarios in independent groups: scrambles of Sobol points, or else random parts. An exact law is one group."""
 
-    def __init__(self, source: Source, sampling: Sampling, evaluated: int) -> None:
+    def __init__(self, source: Source, sampling: Sampling, evaluated: int, work: int) -> None:
         seed = derive_seed(sampling.seed, "trading")
         if isinstance(source, Scenarios) and len(source) > MOST_FIXED:
             source = source.split(MOST_FIXED / len(source), seed)[0]
-        count = 1 << (min(max(int(SHARE * evaluated), FEWEST), MOST).bit_length() - 1)
+        fewest = fewer_if_long(FEWEST, source.dates, work)
+        count = 1 << (min(max(int(SHARE * evaluated), fewest), MOST).bit_length() - 1)
         sobol = sampling.method == "auto"
         self.stream = stream(source, count, seed, sobol=sobol, scrambles=GROUPS, precision=sampling.numbers)
         self.count, unit = self.stream.count, self.stream.unit

@@ -30,7 +30,7 @@ def trading_figures(
     problem, allowed, price = policy.problem, policy.problem.allowed, policy.probe.values.get("price")
     if allowed is None or price is None or price.ndim != 2:
         return None
-    sample, known = Sample(source, sampling, evaluated), source.known_mean()
+    sample, known = Sample(source, sampling, evaluated, problem.decision_work), source.known_mean()
     first, mix = sample.first, policy.active()
     forward = _mean_price(sample) if known is None else known.cpu()
     curve = deltas.at_prices(replace(first, log_weight=None), forward.to(first.like)[:, None])
@@ -53,7 +53,7 @@ def trading_figures(
     delta_table = deltas.delta_table(problem, sample, buckets, sample.joined(found, 1 + len(buckets.names)))
     trigger_table: Columns = {title: [] for title in triggers.TITLES}
     if len(offered) > 1:  # each choice is one more run of the policy, so they share the work of one
-        fewer = Sample(source, sampling, evaluated // len(offered))
+        fewer = Sample(source, sampling, evaluated // len(offered), problem.decision_work)
         trigger_table = triggers.trigger_table(policy, fewer, offered, names)
     notes = []
     if not held:

@@ -35,6 +35,8 @@ FEWEST_BRANCHES, MOST_BRANCHES, USUAL_PATHS = 16, 128, 256
 """Few branches loosen the bound, so there are as many as leave work for the usual number of paths."""
 CHUNK, PILOT = 128, 64
 """Paths go through the dates this many at a time. The pilot has this many."""
+FEWEST_PATHS = 32
+"""A horizon too long for one chunk takes no pilot, and as few paths as this. Each is a sum over very many dates."""
 RETRY = 4
 """A sample that is too skewed for a bound is replaced, once, by a fresh one this many times as large."""
 TRUST = 0.4
@@ -53,11 +55,15 @@ def sampled_bound(request: Request, rule: CutRule, seed: int) -> Optimum:
     work, solves = WORK // (1 if is_compiled() else WITHOUT_KERNEL), process.dates * trial_count(len(trust))
     branches = min(max(2 * (work // (2 * USUAL_PATHS * solves)), FEWEST_BRANCHES * process.factors), MOST_BRANCHES)
     policy = DualPolicy(rule, pricing, process, branches, trust)
-    pilot = unweighted(*policy.sample(PILOT, generator(seed, "pilot")).T)
-    count = _paths(pilot, request, figure, work // (branches * solves))
-    losses = _sample(policy, math.ceil(count / CHUNK), seed)
+    affordable = work // (branches * solves)
+    if affordable < CHUNK and request.precision is None:  # a pilot could only ask for more than there is work for
+        size, chunks = max(affordable, FEWEST_PATHS), 1
+    else:
+        pilot = unweighted(*policy.sample(PILOT, generator(seed, "pilot")).T)
+        size, chunks = CHUNK, math.ceil(_paths(pilot, request, figure, affordable) / CHUNK)
+    losses = _sample(policy, chunks, size, seed)
     if not _mean(losses).reliable:
-        losses = _sample(policy, RETRY * len(losses) // CHUNK, derive_seed(seed, "again"))
+        losses = _sample(policy, RETRY * chunks, size, derive_seed(seed, "again"))
     upside = rare_upside(problem, process, [(problem.measures[0], 1.0)], policy.draws(len(losses)), seed, trials=rule)
     mean = _mean(losses, upside)
     estimate, worse, bound = map(figure, (mean.estimate, mean.estimate + mean.stderr, mean.bound))
@@ -99,14 +105,14 @@ def _paths(pilot: Tensor, request: Request, figure: Callable[[float], float], af
     return max(min(PRECISE_WORK * max(affordable, CHUNK), needed), 1)
 
 
-def _sample(policy: DualPolicy, chunks: int, seed: int) -> Tensor:
-    own, parts = ranks.share(chunks), [torch.empty(0, CHUNK, 2, dtype=torch.float64)]
+def _sample(policy: DualPolicy, chunks: int, size: int, seed: int) -> Tensor:
+    own, parts = ranks.share(chunks), [torch.empty(0, size, 2, dtype=torch.float64)]
     fault = None
-    with progress.bar("bounding the optimum", len(own) * CHUNK) as bar:
+    with progress.bar("bounding the optimum", len(own) * size) as bar:
         try:
             for number in own:
-                parts.append(policy.sample(CHUNK, generator(seed, "paths", number))[None])
-                bar.update(CHUNK)
+                parts.append(policy.sample(size, generator(seed, "paths", number))[None])
+                bar.update(size)
         except InputError as error:
             fault = error
     ranks.raise_any(fault)

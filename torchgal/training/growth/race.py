@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 from torchgal.basis import Basis
-from torchgal.dynamic import GridValue, suited
+from torchgal.dynamic import CutValue, GridValue, suited
 from torchgal.estimation import Target
 from torchgal.model import check_problem
 from torchgal.scenarios import Batch, Process
@@ -30,14 +30,14 @@ GROWTH = 4
 
 
 def _is_open(fitter: Fitter) -> bool:
-    """Say whether the sample's size is ours to choose, and a value to go on a grid would solve the whole problem."""
+    """Say whether the sample's size is ours to choose, and a grid or cuts would solve the whole problem."""
     problem, settings = fitter.problem, fitter.settings
     if not (settings.races and isinstance(fitter.source, Process)) or "rules" in fitter.journal.results:
         return False
     if problem.constraints or problem.quote is not None or not problem.weights.bounded:
         return False
     kind = suited(problem, fitter.source)
-    return kind is not None and issubclass(kind, GridValue) and problem.reported.risk.aversion_by_date() == 0
+    return kind is not None and issubclass(kind, GridValue | CutValue) and problem.reported.risk.aversion_by_date() == 0
 
 
 def _has_won(fitter: Fitter, mix: Mix) -> bool:
@@ -72,7 +72,8 @@ def race(fitter: Fitter, rules: Basis, probe: Batch) -> tuple[Fitter, Mix] | Non
     if not len(rules):
         check_problem(fitter.problem, Basis(part), probe)
     decisions = FIRST_DECISIONS if len(rules) else FIRST_DECISIONS // UNOPPOSED
-    affordable = decisions // (fitter.source.dates * (len(rules) + SCENARIO_COST))
+    work = max(len(rules) + SCENARIO_COST, (len(rules) + 1) * fitter.problem.decision_work)
+    affordable = decisions // (fitter.source.dates * work)
     count = min(max(2 ** (affordable.bit_length() - 1), FIRST_SCENARIOS[0]), FIRST_SCENARIOS[1])
     while count < fitter.settings.scenarios:
         heat, step = fitter.on_fewer(count), f"race {count}"
