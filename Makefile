@@ -6,10 +6,12 @@ BIN := .venv/bin
 
 setup: .venv/.ready
 
+# pip would compile every file on one core, the libraries' own tests included. Some files there are for a newer Python.
 .venv/.ready: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python .ci/install_torch.py
-	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test]'
+	$(BIN)/python -m compileall -qq -j 0 -x '/(tests?|testing/_internal|mypyc?)/' torchgal .venv/lib || true
 	touch $@
 
 demo: setup

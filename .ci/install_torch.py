@@ -15,7 +15,7 @@ VERSION = "2.13.0"
 
 def pip_install(requirement: str, silent: bool = False) -> bool:
     index = ["--extra-index-url", os.environ["TORCH_INDEX"]] if os.environ.get("TORCH_INDEX") else []
-    command = [sys.executable, "-m", "pip", "install", "--quiet", requirement, *index]
+    command = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile", requirement, *index]
     return subprocess.run(command, capture_output=silent).returncode == 0
 
 
