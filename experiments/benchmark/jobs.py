@@ -1,19 +1,19 @@
 """Whole jobs on swings and Bermudan options, beside QuantLib's grids, StOpt's regressions and the first release."""
 
 import json
+import os
 import statistics
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
 
 import torchgal as tg
 from experiments.benchmark.peers import HEADER
-from experiments.benchmark.release import TODAY, against_release, homes, python
+from experiments.benchmark.release import TODAY, against_release, command, homes, python
 from experiments.benchmark.timing import race, row, timed
-from torchgal.basis.learned import kernels
-from torchgal.native import build
 
 GAS_YEAR = "process.steps=365", "terms.min_total=1300.0", "terms.max_total=1900.0"
 HOURS = "process.steps=8759", "process.steps_per_year=8760", "terms.max_rate=1.0"
@@ -95,12 +95,12 @@ def put_grid():
 
 
 def whole_commands():
-    with tempfile.TemporaryDirectory() as folder:
-        compiling, _ = timed(lambda: build(Path(kernels.__file__).with_suffix(".c"), Path(folder, "kernels.so")))
-    kernels.kernels()
+    """A run before the timed ones finds an empty cache, so it compiles the kernels that it needs."""
     for work, *job in (("The year's gas swing", "gas_swing", *GAS_YEAR), ("The max-call", "max_call")):
-        *figures, check = against_release(f"{work}, whole command", *job, "basis.grow=true")
-        yield row(*figures, f"{check}; a machine's first run compiles for {compiling:.1f} s more")
+        with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, XDG_CACHE_HOME=cache):
+            first, _ = command(homes()[1], *job, "basis.grow=true")
+            *figures, check = against_release(f"{work}, whole command", *job, "basis.grow=true", repeats=3)
+        yield row(*figures, f"{check}; a machine's first run, which compiles, takes {first:.3g} s")
 
 
 def without_start_up():

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
@@ -47,8 +48,9 @@ def command(home, config, *settings):
         return seconds, json.loads(Path(folder, "run", "result.json").read_text())
 
 
-def against_release(work, config, *settings):
-    """Return a row's work, peer, both times and check, for one command run by both."""
-    (before, old), (now, new) = (command(home, config, *settings) for home in homes())
-    figures = (f"{each['policy']['estimate']:.6g} ± {each['policy']['stderr']:.1g}" for each in (old, new))
+def against_release(work, config, *settings, repeats=1):
+    """Return a row's work, peer, both median times and check, for one command that both run in turns."""
+    rounds = [[command(home, config, *settings) for home in homes()] for _ in range(repeats)]
+    before, now = (statistics.median(seconds for seconds, _ in runs) for runs in zip(*rounds, strict=True))
+    figures = (f"{each['policy']['estimate']:.6g} ± {each['policy']['stderr']:.1g}" for _, each in rounds[-1])
     return work, "the first release", before, now, " and ".join(figures)

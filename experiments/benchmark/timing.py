@@ -14,10 +14,12 @@ def timed(work):
 
 def race(*works, repeats=7):
     """Return each work's median seconds and last result. Each is warmed up, and then they take turns."""
-    for work in works:
-        work()
-    rounds = [[timed(work) for work in works] for _ in range(repeats)]
-    return [(statistics.median(seconds for seconds, _ in runs), runs[-1][1]) for runs in zip(*rounds, strict=True)]
+    results, seconds = [work() for work in works], [[] for _ in works]
+    for _ in range(repeats):
+        for number, work in enumerate(works):
+            took, results[number] = timed(work)
+            seconds[number].append(took)
+    return list(zip(map(statistics.median, seconds), results, strict=True))
 
 
 def row(work, peer, peer_seconds, seconds, check):

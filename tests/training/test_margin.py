@@ -9,7 +9,6 @@ from scipy import stats
 
 import torchgal as tg
 from experiments.margin import BASIS, LIMIT, MARKET, gain
-from torchgal.training.recording import journal
 
 NOISE = tg.Simulator(lambda count, seed: {"x": torch.randn(count, 1, generator=torch.Generator().manual_seed(seed))})
 STAKES = tg.Family(lambda t, seen, state, stake: (stake, None), stake=[0.0, 2.0])
@@ -107,18 +106,10 @@ def test_a_margin_out_of_reach_gives_the_nearest_mix_and_says_so():
         tg.train(staking(tg.Constraint(COST, at_most=0.5)), stakes, NOISE, margin="auto")
 
 
-def test_a_run_that_stops_within_the_margin_resumes_exactly(tmp_path, monkeypatch):
+def test_a_run_that_stops_within_the_margin_resumes_exactly(tmp_path, stopped_after):
     options = {"scenarios": 512, "margin": "auto", "evaluation": {"scenarios": 400}}
-    whole, put = tg.train(staking(), STAKES, NOISE, **options), journal.Journal.put
-
-    def put_and_stop(self, name, result):
-        put(self, name, result)
-        if name == "margin 1":
-            self.save()
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(journal.Journal, "put", put_and_stop)
+    whole = tg.train(staking(), STAKES, NOISE, **options)
+    with stopped_after("margin 1"):
         tg.train(staking(), STAKES, NOISE, run_dir=tmp_path, **options)
     resumed = tg.train(staking(), STAKES, NOISE, run_dir=tmp_path, resume=True, **options)
     assert resumed.weights == whole.weights and resumed.fit.margin_cost == whole.fit.margin_cost

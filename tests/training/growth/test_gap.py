@@ -2,7 +2,6 @@ import pytest
 
 import torchgal as tg
 from torchgal.scenarios import Stream, derive_seed, stream
-from torchgal.training.recording.journal import Journal
 
 MARKET = tg.GBM([1.0, 1.0], [0.02, 0.08], [0.02, 0.2], steps=2)
 PROBLEM = tg.problems.portfolio(MARKET, tg.Power(risk_aversion=3, certainty_equivalent=True), cost=0.01)[0]
@@ -26,21 +25,14 @@ def test_growth_stops_at_the_gap_and_says_so_everywhere(tmp_path, monkeypatch):
     assert "Growth met the gap of 2%" in (tmp_path / "report.html").read_text()
 
 
-def test_a_gap_out_of_reach_spends_the_budget_and_a_resumed_run_ends_alike(tmp_path, monkeypatch):
-    options, put = QUICK | {"gap": 1e-7, "rounds": 4}, Journal.put
+def test_a_gap_out_of_reach_spends_the_budget_and_a_resumed_run_ends_alike(tmp_path, stopped_after):
+    options = QUICK | {"gap": 1e-7, "rounds": 4}
     whole = tg.train(PROBLEM, None, MARKET, **options)
     assert (whole.fit.growth.stopped, whole.fit.growth.rounds) == ("budget spent", 4)
     assert "spent its budget of 4 rounds" in whole.fit.warnings[-1]
     assert tg.train(PROBLEM, None, MARKET, **QUICK).fit.growth.rounds < 4
 
-    def interrupted(journal, name, result):
-        put(journal, name, result)
-        if name == "growth 2/log":
-            journal.save()
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Journal, "put", interrupted)
+    with stopped_after("growth 2/log"):
         tg.train(PROBLEM, None, MARKET, run_dir=tmp_path, **options)
     resumed = tg.train(PROBLEM, None, MARKET, run_dir=tmp_path, resume=True, **options)
     assert resumed.weights == whole.weights and resumed.fit.growth == whole.fit.growth
