@@ -95,8 +95,12 @@ class Journal:
     def put(self, name: str, result: Any) -> None:
         """Keep a result, and write a checkpoint unless the last one is recent."""
         self.results[name] = result
-        if time.perf_counter() - self._saved >= SAVE_EVERY * max(1.0, WORK_PER_SAVE * self._saving):
+        if self.is_due():
             self.save()
+
+    def is_due(self, since: float = -math.inf) -> bool:
+        """Say whether enough work has been done for a checkpoint, after the last one and ``since`` a time."""
+        return time.perf_counter() - max(self._saved, since) >= SAVE_EVERY * max(1.0, WORK_PER_SAVE * self._saving)
 
     def once(self, name: str, work: Callable[[], Any]) -> Any:
         """Return a step's result, doing the work only if no earlier run did."""

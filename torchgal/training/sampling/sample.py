@@ -16,6 +16,7 @@ from torchgal.basis.simulation import Walk
 from torchgal.errors import InputError
 from torchgal.model import Measure, Problem
 from torchgal.scenarios import Batch, Stream
+from torchgal.training.sampling.bookmark import Bookmark
 from torchgal.training.sampling.memory import allocate, check_memory
 from torchgal.training.sampling.tangent import Tangent, combine
 
@@ -54,7 +55,7 @@ class Sample:
     has one. ``log_prob`` covers the scenarios of all ranks, and so do the losses that the methods return.
     """
 
-    def __init__(self, problem: Problem, basis: Basis, stream: Stream) -> None:
+    def __init__(self, problem: Problem, basis: Basis, stream: Stream, bookmark: Bookmark | None = None) -> None:
         self.problem, self.stream, self.count = problem, stream, stream.count
         self.measures: list[Measure] = (
             problem.measures if problem.quote is None else [*problem.measures, problem.reported]
@@ -68,7 +69,7 @@ class Sample:
         self.batch = gather(stream, self.own)
         self.log_prob = self.join(self.batch.log_weights()).log_softmax(dim=0)
         self.basis = basis
-        self.kept, self.alone = self.simulate(basis)
+        self.kept, self.alone = self.simulate(basis, bookmark)
         self._singles = self.alone.new_empty(len(self.measures), 0)
         self._classify()
 
@@ -82,15 +83,15 @@ class Sample:
         """Return this rank's part of values (..., all scenarios)."""
         return whole[..., self.own.start : self.own.stop]
 
-    def _decisions(self, basis: Basis) -> Iterator[tuple[slice, Batch, Tensor]]:
-        """Yield runs of this rank's scenarios, with the decisions (dates, strategies, n, ...) of ``basis`` on them.
+    def _decisions(self, basis: Basis, first: int = 0) -> Iterator[tuple[slice, Batch, Tensor]]:
+        """Yield runs of this rank's scenarios from the ``first``, with the decisions (dates, strategies, n, ...) of ``basis``.
 
         Each run's decisions overwrite the last one's.
         """
-        with torch.no_grad(), progress.bar("simulating", len(self.batch)) as bar:
-            one, at, buffer = self.batch[:1], 0, None
+        with torch.no_grad(), progress.bar("simulating", len(self.batch) - first) as bar:
+            one, at, buffer = self.batch[:1], first, None
             width = Walk(basis.select([0]), one.rows, one.like).step(one.state(0))[0].numel()
-            for piece in pieces(self.batch, len(basis), width):
+            for piece in pieces(self.batch[first:], len(basis), width):
                 buffer = simulate(basis, piece, None if buffer is None else buffer[:, :, : len(piece)])
                 yield slice(at, at + len(piece)), piece.double(), buffer
                 at += len(piece)
@@ -104,31 +105,39 @@ class Sample:
                 usable &= feasible(self.problem.allowed, decisions, piece)
             yield rows, piece, self.problem.keep(decisions.double(), piece), usable
 
-    def _kept(self, basis: Basis) -> Iterator[tuple[slice, Batch, Tensor]]:
-        """Yield runs of this rank's scenarios, with what is kept of each strategy on them."""
+    def _kept(self, basis: Basis, first: int) -> Iterator[tuple[slice, Batch, Tensor]]:
+        """Yield runs of this rank's scenarios from the ``first``, with what is kept of each strategy on them."""
         if self.problem.summary is not None and keeps_directly(basis, self.problem.keep, self.batch[:DIRECT_CHECK]):
             size = max(DIRECT_NUMBERS // (self.batch.dates * max(len(basis), self.problem.decision_size)), 1)
-            for rows in (slice(at, at + size) for at in range(0, len(self.batch), size)):
+            for rows in (slice(at, at + size) for at in range(first, len(self.batch), size)):
                 part = basis.parts[0].keep_directly(self.problem.keep, self.batch[rows])
                 assert part is not None
                 yield rows, self.batch[rows].double(), part
             return
-        for rows, piece, decisions in self._decisions(basis):
+        for rows, piece, decisions in self._decisions(basis, first):
             check_finite(decisions, basis.names, piece)
             if self.problem.allowed is not None and rows.start * decisions[:, :, 0].numel() <= AUDIT_DECISIONS:
                 worst_breach(self.problem.allowed, decisions, piece, basis.names)
             yield rows, piece, self.problem.keep(decisions.double(), piece)
 
-    def simulate(self, basis: Basis) -> tuple[Tensor, Tensor]:
+    def simulate(self, basis: Basis, bookmark: Bookmark | None = None) -> tuple[Tensor, Tensor]:
         """Return ``kept`` and ``alone`` for some strategies, refusing any that are not finite or not allowed."""
-        kept, device = None, self.batch.like.device
+        kept, first, device = None, 0, self.batch.like.device
         alone = torch.empty(len(self.measures), len(basis), len(self.batch), dtype=torch.float64, device=device)
-        for rows, piece, part in self._kept(basis):
+        done = None if bookmark is None else bookmark.open(basis.names, self.count)
+        if done is not None:
+            kept, first = allocate((len(basis), len(self.batch), *done[0].shape[2:]), device), done[0].shape[1]
+            kept[:, :first], alone[..., :first] = done
+        for rows, piece, part in self._kept(basis, first):
             if kept is None:
                 kept = allocate((len(basis), len(self.batch), *part.shape[2:]), device)
             kept[:, rows] = part
             for number, measure in enumerate(self.measures):
                 alone[number, :, rows] = self.problem.losses(measure, part, piece, basis.names)
+            if bookmark is not None and rows.stop < len(self.batch):
+                bookmark.move(kept[:, : rows.stop], alone[..., : rows.stop])
+        if bookmark is not None:
+            bookmark.close()
         assert kept is not None
         return kept, alone
 

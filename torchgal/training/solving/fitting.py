@@ -17,6 +17,7 @@ from torchgal.model import Problem, allows_mixing
 from torchgal.scenarios import Process, Scenarios, Source, Stream, derive_seed, stream
 from torchgal.scenarios.horizon import fewer_if_long
 from torchgal.training.recording.journal import Journal
+from torchgal.training.sampling.bookmark import Bookmark
 from torchgal.training.sampling.sample import Sample
 from torchgal.training.settings import Settings, affordable
 from torchgal.training.solving import bundle
@@ -112,7 +113,7 @@ class Fitter:
         held, sample = self._samples.pop(use, (None, None))
         if sample is None or held != key:
             sample = self._static = None  # they must not stay in memory beside the new one
-            sample = Sample(self.problem, basis, scenarios)
+            sample = Sample(self.problem, basis, scenarios, None if tilts else Bookmark(self.journal, use))
         elif (before := _members(sample.basis)) != (now := _members(basis)):
             places = {member: at for at, member in enumerate(before)}
             self._static = None
