@@ -40,6 +40,7 @@ def problem(seed, limits=storing, cash=with_a_spread, sign=1.0, advance=None):
 )
 def test_the_kernel_finds_the_best_move_and_its_overshoot(seed, terms, monkeypatch):
     moves, ahead = problem(seed, **terms)
+    moves.squares = ahead[1:].cos() if seed == 2 else None
     found = straight.best_if_straight(moves, ahead, wish=True, slopes=True)
     wish, worth = moves.best(ahead)
     assert torch.allclose(found.worth, worth) and torch.allclose(found.wish, wish)

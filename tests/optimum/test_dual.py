@@ -1,4 +1,5 @@
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,9 +10,10 @@ from scipy.optimize import linprog
 
 import torchgal as tg
 from experiments import textbook, truth
+from torchgal.basis.learned.surface import along
 from torchgal.dynamic import TableValue
 from torchgal.dynamic.levels import Grid, level_grids
-from torchgal.optimum import dual
+from torchgal.optimum import concave, dual
 from torchgal.optimum.concave import envelope, majorant
 from torchgal.optimum.pathwise import best_gains
 from torchgal.optimum.relaxation import Relaxation
@@ -30,7 +32,16 @@ def test_the_envelope_is_the_highest_chord_at_each_point(rows):
         [max(np.interp(x, [a, b], [row[a], row[b]]) for a in range(x + 1) for b in range(x, 6)) for x in range(6)]
         for row in rows
     ]
-    assert np.allclose(envelope(torch.tensor(rows, dtype=torch.float64)), chords, atol=1e-9)
+    for library in (concave.KERNELS.library, None):
+        with mock.patch.object(concave.KERNELS, "library", library):
+            assert np.allclose(envelope(torch.tensor(rows * 3, dtype=torch.float64)), chords * 3, atol=1e-9)
+
+
+@given(st.lists(st.lists(numbers, min_size=7, max_size=7), min_size=1, max_size=4))
+def test_the_compiled_cover_is_the_one_in_torch(rows):
+    known = torch.tensor(rows, dtype=torch.float64)
+    (compiled, bend), (stated, stated_bend) = concave.cover(known, known), concave.cover(known, known.clone())
+    assert torch.allclose(compiled, stated) and bend == pytest.approx(stated_bend, abs=1e-12)
 
 
 @given(st.lists(st.tuples(numbers, numbers), min_size=1, max_size=5))
@@ -67,6 +78,43 @@ def test_a_deliberately_bad_penalty_still_gives_a_bound(spoil):
     fitted = TableValue(SWING, PRICE, 0, levels=9)
     terms = Relaxation(SWING, PRICE, fitted.grids, lambda t, state: spoil(fitted.before(t, state))).sample(4096, 0)
     assert terms.mean() - 2.33 * terms.std() / 64 > OPTIMUM
+
+
+@pytest.mark.parametrize("finer", [7, 40])
+def test_a_wild_penalty_on_a_coarse_grid_costs_an_honest_strategy_nothing_on_a_finer_one(finer):
+    fitted = TableValue(SWING, PRICE, 0, levels=9)
+    coarse, fine = ([Grid(*grid.ends, points) for grid in fitted.grids] for points in (3, finer))
+
+    def wild(t, state):
+        return state["price"][:, None] * torch.tensor([1.0, -2.0, 3.0], dtype=torch.float64)
+
+    relaxation = Relaxation(SWING, PRICE, coarse, wild, finer=fine)
+    terms = relaxation.sample(2048, 0)
+    assert terms.mean() - 2.33 * terms.std() / 45 > OPTIMUM
+
+    def follow(batch, charges):  # a schedule that passes between the points of both grids
+        levels = [torch.full((1, len(batch)), 1.7 * max(t - 1, 0), dtype=torch.float64) for t in range(7)]
+        zero = torch.zeros(len(batch), finer, dtype=torch.float64)
+        return sum(along(charges[t](zero), levels[t], *fine[t].ends)[0] for t in charges)
+
+    with mock.patch.object(relaxation, "_solve", follow):
+        paid = relaxation.sample(4096, 0)
+    assert paid.std() > 1 and abs(paid.mean()) < 4 * paid.std() / 64
+
+
+@pytest.mark.parametrize("least", [30, 29.63])
+def test_a_horizon_with_no_room_for_a_fine_grid_still_gets_a_tight_bound(least, monkeypatch):
+    market, terms = (
+        tg.MeanReverting(20, 0.7, 4, 90, 90),
+        {"strike": 20, "max_rate": 1, "max_total": 50, "first_date": 1},
+    )
+    problem = tg.problems.swing(market, min_total=least, **terms)[0]
+    best = truth.swing(truth.mean_reverting(20, 0.7, 4, 90, 90), unit=1.0, min_rate=0, min_total=30, **terms)
+    monkeypatch.setattr(TableValue, "most_levels", 21)
+    fitted = TableValue(problem, market, 0, levels=21)
+    found = dual._relaxation(fitted, market).sample(64, 0)
+    assert max(grid.points for grid in fitted.grids) == 21
+    assert best <= found.mean() + 2.33 * found.std() / 8 <= 1.025 * best
 
 
 def test_any_penalty_has_mean_zero_for_a_strategy_that_has_no_choice():

@@ -41,6 +41,8 @@ HELD_LEVELS = 2**20
 """A long horizon has fewer levels, so that dates × levels stay below this, and its tables fit in memory."""
 LATTICE_PATHS, LATTICE_DATES = 32, 48
 """On this many, at about this many dates, the problem is tried for being straight between the points of a lattice."""
+FINE_STEPS = 4
+"""A finer grid has at most about this many cells to the largest move of one date."""
 HAIR = 1e-11
 """A level may miss its aim by this share of the largest, through rounding."""
 
@@ -77,12 +79,16 @@ def moves_at(problem: Problem, t: int, seen: Seen, level: Tensor, after: Grid) -
     return Moves(problem.interval, t, seen, level, problem.cash, -problem.reported.sign, after.ends, after.points)
 
 
+def _some_dates(batch: Batch) -> list[int]:
+    return torch.linspace(0, batch.dates - 1, LATTICE_DATES).round().long().unique().tolist()
+
+
 def _straight_between(problem: Problem, batch: Batch, grids: list[Grid]) -> bool:
     """Say whether moves lead from grid points to grid points, and they and their gains are straight in between.
 
     Then the value of the mean is straight between the points too, and a finer grid would add nothing.
     """
-    for t in torch.linspace(0, batch.dates - 1, LATTICE_DATES).round().long().unique().tolist():
+    for t in _some_dates(batch):
         halves = Grid(grids[t].low, grids[t].high, 2 * grids[t].points - 1)
         moves = moves_at(problem, t, batch.seen(t), halves.levels(len(batch)), grids[t + 1])
         corners, landings = moves.corners
@@ -129,12 +135,33 @@ class GridValue(ValueToGo):
         wide = design_paths(source, seed, WIDE_PATHS if source.dates <= MANY_DATES else RANGE_PATHS, WIDE_STRETCH)
         self.convex, points = allows_mixing(problem, source), levels // self.coarsening
         most = min(self.most_levels, max(HELD_LEVELS // source.dates, points))
-        self.grids = level_grids(self.interval, wide[:RANGE_PATHS], points, most, self.convex)
-        lattice = lattice_grids(self.grids) if self.convex and not self.aversion else None
-        if lattice is not None and _straight_between(problem, wide[:LATTICE_PATHS], lattice):
-            self.grids = lattice
+        self.grids = self._grids(wide[:RANGE_PATHS], points, most)
+        self.crowded = wide[:RANGE_PATHS] if max(grid.points for grid in self.grids) >= most else None
+        """If the grids had no room to resolve a date's moves, the paths on which they were laid."""
         self._prepare(wide, CELLS // sum(grid.points for grid in self.grids))
         self._fit(brief or Brief())
+
+    def _grids(self, paths: Batch, points: int, most: int) -> list[Grid]:
+        grids = level_grids(self.interval, paths, points, most, self.convex)
+        lattice = lattice_grids(grids) if self.convex and not self.aversion else None
+        return (
+            lattice
+            if lattice is not None and _straight_between(self.problem, paths[:LATTICE_PATHS], lattice)
+            else grids
+        )
+
+    def finer_grids(self, most: int) -> list[Grid] | None:
+        """Return grids of up to ``most`` levels that resolve a date's moves, if these do not and such grids are quick to use."""
+        if self.crowded is None or not self.convex:
+            return None
+        few, points, largest = self.crowded[:LATTICE_PATHS], max(grid.points for grid in self.grids), 0.0
+        for t in _some_dates(few):
+            moves = moves_at(self.problem, t, few.seen(t), self.grids[t].levels(len(few)), self.grids[t + 1])
+            if not moves.is_straight():
+                return None
+            largest = max(largest, moves.reach())
+        most = int(min(most, FINE_STEPS * points / largest)) if largest else 0
+        return self._grids(self.crowded, 2, most) if most > points else None
 
     @torch.no_grad()
     def _fit(self, brief: Brief) -> None:

@@ -116,7 +116,12 @@ class TableValue(GridValue):
         return self._values[t]
 
     def _best(self, moves: Moves, ahead: Tensor, slopes: bool) -> tuple[Best, int | None]:
-        """Return the best moves, with their ``end_slopes`` if those are wanted, and the rounds of the search."""
+        """Return the best moves, with their ``end_slopes`` if those are wanted, and the rounds of the search.
+
+        Straight lines between levels that lie many moves apart would blur the level at every date, so those get parabolas.
+        """
+        if self.crowded is not None and self.convex:
+            moves.squares = parabolas(torch.arange(len(ahead), dtype=torch.float64), ahead)[2]
         if (best := best_if_straight(moves, ahead, wish=True, slopes=slopes)) is not None:
             return best, 0
         rounds = self._search(moves)

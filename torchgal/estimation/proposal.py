@@ -29,6 +29,8 @@ TREND_SCALE = 3.5
 """A factor's sum of shocks is widened by this much, so that seven standard deviations become two."""
 BURST_SHARE = 0.6
 """The share of stressed scenarios that get a burst, as there are several lengths to cover; the rest get a trend."""
+CACHED_SHOCKS, FEWEST_AT_ONCE = 2**17, 32
+"""Ratios are found for about this many shocks at a time, so that temporaries stay in the cache."""
 
 
 class Stress:
@@ -55,7 +57,10 @@ class Stress:
 
         Widening k normal numbers z by s gives the ratio exp(|z|² (1 − s⁻²) / 2) / sᵏ, which is averaged over the stresses.
         """
+        size = max(CACHED_SHOCKS // shocks[:, 0].numel(), FEWEST_AT_ONCE)
+        return torch.cat([self._log_ratio(some) for some in shocks.split(size, dim=1)])
 
+    def _log_ratio(self, shocks: Tensor) -> Tensor:
         def widened(squares: Tensor, count: int, scale: float, share: float) -> Tensor:
             each = squares * (1 - scale**-2) / 2 - count * math.log(scale)
             return each.logsumexp(dim=0) + math.log(share / len(each))
@@ -94,8 +99,8 @@ class Tilted(Stream):
         assert isinstance(process, Process)
         shocks = self.precision.cast(noise.independent(self.seed, start, stop, process.draws, process.factors))
         # One uniform number picks each draw's component; the last three pick a stress's place and kind, and the part.
-        uniforms = noise.independent(self.seed + 1, start, stop, process.draws + 3, 1)[..., 0].double()
-        uniforms = torch.special.ndtr(uniforms).clamp_(max=1 - 1e-12).to(device)
+        uniforms = noise.independent(self.seed + 1, start, stop, process.draws + 3, 1)[..., 0]
+        uniforms = torch.special.ndtr(uniforms[0 if self.tilts else -3 :].double()).clamp_(max=1 - 1e-12).to(device)
         learned = [(1 - self.plain - self.stress) / max(len(self.tilts), 1)] * len(self.tilts)
         shares = uniforms.new_tensor([self.plain, self.stress, *learned])
         part = torch.bucketize(uniforms[-1], shares.cumsum(dim=0)[:-1])

@@ -23,6 +23,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgal.basis.learned.moves import read
 from torchgal.basis.learned.surface import locate
 from torchgal.dynamic.levels import Grid
 from torchgal.optimum.cells import highest_ends
@@ -39,6 +40,17 @@ class Surprise:
 
     def __call__(self, value: Tensor) -> Tensor:
         return value - self.amount
+
+
+@dataclass(frozen=True)
+class RefinedSurprise:
+    """A ``Surprise`` for values on a finer grid with the same ends. It is linear in the ``amount``, so its mean stays zero."""
+
+    amount: Tensor
+
+    def __call__(self, value: Tensor) -> Tensor:
+        place = torch.linspace(0, self.amount.shape[1] - 1, value.shape[1], dtype=value.dtype)[:, None]
+        return read(self.amount.T.neg().contiguous(), place).add_(value.T).T
 
 
 @dataclass

@@ -1,16 +1,33 @@
 """Upper bounds for concave functions that are known only at some points. Rows are functions on an even grid."""
 
+from pathlib import Path
+
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
+from torchgal.native import Kernels
+
+KERNELS = Kernels("concave", Path(__file__).with_suffix(".c"), envelope="piippp", cover="piipp")
+LANES = 8
+"""As in concave.c."""
+
 
 def envelope(rows: Tensor) -> Tensor:
     """Return the least concave functions that lie on or above ``rows`` (functions, points)."""
-    slopes = rows.diff(dim=1)
-    if slopes.shape[1] < 2:
+    count, points = rows.shape
+    if points < 3:
         return rows
+    if rows.dtype == torch.float64 and KERNELS.take(rows):
+        room, corners, out = (
+            rows.new_empty(LANES, points),
+            torch.empty(points, dtype=torch.long),
+            rows.new_empty(points, count),
+        )
+        KERNELS.call("envelope", rows.T, points, count, room, corners, out)
+        return out.T
+    slopes = rows.diff(dim=1)
     # One isotonic regression serves all rows, once each is set below the one before it.
     top, bottom = slopes.amax(dim=1, keepdim=True), slopes.amin(dim=1, keepdim=True)
     offset = top + (top - bottom).cumsum(dim=0) - (top - bottom)
@@ -40,3 +57,17 @@ def majorant(lower: Tensor, upper: Tensor, middles: Tensor) -> Tensor:
     rise = (2 * middles - lower[:, 1:] - lower[:, :-1]).clamp(min=0)
     edge = torch.zeros_like(rise[:, :1])
     return upper + torch.maximum(torch.cat([rise, edge], dim=1), torch.cat([edge, rise], dim=1))
+
+
+def cover(lower: Tensor, upper: Tensor) -> tuple[Tensor, float]:
+    """Return the ``majorant`` of functions between ``lower`` and ``upper`` at the grid's points and halfway between them.
+
+    The number is the largest second difference that they must have, which is zero at most if they are concave.
+    """
+    count, points = len(lower), (lower.shape[1] + 1) // 2
+    if lower is upper and lower.dtype == torch.float64 and KERNELS.take(lower):
+        bends, out = lower.new_empty(count), lower.new_empty(points, count)
+        KERNELS.call("cover", lower.T, points, count, bends, out)
+        return out.T, float(bends.max())
+    bend = float((lower[:, 2:] + lower[:, :-2] - 2 * upper[:, 1:-1]).max().clamp(min=0))
+    return majorant(lower[:, ::2], upper[:, ::2], upper[:, 1::2]), bend

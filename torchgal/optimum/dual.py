@@ -24,6 +24,8 @@ from torchgal.scenarios.horizon import LONG
 
 LEVELS = 257
 """The bound pays for every error of the grid, so its grid is finer than a policy's. A tilt or a long horizon has half."""
+MOST_FINE_LEVELS, FINE_CELLS = 2**13, 2**26
+"""Where that is coarser than a date's moves, paths are solved on up to so many levels, and so many levels × dates."""
 PRECISION = 3e-4
 """A pilot sets the number of paths for this relative standard error, as far as ``WORK`` allows."""
 FEWEST_PATHS, USUAL_PATHS, MOST_PATHS = 128, 1024, 2**15
@@ -76,8 +78,9 @@ class Dual(Method):
         assert relaxation is not None
         problem, count = relaxation.problem, _paths(relaxation, measure, seed, request)
         losses = -relaxation.sample(count, seed, "dual")
-        priced = [(problem.reported, 1.0), *chosen.prices]
-        upside = rare_upside(problem, process, priced, relaxation.draws(len(losses)), seed)
+        draws, chosen = relaxation.draws(len(losses)), replace(chosen, relaxation=None)
+        del relaxation  # a long horizon's tables make room for the stressed scenarios
+        upside = rare_upside(problem, process, [(problem.reported, 1.0), *chosen.prices], draws, seed)
         # An exact charge gives every path the same value, so here equal values are no cause for doubt.
         optimum = average(measure, losses, torch.ones_like(losses), "dual", as_money=True, upside=upside)
         for note in chosen.notes:
@@ -180,6 +183,7 @@ def _relaxation(fitted: GridValue, process: Process) -> Relaxation:
         branches,
         fitted.mean_before,
         fitted.width,
+        None if fitted.aversion else fitted.finer_grids(min(MOST_FINE_LEVELS, FINE_CELLS // process.dates)),
     )
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgal.basis.learned.moves import MOST_CANDIDATES, MOST_UNITS, NEAR, Moves
+from torchgal.basis.learned.straight import best_if_straight
 from torchgal.basis.learned.surface import golden_search
 from torchgal.dynamic.backward import moves_at
 from torchgal.dynamic.levels import Grid, extremes, level_grids, unforeseen
@@ -14,7 +15,7 @@ from torchgal.errors import InputError
 from torchgal.feasible import Interval
 from torchgal.model import Problem
 from torchgal.optimum.cells import bound_by_cells
-from torchgal.optimum.concave import envelope, majorant, peak_bound
+from torchgal.optimum.concave import cover, envelope, peak_bound
 from torchgal.optimum.trials import best_losses, check_no_fixed_cost
 from torchgal.scenarios import Batch, Source, stream
 
@@ -85,6 +86,11 @@ def _by_sections(moves: Moves, ahead: Tensor, noise: float) -> tuple[Tensor, Ten
     return torch.maximum(top, worths[1]), torch.maximum(top, peak_bound(points, worths))
 
 
+def _size(values: Tensor) -> float:
+    low, high = values.aminmax()
+    return float(high.maximum(-low))
+
+
 def _by_concavity(problem: Problem, t: int, batch: Batch, grid: Grid, after: Grid, ahead: Tensor) -> Tensor:
     """Return a bound (n, levels) on the best gain from date t on, given a bound ``ahead`` of the decision.
 
@@ -93,14 +99,17 @@ def _by_concavity(problem: Problem, t: int, batch: Batch, grid: Grid, after: Gri
     """
     ahead = envelope(ahead).T.contiguous()
     moves = moves_at(problem, t, batch.seen(t), Grid(*grid.ends, 2 * grid.points - 1).levels(len(batch)), after)
-    noise = ROUNDING * float(ahead.abs().max())
-    if moves.count() <= MOST_CANDIDATES and moves.is_straight():
-        lower = upper = moves.best_worth(ahead)
+    noise = ROUNDING * _size(ahead)
+    if (best := best_if_straight(moves, ahead)) is not None:
+        lower = upper = best.worth.T
+    elif moves.count() <= MOST_CANDIDATES and moves.is_straight():
+        lower = upper = moves.best_worth(ahead).T
     else:
-        lower, upper = _by_sections(moves, ahead, noise)
-    if not (lower[2:] + lower[:-2] - 2 * upper[1:-1]).max() <= 10 * (noise + ROUNDING * float(lower.abs().max())):
+        lower, upper = (bound.T for bound in _by_sections(moves, ahead, noise))
+    values, bend = cover(lower, upper)
+    if not bend <= 10 * (noise + ROUNDING * _size(values.T)):  # NaN fails too
         raise _not_convex(t)
-    return majorant(lower[::2].T, upper[::2].T, upper[1::2].T)
+    return values
 
 
 def _by_listing(problem: Problem, t: int, batch: Batch, grid: Grid, after: Grid, ahead: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from torchgal.dynamic.levels import Grid
 from torchgal.errors import InputError
 from torchgal.model import Problem
 from torchgal.optimum.averages import unweighted
-from torchgal.optimum.charges import Surprise, TiltedSurprise, tilted_pick
+from torchgal.optimum.charges import RefinedSurprise, Surprise, TiltedSurprise, tilted_pick
 from torchgal.optimum.pathwise import CACHED_LEVELS, Charge, best_gains
 from torchgal.scenarios import Batch, Process, State, generator, observe
 from torchgal.scenarios.branching import Branches, branch, odd_share
@@ -47,6 +47,7 @@ class Relaxation:
 
     With an ``aversion``, paths are drawn under a law that is tilted against ``rule``. ``mean(t, branches)`` is a quicker
     way to the guess's mean over each parent's branches, of which each takes temporaries of ``width(t)`` numbers.
+    Without an ``aversion``, paths can be solved on ``finer`` grids with the same ends.
     """
 
     problem: Problem
@@ -59,6 +60,7 @@ class Relaxation:
     branches: int = BRANCHES
     mean: Callable[[int, Branches], Tensor] | None = None
     width: Callable[[int], int] | None = None
+    finer: list[Grid] | None = None
     slacks: dict[int, float | None] = field(default_factory=dict, init=False)
     """By how much the bound on a path usually exceeds the guess at each date, under a tilt."""
 
@@ -124,10 +126,10 @@ class Relaxation:
         return after, TiltedSurprise(ratio, left, right, cell, guess, self.slacks.get(t)), ratios
 
     def _charge(self, t: int, variables: State, parts: list[Tensor]) -> Charge:
-        return Surprise(self.value(t, variables) - parts[0])
+        return (RefinedSurprise if self.finer else Surprise)(self.value(t, variables) - parts[0])
 
     def _solve(self, batch: Batch, charges: dict[int, Charge]) -> Tensor:
-        return best_gains(self.problem, batch, self.grids, charges, self.convex)
+        return best_gains(self.problem, batch, self.finer or self.grids, charges, self.convex)
 
     @torch.no_grad()
     def chunk(self, count: int, random: torch.Generator) -> Tensor:

@@ -47,7 +47,7 @@ void read_table(const double *knots, count size, const float *table, count level
     }
 }
 
-/* Fits parabolas (3, cells, levels) through values (knots, levels), with the smaller curvature of each cell's ends. */
+/* Fits parabolas (3, cells, levels) through values (knots, levels), with the harmonic mean of the curvatures at their ends. */
 void parabolas(const double *knots, count size, const double *values, count levels, double *restrict out) {
     const count plane = (size - 1) * levels;
     memcpy(out, values, plane * sizeof *out);
@@ -64,8 +64,7 @@ void parabolas(const double *knots, count size, const double *values, count leve
             const double rise = row[levels + l] - row[l];
             const double left = (rise - before * (row[l] - row[l - levels])) * to_left;
             const double right = (after * (row[2 * levels + l] - row[levels + l]) - rise) * to_right;
-            const double lower = left < right ? left : right, higher = left < right ? right : left;
-            square[l] = (lower > 0 ? lower : 0) + (higher < 0 ? higher : 0);
+            square[l] = left * right > 0 ? 2 * left * right / (left + right) : 0;
             linear[l] = rise - square[l];
         }
     }

@@ -47,7 +47,7 @@ def parabolas(knots: Tensor, values: Tensor) -> Tensor:
     """Return each cell's polynomial in the place within it, (3, cells, levels), through ``values`` (knots, levels).
 
     Straight lines between knots would add a little variance at every date, which adds up over a year. A cell takes the
-    smaller of the curvatures at its two ends, or none if they disagree (the minmod limiter), so that a kink does not
+    harmonic mean of the curvatures at its two ends, or none if they disagree (van Leer's limiter), so that a kink does not
     ring. The two outer cells are straight, and go on beyond the knots.
     """
     (size, levels), values = values.shape, values.double()
@@ -60,7 +60,7 @@ def parabolas(knots: Tensor, values: Tensor) -> Tensor:
     if len(rise) > 2:
         curvature = (rise / width).diff(dim=0) / (width[1:] + width[:-1])
         left, right = curvature[:-1], curvature[1:]
-        square[1:-1] = torch.minimum(left, right).clamp(min=0) + torch.maximum(left, right).clamp(max=0)
+        square[1:-1] = (2 * left * right / (left + right)).where(left * right > 0, 0.0)
         square *= width.square()
     return torch.stack([values[:-1], rise - square, square])
 

@@ -77,7 +77,8 @@ def landing(allowed: Interval, t: int, seen: Any, level: Tensor, action: Tensor)
 class Moves:
     """What can be done at date ``t`` from each ``level`` (levels, n), where ``sign`` makes a gain of ``cash``.
 
-    The level after the decision has a grid of ``points`` between ``ends``.
+    The level after the decision has a grid of ``points`` between ``ends``. The value ahead is straight between them,
+    unless ``squares`` (cells, n) give it a parabola's term in each cell.
     """
 
     allowed: Interval
@@ -88,6 +89,7 @@ class Moves:
     sign: float
     ends: tuple[float, float]
     points: int
+    squares: Tensor | None = None
 
     def __post_init__(self) -> None:
         self._set_limits(*spans(self.allowed, self.t, self.seen, self.level))
@@ -133,9 +135,16 @@ class Moves:
         """Return the ``cash_flows`` as gains."""
         return self.cash_flows(actions) if self.sign > 0 else -self.cash_flows(actions)
 
+    def _read(self, ahead: Tensor, place: Tensor) -> Tensor:
+        if self.squares is None:
+            return read(ahead, place)
+        cell = place.clamp(0, self.points - 2).floor_()
+        square = self.squares.gather(0, cell.long().expand(-1, ahead.shape[1]))
+        return read(ahead, place).addcmul_(square, (place - cell) * (place - cell - 1))
+
     def worth(self, action: Tensor, ahead: Tensor) -> Tensor:
         """Return an action's gain plus the value ``ahead`` (points, n) where it lands."""
-        return read(ahead, self.place(action)).add_(self._cash(self.level, action), alpha=self.sign)
+        return self._read(ahead, self.place(action)).add_(self._cash(self.level, action), alpha=self.sign)
 
     def is_straight(self) -> bool:
         """Say whether the gain and the next level are straight on either side of doing nothing, by their midpoints."""
@@ -179,14 +188,18 @@ class Moves:
         between = rest.addcmul(shares[0], high - rest).addcmul_(shares[1], low - rest)
         return torch.cat([actions, between.clamp_(low, high)]), torch.cat([landings, nodes])
 
+    def reach(self) -> float:
+        """Return the most cells of the next grid that lie between the limits."""
+        landings = self.corners[1]
+        return float((landings[2] - landings[0]).abs().max())
+
     def count(self) -> float:
         """Return about how many ``candidates`` there are."""
-        landings = self.corners[1]
-        return 2 + float((landings[2] - landings[0]).abs().max())
+        return 2 + self.reach()
 
     def worths(self, actions: Tensor, landings: Tensor, ahead: Tensor) -> Tensor:
         """Return the ``worth`` (K, levels, n) of each of some actions, given their ``landings``."""
-        return read(ahead, landings.flatten(0, 1)).unflatten(0, landings.shape[:2]).add_(self.gains(actions))
+        return self._read(ahead, landings.flatten(0, 1)).unflatten(0, landings.shape[:2]).add_(self.gains(actions))
 
     def _blocks(self) -> Iterator[tuple[Tensor, ...]]:
         size = max(CACHED_NUMBERS // self.level.numel(), 1)

@@ -13,7 +13,7 @@ enum { LOW, REST, HIGH, LOWER, UPPER };
 
 /* One level's actions and their landings, which lie `levels` apart, and their cash in n scenarios. */
 typedef struct {
-    const double *actions, *landings, *cash, *ahead;
+    const double *actions, *landings, *cash, *ahead, *squares;
     count levels, points, n;
     double sign;
 } Level;
@@ -48,6 +48,7 @@ static inline void worth_of(Level at, Move move, double *restrict out) {
     const double *below = at.ahead + cell * at.n, *above = below + at.n;
     for (count i = 0; i < at.n; i++)
         out[i] = (below[i] + across * (above[i] - below[i])) + (idle * rest[i] + own * end[i]);
+    for (count i = 0; at.squares && i < at.n; i++) out[i] += across * (across - 1) * at.squares[cell * at.n + i];
 }
 
 /* Takes a move in the scenarios where it is better than the best so far. */
@@ -80,14 +81,14 @@ static int is_straight(const double *values, count size, double scale) {
 }
 
 /* Finds the best worth `top` and any `wish`, each (levels, n), given actions and landings (5, levels), cash
- * (5, levels, n) and the value ahead (points, n). Any `slopes` (2, levels, n) are the rises in worth over the first and
- * the last share `nudge` of the actions. It returns 0, and finds nothing, unless the moves are straight. */
+ * (5, levels, n), the value ahead (points, n) and any `squares` in its cells. Any `slopes` (2, levels, n) are the rises in
+ * worth over the first and the last share `nudge` of the actions. It returns 0 unless the moves are straight. */
 int best_straight(const double *actions, const double *landings, const double *cash, double sign, count levels, count n,
-                  const double *ahead, count points, double nudge, double *worth, double *top, double *wish,
-                  double *slopes) {
+                  const double *ahead, const double *squares, count points, double nudge, double *worth, double *top,
+                  double *wish, double *slopes) {
     if (!is_straight(landings, levels, 1) || !is_straight(cash, levels * n, 0)) return 0;
     for (count level = 0; level < levels; level++) {
-        const Level at = {actions + level, landings + level, cash + level * n, ahead, levels, points, n, sign};
+        const Level at = {actions + level, landings + level, cash + level * n, ahead, squares, levels, points, n, sign};
         const double rest = at.actions[REST * levels], from = at.landings[REST * levels];
         double *best = top + level * n, *own = wish ? wish + level * n : 0;
         worth_of(at, (Move){HIGH, 0, from}, best);

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgal.basis.learned.moves import Moves
 from torchgal.native import Kernels
 
-KERNELS = Kernels("straight", Path(__file__).with_suffix(".c"), best_straight="pppdiipidpppp", overshoot="ppiiddp")
+KERNELS = Kernels("straight", Path(__file__).with_suffix(".c"), best_straight="pppdiippidpppp", overshoot="ppiiddp")
 NUDGE = 1e-3
 """The pressure against a limit is measured over this share of the range of actions."""
 LEAST_FALL = 1e-4
@@ -34,6 +34,7 @@ def best_if_straight(moves: Moves, ahead: Tensor, wish: bool = False, slopes: bo
     """
     (levels, count), corners = moves.level.shape, [moves.low, moves.rest, moves.high]
     alike = all(each.shape == (levels, 1) for each in corners) and ahead.shape == (moves.points, count)
+    alike &= moves.squares is None or (moves.squares.shape, moves.squares.dtype) == (ahead[1:].shape, torch.float64)
     if not alike or moves.allowed.unit is not None or not KERNELS.take(ahead, *corners):
         return None
     actions = (_FIVE @ torch.cat(corners, dim=1).T)[..., None]
@@ -45,7 +46,7 @@ def best_if_straight(moves: Moves, ahead: Tensor, wish: bool = False, slopes: bo
         ahead.new_empty(levels, count) if wish else None,
         ahead.new_empty(2, levels, count) if slopes else None,
     )
-    given = actions, landings, cash, moves.sign, levels, count, ahead, moves.points, NUDGE
+    given = actions, landings, cash, moves.sign, levels, count, ahead, moves.squares, moves.points, NUDGE
     return best if KERNELS.call("best_straight", *given, ahead.new_empty(count), *best) else None
 
 

@@ -13,6 +13,7 @@ from torchgal.dynamic import CutValue, GridValue, suited
 from torchgal.estimation import Target
 from torchgal.model import check_problem
 from torchgal.scenarios import Batch, Process
+from torchgal.scenarios.horizon import fewer_if_long
 from torchgal.training.growth.columns import WORTHWHILE, candidate
 from torchgal.training.growth.sources import proposers
 from torchgal.training.solving.fitting import Fitter, Mix
@@ -22,7 +23,7 @@ FIRST_DECISIONS = 2**24
 SCENARIO_COST = 32
 """...where drawing a scenario counts as this many strategies..."""
 FIRST_SCENARIOS = (256, 4096)
-"""...and has between this many scenarios."""
+"""...and has between this many scenarios, or fewer on a very long horizon."""
 UNOPPOSED = 4
 """With no rival the sample only checks the rule and gives a rough figure, so it takes this many times less work."""
 GROWTH = 4
@@ -74,7 +75,8 @@ def race(fitter: Fitter, rules: Basis, probe: Batch) -> tuple[Fitter, Mix] | Non
     decisions = FIRST_DECISIONS if len(rules) else FIRST_DECISIONS // UNOPPOSED
     work = max(len(rules) + SCENARIO_COST, (len(rules) + 1) * fitter.problem.decision_work)
     affordable = decisions // (fitter.source.dates * work)
-    count = min(max(2 ** (affordable.bit_length() - 1), FIRST_SCENARIOS[0]), FIRST_SCENARIOS[1])
+    fewest = fewer_if_long(FIRST_SCENARIOS[0], fitter.source.dates)
+    count = min(max(1 << max(affordable.bit_length() - 1, 0), fewest), FIRST_SCENARIOS[1])
     while count < fitter.settings.scenarios:
         heat, step = fitter.on_fewer(count), f"race {count}"
         mix = heat.fit(step, rules + part, [])
