@@ -36,6 +36,11 @@ class Locator(NamedTuple):
         if count < 2:
             return torch.zeros(len(inputs), 1, dtype=torch.long), torch.ones(len(inputs), 1, dtype=torch.float64)
         points = inputs.cpu().double() @ self.projection
+        if points.shape[1] == 1:
+            ordered, order = self.centres[:, 0].sort(stable=True)
+            left = torch.searchsorted(ordered[1:-1], points)
+            share = ((points - ordered[left]) / ordered.diff()[left]).nan_to_num(0.0).clamp(-1, 2)
+            return order[torch.cat([left, left + 1], dim=1)], torch.cat([1 - share, share], dim=1)
         nodes = torch.cdist(points, self.centres).topk(count, largest=False).indices
         first = self.centres[nodes[:, 0]]
         steps, away = self.centres[nodes[:, 1:]] - first[:, None], (points - first)[..., None]

@@ -71,22 +71,26 @@ class Today:
     def values(self, states: Array, nodes: Index) -> Array:
         """Return each scenario's cost to go and its slopes, (scenarios, 1 + state); NaN where nothing is allowed."""
         order = _by_node(nodes)
-        answer = solve(
-            self.program, states.take(order, axis=0), order, self.cuts, nodes[order], points=False, confirm=False
-        )
+        return _unsorted(self._values(states, order, nodes[order]), order)
+
+    def _values(self, states: Array, rows: Index, nodes: Index) -> Array:
+        answer = solve(self.program, states.take(rows, axis=0), rows, self.cuts, nodes, points=False, confirm=False)
         table = np.concatenate([answer.bounds[:, None], answer.slopes], axis=1)
         table[answer.status != SOLVED] = np.nan
-        return _unsorted(table, order)
+        return table
 
     def smooth_values(self, states: Array) -> Array:
         """Return ``values``, interpolated between the nodes, so that they do not jump with what is seen."""
-        return np.sum(
-            [weight[:, None] * self.values(states, nodes) for nodes, weight in zip(*self._around, strict=True)], axis=0
-        )
+        order, nodes, weights = self._around
+        table = _unsorted(self._values(states, order % len(states), nodes), order)
+        return (weights * table.reshape(len(weights), len(states), -1)).sum(axis=0)
 
     @cached_property
-    def _around(self) -> list[Any]:
-        return [each.T.numpy() for each in self.locator.around(self.known)]
+    def _around(self) -> tuple[Index, Index, Array]:
+        """The order in which to solve each neighbour of each scenario, their nodes in that order, and their weights."""
+        nodes, weights = (each.T.numpy() for each in self.locator.around(self.known))
+        order = _by_node(nodes.ravel())
+        return order, nodes.ravel()[order], weights[..., None]
 
 
 class CutRule(Learned, Valuation):

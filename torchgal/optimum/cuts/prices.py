@@ -79,7 +79,7 @@ class DualPolicy:
             law, ahead = branches.probabilities.numpy(), self.rule.on(t, observe(branches.states))
             near = master(charged(program, prices), state - self.trust, state + self.trust)
             near = replace(viable.restrict(replace(near, next=near.next[len(kinks) :]), seen), next=near.next)
-            found = split(near, state, partial(_values, ahead, law), law, kinks, prices)
+            found = split(near, state, partial(_values, program, ahead, law), law, kinks, prices)
             total += _least(charged(program, prices, found.mean), count, t - 1)
             taken, ratio = branches.pick(random, odd_share(self.process))
             pick, ratios = taken.numpy(), ratios * ratio
@@ -98,8 +98,12 @@ class DualPolicy:
         return torch.column_stack([torch.from_numpy(total), ratios])
 
 
-def _values(today: Today, law: Array, states: Array) -> tuple[Array, Array]:
-    """Return each branch's cost to go and its slopes. A branch that has no solution takes the mean of the others."""
+def _values(before: Program, today: Today, law: Array, states: Array) -> tuple[Array, Array]:
+    """Return each branch's cost to go and its slopes. A branch that has no solution takes the mean of the others.
+
+    A trial state may lie a rounding beyond the bounds of the date ``before``, where no branch would have one.
+    """
+    states = states.clip(before.low[:, before.next], before.high[:, before.next])
     table = today.smooth_values(states.repeat(law.shape[1], axis=0)).reshape(*law.shape, -1)
     if (failed := np.isnan(table[..., :1])).any():
         mass = law[..., None] * ~failed
