@@ -1,5 +1,7 @@
 """Progress bars for long work."""
 
+from collections.abc import Iterator
+
 from tqdm import tqdm
 
 from torchgal import ranks
@@ -11,3 +13,11 @@ def bar(what: str, total: int | None, unit: str = "scenario") -> tqdm:
     return tqdm(
         desc=what, total=total, unit=unit, unit_scale=unit == "scenario", delay=0.5, leave=False, disable=hidden
     )
+
+
+def each(what: str, numbers: range, unit: str) -> Iterator[int]:
+    """Yield the ``numbers`` under a bar."""
+    with bar(what, len(numbers), unit) as shown:
+        for number in numbers:
+            yield number
+            shown.update()

@@ -34,7 +34,7 @@ def model_of(formula, place, calls):
     def date(t, seen, m):
         calls.append(t)
         numbers = dict.fromkeys(PLACES, 1.0) | {place: formula(seen.price)}
-        stock, bought = m.state("stock", 0.0), m.decision("bought", low=-math.inf, high=numbers["bound"])
+        stock, bought = m.state("stock", 0.0, high=2.5), m.decision("bought", low=-math.inf, high=numbers["bound"])
         m.next(stock, stock + numbers["coefficient"] * bought + numbers["constant"])
         return numbers["price"] * bought + (stock - numbers["kink"]).abs()
 
@@ -78,3 +78,13 @@ def test_money_keeps_its_slope_in_what_is_seen():
     ones = torch.ones(1, 5, 1).double()
     linear.cost(1, Seen({"price": price}), ones, 2 * ones).sum().backward()
     torch.testing.assert_close(price.grad[0], torch.tensor([1 - 2 / 0.9, 1], dtype=torch.float64).expand(5, 2))
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_the_kernel_judges_decisions_as_torch_does(place):
+    stage = tg.Linear(model_of(AFFINE["a sum"], place, []), MARKET).stage(1, Seen({"price": WILD[None]}))
+    state, decision = torch.randn(2, 40, 5, 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    state[0, 0], decision[1, 1] = math.nan, 1e6
+    traced = state.clone().requires_grad_()  # the kernel leaves gradients to torch
+    for judge in (stage.breach, lambda *both: stage.after(stage.point(*both))):
+        torch.testing.assert_close(judge(state, decision), judge(traced, decision), rtol=1e-12, atol=0, equal_nan=True)

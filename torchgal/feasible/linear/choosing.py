@@ -83,7 +83,7 @@ class Choice:
         stage, whole = self.stage, len(places) == self.stage.low.shape[1]
         low, high = (bound if whole else bound[:, places] for bound in (stage.low, stage.high))
         wishes = torch.minimum(torch.maximum(wishes, low), high)
-        if not math.isfinite(wishes.detach().sum() + state.detach().sum()):
+        if not math.isfinite(wishes.sum().item() + state.sum().item()):
             raise InputError(
                 f"a wish at date {self.t} is not finite; look in its rule for 0/0, or give the decision bounds"
             )
@@ -106,15 +106,14 @@ class Choice:
             moved = torch.from_numpy(points[:, stage.decided])
         return wishes.index_put((open_,), moved) if whole else moved.reshape(*state.shape[:2], -1)
 
-    @torch.no_grad()
     def _granted(self, state: Tensor, decision: Tensor) -> Tensor:
-        stage, rows = self.stage, slice(self.stage.program.rows, None)
+        stage, state, decision = self.stage, state.detach(), decision.detach()
         granted = stage.breach(state, decision) <= GRANTED
         if len(self.viable.normals):
             after, normals = (
                 stage.dynamics(stage.point(state, decision, atoms=False)),
                 torch.from_numpy(self.viable.normals),
             )
-            excess = after @ normals.T + torch.from_numpy(self.program.constant[:, rows])
+            excess = after @ normals.T + torch.from_numpy(self.program.constant[:, stage.program.rows :])
             granted &= (excess <= GRANTED * (after.abs() + stage.typical) @ normals.abs().T).all(dim=-1)
         return granted

@@ -43,7 +43,7 @@ class Table:
     def __call__(self, inputs: Tensor) -> Tensor:
         table = self.base
         for at, slope in self.slopes:  # a product of matrices would round a scenario by its place in the batch
-            table = table + inputs[:, at : at + 1] * slope
+            table = table + (inputs[:, at : at + 1] if inputs.shape[1] > 1 else inputs) * slope
         if self.may_cancel:
             table = table - table.detach().where(table.abs() < CANCELLED * self.base.abs().nan_to_num(posinf=0), 0.0)
         return table
@@ -158,7 +158,7 @@ class _Money(Mapping[str, AffineMap]):
     def __getitem__(self, name: str) -> AffineMap:
         if name not in self.found:
             inputs = _inputs(self.seen)
-            finite = math.isfinite(inputs.detach().sum())
+            finite = math.isfinite(inputs.sum().item())
             self.found[name] = (
                 _map_with(self.form.money[name], partial(_at, inputs))
                 if finite

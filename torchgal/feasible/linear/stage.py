@@ -12,6 +12,7 @@ from torch import Tensor
 from torchgal.convex.polyhedron import AffineMap, Polyhedron
 from torchgal.convex.stages import Block, Program
 from torchgal.convex.stages.program import Array, side_by_side
+from torchgal.feasible.linear.compiled import Compiled
 from torchgal.feasible.linear.model import Variable
 
 ROUNDING = 1e-8
@@ -155,10 +156,21 @@ class Stage:
 
     def after(self, point: Tensor) -> Tensor:
         """Return the next state. Rounding beyond its bounds is taken back, or it would add up to a dead end."""
+        if self._compiled_dynamics.takes(point):
+            return self._compiled_dynamics.snapped(point, ROUNDING * self.typical)
         after = self.dynamics(point)
         plain = after.detach()
         back = (plain.clamp(self.next_low, self.next_high) - plain).detach()
         return after + back.masked_fill(back.abs() > ROUNDING * self.typical, 0.0)
+
+    @of_the_limits
+    def _compiled_dynamics(self) -> Compiled:
+        return Compiled(self.dynamics, self.next_low, self.next_high, self.next_high)
+
+    @of_the_limits
+    def _compiled_gauge(self) -> Compiled:
+        gauge = self._gauge
+        return Compiled(gauge.functions, gauge.low, gauge.high, gauge.room, self.decided)
 
     @of_the_limits
     def typical(self) -> float:
@@ -203,6 +215,8 @@ class Stage:
 
     def breach(self, state: Tensor, decision: Tensor) -> Tensor:
         """Return the largest share of its scale by which a limit is broken, (strategies, scenarios)."""
+        if self._compiled_gauge.takes(point := self.point(state, decision)):
+            return self._compiled_gauge.breach(point)
         excess, scale = self.excesses(state, decision)
         return (excess / scale).amax(dim=-1).clamp(min=0)
 

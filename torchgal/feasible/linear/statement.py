@@ -232,6 +232,8 @@ def _named(variables: tuple[Variable, ...], values: Tensor, what: str) -> Seen:
 def _spread(variable: Variable, wish: Any, state: Tensor) -> Tensor:
     """Return a wish for one variable as (strategies, scenarios, numbers)."""
     value = as_decision(wish, state)
+    if value.shape == (variable.size,) == variable.shape:
+        return value.expand(*state.shape[:2], -1)
     shape = (*state.shape[:2], *variable.shape)
     fits = all(size in (1, full) for size, full in zip(reversed(value.shape), reversed(shape), strict=False))
     if not (value.shape in ((), variable.shape) or (value.ndim == len(shape) and fits)):

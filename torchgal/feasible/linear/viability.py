@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from torchgal import progress
 from torchgal.convex.stages import SOLVED, Block, Program, solve
 from torchgal.convex.stages.program import Array, Index
 from torchgal.errors import InputError
@@ -75,7 +76,8 @@ def viable_states(read: Reader, is_steady: Callable[[int, Seen], bool], source: 
     few = stream(source, ORDINARY, derive_seed("viable states")).first(ORDINARY)
     if len(rows := (batch := few.take(0, few.count)).log_weights().isfinite().nonzero()[:1, 0]):
         layers = [_sampled(batch.state(t), rows) for t in range(batch.dates)]
-        if all(is_steady(t, layer.seen()) for t, layer in enumerate(layers)):
+        dates = progress.each("reading the model", range(len(layers)), "date")
+        if all(is_steady(t, layers[t].seen()) for t in dates):
             return _Search(read, layers).run()
     drawn = stream(source, fewer_if_long(SAMPLED, source.dates), derive_seed("viable states"), sobol=True)
     batch = drawn.take(0, min(drawn.count, 8 * SAMPLED))

@@ -1,0 +1,81 @@
+"""Calling the kernel in C that judges decisions by a date's limits. In torch, its many small steps take five times as long."""
+
+import ctypes
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor
+
+from torchgal.convex.polyhedron import AffineMap
+from torchgal.native import Kernels
+
+KERNELS = Kernels("stage", Path(__file__).with_name("stage.c"), snapped="pdiipp", breach="piipp")
+MOST_LIMITS = 10_000
+"""The kernel keeps two numbers for each limit on its stack."""
+
+_INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
+
+
+class _Table(ctypes.Structure):
+    _fields_ = [("data", _POINTER), ("stride", _INT)]
+
+
+class _Limits(ctypes.Structure):
+    _fields_ = [
+        *((name, _INT) for name in ("functions", "width", "entries", "places")),
+        *((name, _POINTER) for name in ("entry_rows", "entry_columns", "rows", "columns", "fixed")),
+        *((name, _Table) for name in ("constant", "varying")),
+        *((name, _INT) for name in ("first", "decided")),
+        *((name, _Table) for name in ("low", "high", "room")),
+    ]
+
+
+class Compiled:
+    """Limits as the kernel reads them: the ``functions`` of a point, and then its numbers ``decided``, lie in bounds."""
+
+    def __init__(
+        self, functions: AffineMap, low: Tensor, high: Tensor, room: Tensor, decided: slice = slice(0, 0)
+    ) -> None:
+        self.arguments, (self.functions, self.width) = (functions, low, high, room, decided), functions.fixed.shape
+        tables = [each.contiguous() for each in (functions.constant, functions.varying, low, high, room)]
+        self.scenarios = max(len(table) for table in tables)
+        self.usable = KERNELS.take(functions.fixed, *tables) and low.shape[1] <= MOST_LIMITS
+        if not self.usable:
+            return
+        rows, columns = functions.fixed.nonzero().T
+        lists = [rows, columns, functions.rows, functions.columns, functions.fixed[rows, columns]]
+        self._held = [each.contiguous() for each in lists], tables
+        described = [_Table(each.data_ptr(), each.shape[1] if len(each) > 1 else 0) for each in tables]
+        self._limits = ctypes.byref(
+            _Limits(
+                *(self.functions, self.width, len(rows), len(functions.rows)),
+                *(each.data_ptr() for each in self._held[0]),
+                *(*described[:2], decided.start, decided.stop - decided.start, *described[2:]),
+            )
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy holds other addresses."""
+        return Compiled, self.arguments
+
+    def takes(self, point: Tensor) -> bool:
+        """Say whether the kernel can work on these points (strategies, scenarios, width)."""
+        plain = self.usable and point.is_cpu and not (point.requires_grad or is_functorch_wrapped_tensor(point))
+        fits = point.ndim == 3 and point.shape[2] == self.width and self.scenarios in (1, point.shape[1])
+        return plain and fits and point.dtype == torch.float64 and point.is_contiguous()
+
+    def snapped(self, point: Tensor, rounding: float) -> Tensor:
+        strategies, scenarios, _ = point.shape
+        out = point.new_empty((strategies, scenarios, self.functions))
+        KERNELS.library.snapped(
+            self._limits, rounding, strategies * scenarios, scenarios, point.data_ptr(), out.data_ptr()
+        )
+        return out
+
+    def breach(self, point: Tensor) -> Tensor:
+        strategies, scenarios, _ = point.shape
+        out = point.new_empty((strategies, scenarios))
+        KERNELS.library.breach(self._limits, strategies * scenarios, scenarios, point.data_ptr(), out.data_ptr())
+        return out
