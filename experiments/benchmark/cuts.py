@@ -1,8 +1,9 @@
-"""Time to a given bound on Brazil's 12 stages: our cutting planes against a textbook SDDP loop on warm-started HiGHS.
+"""Cutting planes: Brazil's 12 stages against a textbook SDDP loop on warm-started HiGHS, and a battery's year of hours.
 
 Brazil's tables are not part of the project; name their folder in the environment variable BRAZIL_DATA.
 """
 
+import json
 import os
 import statistics
 import tempfile
@@ -16,6 +17,8 @@ import torch
 
 from experiments import brazil
 from experiments.benchmark import peers
+from experiments.benchmark.jobs import MEASURED
+from experiments.benchmark.release import TODAY, python
 from experiments.benchmark.timing import row, timed
 from torchgal.convex.stages import compiled
 from torchgal.dynamic import Brief, CutValue
@@ -23,6 +26,15 @@ from torchgal.feasible.linear import COST
 from torchgal.native import build
 
 TARGET, SEEDS, MOST_ITERATIONS = 20.2e6, range(3), 1000
+
+DAY = [50, 46, 44, 44, 47, 54, 66, 78, 80, 70, 60, 52, 46, 44, 48, 56, 70, 88, 100, 96, 82, 70, 60, 54]
+BATTERY = """
+problem = "storage"
+process = {{ kind = "mean_reverting", forward = {forward}, vol = 15, reversion = 1500, steps = {steps}, steps_per_year = 8760 }}
+terms = {{ capacity = 4, injection_rate = 1, withdrawal_rate = 1, efficiency = 0.9, max_withdrawn_daily = 5 }}
+basis.grow = true
+evaluation.optimum = "auto"
+"""
 
 
 class Stage:
@@ -131,5 +143,19 @@ def brazil_cuts():
     )
 
 
+def battery_config(days):
+    """Return the config of a battery of four hours that may cycle a little more than once a day."""
+    return BATTERY.format(forward=DAY * days, steps=24 * days - 1)
+
+
+def hourly_battery():
+    with tempfile.TemporaryDirectory() as folder:
+        (config := Path(folder, "battery.toml")).write_text(battery_config(365))
+        seconds, printed = python(TODAY, "-c", MEASURED, "run", config, "--out", Path(folder, "run"))
+        result = json.loads(Path(folder, "run", "result.json").read_text())
+    check = f"a gap of {result['relative_gap']:.2%}, in {float(printed.split()[-1]):.2f} GB"
+    yield f"| A battery of 8,760 hours, certified, whole command | | | {seconds:.3g} s | | {check} |"
+
+
 HEADER = peers.HEADER
-JOBS = [brazil_cuts]
+JOBS = [brazil_cuts, hourly_battery]

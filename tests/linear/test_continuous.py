@@ -10,10 +10,11 @@ from linear.systems import BATTERY, battery_optimum, cvar, power_price, problem_
 
 import torchgal as tg
 from torchgal.basis.learned import CutRule
-from torchgal.dynamic.cuts import lattice
+from torchgal.dynamic import Brief, CutValue
+from torchgal.dynamic.cuts import lattice, schedule
 from torchgal.estimation import plan, surprises, tails
-from torchgal.optimum.cuts import sampled
-from torchgal.scenarios import stream
+from torchgal.optimum.cuts import prices, sampled
+from torchgal.scenarios import Seen, stream
 
 PRICE = power_price()
 
@@ -157,3 +158,27 @@ def test_states_without_bounds_are_confined_and_the_bound_says_so():
     bound = tg.bound_optimum(problem, process, "cuts", policy=grown(problem, process))
     assert bound.reliable and 0.97 * 12 < bound.bound <= 12 and "without bounds" in bound.notes[0]
     assert np.isfinite(bound.stderr)
+
+
+def test_a_long_horizon_is_swept_and_resumes_within_the_sweep(monkeypatch):
+    """The sweep alone comes near the optimum."""
+    for name, value in {"LONG": 0, "SWEPT_DATES": 3, "SWEPT": (64, 64), "CHEAP": 0}.items():
+        monkeypatch.setattr(schedule, name, value)
+    monkeypatch.setattr(lattice, "PATHS", 2**12)
+    market, saved = power_price(), []
+    problem, _ = tg.problems.storage(market, **BATTERY, max_withdrawn=3.0)
+    whole = CutValue(problem, market, 0, Brief(effort=1e-9, save=lambda state: saved.append(state())))
+    assert (whole.progress.epochs, whole.progress.paths, saved[0]["progress"]["swept"]) == (1, 64, 3)
+    assert -whole.progress.bound == pytest.approx(battery_optimum(3), rel=0.02)
+    assert CutValue(problem, market, 0, Brief(effort=1e-9, saved=saved[0])).progress == whole.progress
+
+
+def test_a_trial_state_a_rounding_beyond_its_bounds_still_has_a_value(monkeypatch):
+    """Without one its price falls to zero, and the bound takes many dates to recover."""
+    market = power_price()
+    problem, _ = tg.problems.storage(market, **BATTERY, max_withdrawn=3.0)
+    monkeypatch.setattr(lattice, "PATHS", 2**10)
+    rule = CutValue(problem, market, 0, Brief(gap=0.5)).rule("rough")
+    before, today = (rule.on(t, Seen({"price": torch.full((1, 1), 50.0).double()})) for t in (1, 2))
+    inside, beyond = (prices._values(before.program, today, np.ones((1, 1)), np.array([[1.0, x]])) for x in (0, -4e-10))
+    assert inside[0] == pytest.approx(beyond[0]) and inside[1] == pytest.approx(beyond[1]) and inside[1].any()

@@ -44,8 +44,11 @@ class Cuts:
         count = int(self.counts[node])
         return self.blocks[node, : -(-count // LANES)].transpose(0, 2, 1).reshape(-1, 1 + self.width)[:count]
 
+    def table(self) -> Array:
+        """Return all planes, (nodes, most cuts, 1 + width). Those that a node lacks have the intercept −∞."""
+        return self.blocks.transpose(0, 1, 3, 2).reshape(len(self.counts), -1, 1 + self.width)[:, : self.counts.max()]
+
     def listed(self, kept: NDArray[np.bool_] | None = None) -> tuple[Array, Index]:
         """Return what ``of`` takes: all planes, or those that are ``kept`` (nodes, most cuts), and each node's count."""
-        planes = self.blocks.transpose(0, 1, 3, 2).reshape(len(self.counts), -1, 1 + self.width)
         kept = np.arange(self.counts.max()) < self.counts[:, None] if kept is None else kept
-        return planes[:, : kept.shape[1]][kept], kept.sum(axis=1)
+        return self.table()[kept], kept.sum(axis=1)

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgal import progress
 from torchgal.basis.learned import inputs
 from torchgal.convex.stages.program import Array, Index
 from torchgal.scenarios import Batch, Source, State, Stream, stream
@@ -52,7 +53,7 @@ def fit_lattice(source: Source, features: Callable[..., Any] | None, seed: int) 
     )
     future, layers, locators = torch.zeros(len(batch), 2 * len(spread), dtype=torch.float64), [], []
     later: Callable[[Tensor], Layer] | None = None
-    for t in reversed(range(batch.dates)):
+    for t in progress.each("fitting a lattice", range(batch.dates)[::-1], "date"):
         seen = batch.seen(t)
         known, today = inputs(t, seen, features).double(), _centred(visible(seen), mass) / spread.clamp(min=1e-300)
         projection, forecast = _forecast(known, future, mass)

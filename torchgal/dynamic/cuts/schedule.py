@@ -1,6 +1,7 @@
 """How long cutting planes go on: in growing epochs, until the gap is small enough or the work is spent."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -10,11 +11,16 @@ import torch
 from torchgal import progress
 from torchgal.convex.stages import is_compiled
 from torchgal.dynamic.cuts.sddp import CuttingPlanes
+from torchgal.dynamic.cuts.sweep import can_sweep, sweep
 from torchgal.dynamic.value import Brief
 from torchgal.errors import InputError
 
 WORK = 8e6
 """The work at an effort of one, in solves of an ordinary program (about a minute of one core)."""
+WORK_OF_A_DATE = 2400
+"""A horizon of thousands of dates gets this much for each, since more dates need no fewer cuts."""
+LONG, SWEPT, SWEPT_DATES = 64, (16, 128), 1024
+"""A horizon of more dates begins with a sweep, at between so many states, and is checkpointed after so many dates of it."""
 ORDINARY, LEAST_SIZE, SCANNED = 250, 0.3, 20_000
 """An ordinary program has this many columns + rows², and none counts for less than this share of it. Scanning this many
 coefficients of cuts counts as one more."""
@@ -28,6 +34,8 @@ GROWTH, FIRST_PATHS = 0.25, 16
 """Each epoch adds this share to the paths so far, and at least this many."""
 AT_ONCE, MOST_AT_ONCE = 1 / 24, 64
 """A pass takes this share of the paths so far: more at once share the overhead, but do not learn from each other."""
+AFTER_A_SWEEP = 16
+"""The paths of a pass part ways at once on the cuts of a sweep, so that it takes at least this many."""
 CHECKED, LEAST_CHECKED, MOST_CHECKED, CHEAP = 0.04, 16, 1024, 2e4
 """The gap is measured on this share of the paths so far, or on as many as this much work allows, within these counts."""
 SURE = 2.0
@@ -40,7 +48,7 @@ WIDENING, SETTLED = 4.0, 0.05
 class Progress:
     """The ``gap`` is an upper estimate, relative to the ``bound``, on the chain on which the cuts are made.
 
-    It rests on few paths, so it can be well above the ``likely_gap``.
+    It rests on few paths, so it can be well above the ``likely_gap``. The last ``swept`` dates have had their sweep.
     """
 
     radius: float
@@ -51,6 +59,7 @@ class Progress:
     gap: float = math.inf
     likely_gap: float = math.inf
     done: bool = False
+    swept: int = 0
 
 
 def _work_of_a_path(planes: CuttingPlanes) -> float:
@@ -67,16 +76,32 @@ def _add_paths(planes: CuttingPlanes, state: Progress, most: float, random: np.r
     each, goal = _work_of_a_path(planes), max((1 + GROWTH) * state.paths, state.paths + FIRST_PATHS)
     while state.paths < goal and (state.work < most or state.paths < FIRST_PATHS):
         count = 2 * min(max(int(AT_ONCE * state.paths / 2), 1), MOST_AT_ONCE // 2)  # an even count suits two threads
+        count = max(count, AFTER_A_SWEEP) if state.swept else count
         planes.improve(count, random)
         state.paths, state.work = state.paths + count, state.work + count * each + CALLS * len(planes.dates)
     planes.prune()
 
 
-def _measure_gap(planes: CuttingPlanes, state: Progress, random: np.random.Generator) -> tuple[float, str | None]:
+def _sweep(planes: CuttingPlanes, state: Progress, most: float, seed: int, save: Callable[[], None]) -> None:
+    dates = range(len(planes.dates))[::-1]
+    if not state.swept:
+        each = _work_of_a_path(planes)
+        state.paths = min(max(math.ceil(most / each), SWEPT[0]), SWEPT[1])
+        state.work = state.paths * each
+    with progress.bar("adding cuts", len(dates) - state.swept, "date") as bar:
+        while some := dates[state.swept : state.swept + SWEPT_DATES]:
+            sweep(planes, some, state.paths, np.random.default_rng([seed, 0, some[0]]), bar.update)
+            state.swept += len(some)
+            save()
+
+
+def _measure_gap(
+    planes: CuttingPlanes, state: Progress, random: np.random.Generator, keep: bool
+) -> tuple[float, str | None]:
     """Return the policy's mean cost on the chain, and the name of any state that presses against the radius."""
     each, bound = _work_of_a_path(planes), planes.opening()[1]
     count = int(min(max(CHECKED * state.paths, CHEAP / each, LEAST_CHECKED), MOST_CHECKED))
-    terms, held = planes.gaps(count, random)
+    terms, held = planes.gaps(count, random, keep)
     state.gap = float(terms.mean() + SURE * terms.std() / math.sqrt(count)) / planes.size()
     state.likely_gap = float(terms.mean()) / planes.size()
     state.bound, state.work = planes.opening()[1], state.work + count * each
@@ -88,7 +113,7 @@ def converge(planes: CuttingPlanes, seed: int, brief: Brief, sign: float) -> Pro
 
     Each epoch depends only on the seed and on what the last one left, so a resumed run ends where an unbroken one would.
     """
-    most, state = brief.effort * WORK, Progress(planes.radius)
+    most, state = brief.effort * max(WORK, WORK_OF_A_DATE * len(planes.dates)), Progress(planes.radius)
     if brief.saved is not None:
         state, planes.tried = Progress(**brief.saved["progress"]), [tried.numpy() for tried in brief.saved["tried"]]
         planes.load_cuts(brief.saved["cuts"])
@@ -98,11 +123,14 @@ def converge(planes: CuttingPlanes, seed: int, brief: Brief, sign: float) -> Pro
         tried = [torch.from_numpy(states) for states in planes.tried]
         return {"progress": asdict(state), "cuts": planes.stored_cuts(), "tried": tried}
 
+    if len(planes.dates) > LONG and can_sweep(planes) and not state.epochs:
+        _sweep(planes, state, most, seed, lambda: brief.save(snapshot))
     with progress.bar("adding cuts", None, "path") as bar:
         while not state.done:
             random, before = np.random.default_rng([seed, state.epochs]), state.paths
-            _add_paths(planes, state, most, random)
-            policy, held = _measure_gap(planes, state, random)
+            if not (just_swept := state.swept > 0 and not state.epochs):
+                _add_paths(planes, state, most, random)
+            policy, held = _measure_gap(planes, state, random, keep=not just_swept)
             aim = brief.gap or max(LOOSEST * min(state.work / most, 1) ** PATIENCE, TIGHTEST)
             state.epochs, state.done = state.epochs + 1, (state.gap <= aim and held is None) or state.work >= most
             if held is not None and planes.radius == planes.pricing.reach and (state.done or state.gap <= aim):

@@ -91,9 +91,7 @@ class CuttingPlanes:
         start = self.linear.start.numpy()
         self._opening = pricing.opening(start)
         for t in reversed(range(last + 1)):
-            date, before = self.dates[t], self.programs[t - 1] if t else self._opening
-            bounds = before.low[:, before.next].min(axis=0), before.high[:, before.next].max(axis=0)
-            anywhere = self.programs[t].with_bounds(slice(self.width), *bounds)
+            date, anywhere = self.dates[t], self.programs[t].with_bounds(slice(self.width), *self.box(t))
             answer = solve(
                 anywhere, np.zeros((len(date.order), 0)), date.order, self._ahead(t), date.node, points=False
             )
@@ -104,6 +102,11 @@ class CuttingPlanes:
             floors[:, 0] = date.transition @ answer.bounds
             self.cuts[t].add(np.arange(len(floors)), floors)
         return None
+
+    def box(self, t: int) -> tuple[Array, Array]:
+        """Return the bounds of the state before date t, whatever the outcome."""
+        before = self.programs[t - 1] if t else self._opening
+        return before.low[:, before.next].min(axis=0), before.high[:, before.next].max(axis=0)
 
     def _ahead(self, t: int) -> Cuts | None:
         return self.cuts[t + 1] if t + 1 < len(self.cuts) else None
@@ -142,7 +145,7 @@ class CuttingPlanes:
             trail.append((answer.points[:, program.next], date.node[drawn]))
         return trail
 
-    def _planes(self, t: int, states: Array, nodes: Index) -> Array:
+    def _planes(self, t: int, states: Array, nodes: Index | None) -> Array:
         """Return each node's value and slopes in each state, (states, nodes, 1 + width).
 
         The value is NaN for a node, other than the state's own, that an outcome without a solution can follow.
@@ -154,23 +157,25 @@ class CuttingPlanes:
         table, failed = np.column_stack([answer.bounds, answer.slopes]), answer.status != SOLVED
         if not failed.any():
             return date.transition @ table.reshape(len(states), count, -1)
-        needed = failed & (date.transition[nodes] > 0).ravel()
+        needed = failed & (nodes is not None and (date.transition[nodes] > 0).ravel())
         again = date.choice.solve(program, repeated[needed], outcomes[needed], None, cuts, later[needed], points=False)
         table[failed], table[needed] = 0, np.column_stack([again.bounds, again.slopes])
         planes = date.transition @ table.reshape(len(states), count, -1)
         planes[(failed & ~needed).reshape(-1, count) @ date.transition.T > 0, 0] = np.nan
         return planes
 
-    def add_cuts(self, t: int, states: Array, nodes: Index) -> Array:
-        """Add date t's cuts at ``states``, which the ranks share. Return by how much each lifts its own node's value."""
-        if t == 0:
-            states, nodes = states[:1], nodes[:1]
+    def add_cuts(self, t: int, states: Array, nodes: Index | None = None, keep: bool = True) -> Array:
+        """Add date t's cuts at ``states``, which the ranks share. Return by how much each lifts its own node's value.
+
+        States without ``nodes`` lie on no path, so they may be dead ends. Unless told to ``keep`` the cuts, only measure.
+        """
+        states = states if t else states[:1]
         own, size = ranks.share(len(states)), max(ITEMS // len(self.dates[t].order), 1)
         parts, fault = [np.zeros((0, len(self.cuts[t].counts), 1 + self.width))], None
         try:
             for first in range(own.start, own.stop, size):
                 rows = slice(first, min(first + size, own.stop))
-                parts.append(self._planes(t, states[rows], nodes[rows]))
+                parts.append(self._planes(t, states[rows], None if nodes is None else nodes[rows]))
         except InputError as error:
             fault = error
         shared = ranks.collect((np.concatenate(parts), fault))
@@ -182,24 +187,25 @@ class CuttingPlanes:
         sizes = np.abs(planes[..., 0]) + np.abs(terms).sum(axis=2)
         kept = lifts > RISE * sizes
         planes[..., 0] -= terms.sum(axis=2) + MARGIN * sizes
-        self.cuts[t].add(np.nonzero(kept)[0], planes[kept])
-        self.tried[t] = np.concatenate([self.tried[t], states[kept.any(axis=0)]])
-        return np.where(kept, lifts, 0)[nodes, np.arange(len(states))]
+        if keep:
+            self.cuts[t].add(np.nonzero(kept)[0], planes[kept])
+            self.tried[t] = np.concatenate([self.tried[t], states[kept.any(axis=0)]])
+        return np.where(kept, lifts, 0)[0 if nodes is None else nodes[: len(states)], np.arange(len(states))]
 
     def improve(self, paths: int, random: np.random.Generator) -> None:
         """Make one forward and one backward pass."""
         for t, step in reversed(list(enumerate(self.forward(paths, random)))):
             self.add_cuts(t, *step)
 
-    def gaps(self, paths: int, random: np.random.Generator) -> tuple[Array, str | None]:
+    def gaps(self, paths: int, random: np.random.Generator, keep: bool = True) -> tuple[Array, str | None]:
         """Return, for some random paths, terms whose mean is the present policy's mean cost less the bound.
 
         That difference is the mean sum, along a path, of what the cuts miss of Σₒ P(n, o) · Qₜ(x, o). The sum has none of
-        the noise of the cost itself. The cuts that come of it are added, each after the solves that could have read it.
+        the noise of the cost itself. Cuts to ``keep`` are added each after the solves that could have read it.
         Also return the name of a state that ends at the radius of exploration, if any does; the terms then say little.
         """
         trail = self.forward(paths, random)
-        terms = sum((self.add_cuts(t, *step) for t, step in enumerate(trail)), start=np.zeros(paths))
+        terms = sum((self.add_cuts(t, *step, keep) for t, step in enumerate(trail)), start=np.zeros(paths))
         states = np.abs(np.concatenate([states for states, _ in trail])[:, len(self.pricing.kinks) :])
         held = np.flatnonzero(np.isclose(states, self.radius, rtol=1e-9, atol=0).any(axis=0))
         return terms, entry_names(self.dates[0].choice.stage.states)[held[0]] if len(held) else None
