@@ -17,6 +17,7 @@ class Cuts:
         self.blocks = self._empty(1)
         self.screens: NDArray[np.float32] | None = None
         """The kernel's copy in single precision, if it has made one of the present cuts."""
+        self._listed: tuple[Array, Index] | None = None
 
     @staticmethod
     def of(planes: Array, counts: Index) -> "Cuts":
@@ -37,7 +38,7 @@ class Cuts:
         if (needed := -(-int(self.counts.max()) // LANES)) > (held := self.blocks.shape[1]):
             self.blocks = np.concatenate([self.blocks, self._empty(max(needed - held, held // 2))], axis=1)
         self.blocks[nodes, places // LANES, :, places % LANES] = planes
-        self.screens = None
+        self.screens = self._listed = None
 
     def planes(self, node: int) -> Array:
         """Return a node's planes, (cuts, 1 + width)."""
@@ -48,7 +49,12 @@ class Cuts:
         """Return all planes, (nodes, most cuts, 1 + width). Those that a node lacks have the intercept −∞."""
         return self.blocks.transpose(0, 1, 3, 2).reshape(len(self.counts), -1, 1 + self.width)[:, : self.counts.max()]
 
-    def listed(self, kept: NDArray[np.bool_] | None = None) -> tuple[Array, Index]:
-        """Return what ``of`` takes: all planes, or those that are ``kept`` (nodes, most cuts), and each node's count."""
-        kept = np.arange(self.counts.max()) < self.counts[:, None] if kept is None else kept
-        return self.table()[kept], kept.sum(axis=1)
+    def only(self, kept: NDArray[np.bool_]) -> "Cuts":
+        """Return the cuts that are ``kept``, (nodes, most cuts)."""
+        return Cuts.of(self.table()[kept], kept.sum(axis=1))
+
+    def listed(self) -> tuple[Array, Index]:
+        """Return what ``of`` takes. Checkpoints share these arrays until a cut is added."""
+        if self._listed is None:
+            self._listed = self.table()[np.arange(self.counts.max()) < self.counts[:, None]], self.counts.copy()
+        return self._listed

@@ -219,7 +219,7 @@ class CuttingPlanes:
             cuts, best = self.cuts[t], highest(self.cuts[t], self.tried[t])[1]
             kept = np.zeros((len(best), cuts.counts.max()), dtype=bool)
             kept[np.arange(len(best))[:, None], best] = kept[:, 0] = True
-            self.cuts[t] = Cuts.of(*cuts.listed(kept))
+            self.cuts[t] = cuts.only(kept)
 
     def digest(self) -> str:
         """Return a hash of all that the cuts are valid for."""

@@ -65,4 +65,4 @@ def thinned(cuts: Cuts, states: Array, most: int) -> tuple[Cuts, Index]:
         chosen = best[nodes, used[-1]]
         kept[nodes, chosen] = True
         reached = np.maximum(reached, heights[nodes, chosen])
-    return Cuts.of(*cuts.listed(kept)), np.unique(used)
+    return cuts.only(kept), np.unique(used)

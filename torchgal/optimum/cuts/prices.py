@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgal import progress
 from torchgal.basis.learned.cuts import CutRule, Today
 from torchgal.convex.stages import SOLVED, Program, solve
 from torchgal.convex.stages.program import Array
@@ -74,7 +75,7 @@ class DualPolicy:
         prices, total = np.zeros(state.shape), np.full(count, self.pricing.constant)
         viable, seen = Viable.everything(len(linear.start)), observe(variables)
         ratios = torch.ones(count, dtype=torch.float64)
-        for t in range(self.process.dates):
+        for t in progress.each("pricing the states", range(self.process.dates), "date"):
             branches = self._branch(t, variables, count, random)
             law, ahead = branches.probabilities.numpy(), self.rule.on(t, observe(branches.states))
             near = master(charged(program, prices), state - self.trust, state + self.trust)
