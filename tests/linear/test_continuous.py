@@ -182,3 +182,12 @@ def test_a_trial_state_a_rounding_beyond_its_bounds_still_has_a_value(monkeypatc
     before, today = (rule.on(t, Seen({"price": torch.full((1, 1), 50.0).double()})) for t in (1, 2))
     inside, beyond = (prices._values(before.program, today, np.ones((1, 1)), np.array([[1.0, x]])) for x in (0, -4e-10))
     assert inside[0] == pytest.approx(beyond[0]) and inside[1] == pytest.approx(beyond[1]) and inside[1].any()
+
+
+def test_a_slope_keeps_its_sign_beyond_the_outermost_node():
+    """A cap is worth less and less as prices fall, but never less than nothing."""
+    problem, _ = tg.problems.storage(PRICE, **BATTERY, max_withdrawn=3.0)
+    rule = CutValue(problem, PRICE, 0, Brief(gap=0.02)).rule("rough")
+    states = np.tile(np.array([[a, b] for a in (0.0, 1.0, 2.0) for b in (0.0, 1.0, 2.0, 3.0)]), (2, 1))
+    seen = Seen({"price": torch.tensor([5.0, 500.0]).double().repeat_interleave(12)[None]})
+    assert max(rule.on(t, seen).smooth_values(states)[:, 2].max() for t in range(1, PRICE.dates)) <= 1e-9

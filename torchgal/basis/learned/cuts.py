@@ -80,10 +80,17 @@ class Today:
         return table
 
     def smooth_values(self, states: Array) -> Array:
-        """Return ``values``, interpolated between the nodes, so that they do not jump with what is seen."""
+        """Return ``values``, interpolated between the nodes, so that they do not jump with what is seen.
+
+        Beyond the outermost nodes, a slope could take a sign that it has in none of them, so it stops at zero.
+        """
         order, nodes, weights = self._around
         table = _unsorted(self._values(states, order % len(states), nodes), order)
-        return (weights * table.reshape(len(weights), len(states), -1)).sum(axis=0)
+        table = table.reshape(len(weights), len(states), -1)
+        smooth = (weights * table).sum(axis=0)
+        unfounded = ~(table * smooth > 0).any(axis=0) & np.isfinite(smooth)
+        smooth[:, 1:][unfounded[:, 1:]] = 0
+        return smooth
 
     @cached_property
     def _around(self) -> tuple[Index, Index, Array]:

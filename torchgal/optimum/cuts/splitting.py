@@ -91,19 +91,26 @@ def split(program: Program, state: Array, values: Values, law: Array, kinks: lis
     for at, kink in enumerate(kinks):
         held_still = np.isfinite(program.low[0, width + trials + at])
         price[:, at] = price[:, at].clip(kink.slopes[0], kink.slopes[-1]) if held_still else before[:, at]
-    mixed = np.einsum("pt,tpbw->pbw", weights, np.stack(slopes))
-    prices = _with_mean(mixed, law, price, kinks)
+    tried = np.stack(slopes)
+    mixed = np.einsum("pt,tpbw->pbw", weights, tried)
+    prices = _with_mean(mixed, law, price, kinks, tried)
     worths = np.einsum("pt,tpb->pb", weights, np.stack(intercepts)) - ((prices - mixed) @ state[..., None])[..., 0]
     return Split(prices, price, worths, state)
 
 
-def _with_mean(prices: Array, law: Array, target: Array, kinks: list[Kink]) -> Array:
-    """Return the branches' ``prices``, moved to the mean ``target``. Those of a kink stay between its outer slopes."""
-    moved = prices + (target[:, None] - law[:, None] @ prices)
+def _with_mean(prices: Array, law: Array, target: Array, kinks: list[Kink], tried: Array) -> Array:
+    """Return the branches' ``prices``, moved to the mean ``target``. Those of a kink stay between its outer slopes.
+
+    The others stay between the path's slopes in all trials, ``tried``, as far as the target does. Just beyond them a
+    price may have the wrong sign, and the bound then loses that price times the state's whole range.
+    """
+    aim = target[:, None]
+    own = prices + (aim - law[:, None] @ prices)
+    low, high = np.minimum(tried.min(axis=(0, 2))[:, None], aim), np.maximum(tried.max(axis=(0, 2))[:, None], aim)
     for at, kink in enumerate(kinks):
-        own, aim = prices[..., at].clip(kink.slopes[0], kink.slopes[-1]), target[:, at, None]
-        mean = (law * own).sum(axis=1, keepdims=True)
-        end = np.where(aim > mean, kink.slopes[-1], kink.slopes[0])
-        share = np.divide(aim - mean, end - mean, out=np.zeros_like(mean), where=end != mean)
-        moved[..., at] = own + share.clip(0, 1) * (end - own)
-    return moved
+        own[..., at], low[..., at], high[..., at] = prices[..., at], kink.slopes[0], kink.slopes[-1]
+    own = own.clip(low, high)
+    mean = law[:, None] @ own
+    end = np.where(aim > mean, high, low)
+    share = np.divide(aim - mean, end - mean, out=np.zeros_like(mean), where=end != mean)
+    return own + share.clip(0, 1) * (end - own)
