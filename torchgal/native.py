@@ -92,21 +92,28 @@ class Kernels:
     def __init__(self, name: str, source: Path, **signatures: str) -> None:
         self._name, self._source = name, source
         self._signatures = {function: [_TYPES[each] for each in letters] for function, letters in signatures.items()}
+        self._pointers = {
+            function: [at for at, each in enumerate(letters) if each == "p"] for function, letters in signatures.items()
+        }
 
     @cached_property
     def library(self) -> Any:
         return library(self._name, [self._source], self._signatures)
 
-    def take(self, *tensors: torch.Tensor) -> bool:
-        """Say whether there is a library, and it can work on these tensors: C has neither a GPU nor autograd."""
-        return all(each.is_cpu and not each.requires_grad for each in tensors) and self.library is not None
+    def take(self, *tensors: torch.Tensor, dtype: torch.dtype | None = None) -> bool:
+        """Say whether there is a library, and the tensors have any ``dtype`` and suit C, which has no GPU or autograd."""
+        for each in tensors:
+            if not each.is_cpu or each.requires_grad or dtype not in (None, each.dtype):
+                return False
+        return self.library is not None
 
     def call(self, function: str, *arguments: Any) -> int:
         """Run a function, and return any ``int`` that it does. A tensor that it writes must be contiguous."""
-        held = [
-            each.contiguous() if hasattr(each, "data_ptr") else each for each in arguments
-        ]  # alive through the call
-        plain = [each.data_ptr() if hasattr(each, "data_ptr") else each for each in held]
+        held, plain = [], list(arguments)
+        for at in self._pointers[function]:
+            if plain[at] is not None:
+                held.append(plain[at].contiguous())
+                plain[at] = held[-1].data_ptr()
         status: int = getattr(self.library, function)(*plain)
         return status
 

@@ -71,3 +71,13 @@ def test_threads_share_a_regression(normal, monkeypatch):
     monkeypatch.setattr(kernels, "POINTS_PER_THREAD", 7)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert torch.equal(kernels.regress(points, shape, coefficients), alone)
+
+
+@pytest.mark.parametrize(("size", "parents", "levels"), [(2, 9, 2), (12, 5, 21)])
+def test_a_mean_and_its_exposures_are_sums_of_the_same_parabolas(normal, size, parents, levels):
+    knots, values, points, law = normal(size).sort().values, normal(size, levels), normal(parents, 70), normal(4, 70)
+    sums = kernels.sum_parabolas(knots, kernels.parabolas(knots, values), points, law)
+    mean, exposures = kernels.mean_and_exposures(knots, values, points, law[0], law[1:], 5)
+    assert torch.allclose(mean, sums[:, 0]) and torch.allclose(
+        exposures.mT, sums[:, 1:, :: 5 if levels > 5 else 1].float()
+    )

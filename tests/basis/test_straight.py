@@ -35,20 +35,20 @@ def problem(seed, limits=storing, cash=with_a_spread, sign=1.0, advance=None):
         {"sign": -1.0},
         {"advance": lambda t, seen, level, action: 0.9 * level + action.clamp(max=0) + 0.8 * action.clamp(min=0)},
         {"advance": lambda t, seen, level, action: 9 - level - action},
+        {"limits": lambda t, seen, level: (0.5, 1.0), "cash": lambda t, seen, level, action: 2 * action},
+        {"limits": lambda t, seen, level: (level - 6, 1.0)},
         {"limits": lambda t, seen, level: ((5 - level).clamp(0, 1), (9 - level).clamp(max=1))},
     ],
 )
-def test_the_kernel_finds_the_best_move_and_its_overshoot(seed, terms, monkeypatch):
+def test_the_kernel_finds_the_best_move_and_its_overshoot(seed, terms):
     moves, ahead = problem(seed, **terms)
     moves.squares = ahead[1:].cos() if seed == 2 else None
-    found = straight.best_if_straight(moves, ahead, wish=True, slopes=True)
     wish, worth = moves.best(ahead)
-    assert torch.allclose(found.worth, worth) and torch.allclose(found.wish, wish)
-    assert torch.allclose(found.slopes, straight.end_slopes(moves, ahead), atol=1e-12)
-    assert torch.equal(straight.best_if_straight(moves, ahead).worth, found.worth)
-    table = straight.overshoot(moves, wish, found.slopes)
-    monkeypatch.setattr(straight.KERNELS, "library", None)
-    assert torch.allclose(table, straight.overshoot(moves, wish, found.slopes))
+    assert torch.allclose(straight.best_if_straight(moves, ahead), worth)
+    for beyond in (False, True):
+        table = torch.empty(37, 14, dtype=torch.float32)
+        assert torch.allclose(straight.best_if_straight(moves, ahead, table, beyond), worth)
+        assert torch.allclose(table.T.double(), wish + beyond * straight.overshoot(moves, ahead), atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -59,6 +59,7 @@ def test_the_kernel_finds_the_best_move_and_its_overshoot(seed, terms, monkeypat
         {"cash": lambda t, seen, level, action: action * seen.price.log()},
         {"advance": lambda t, seen, level, action: level + action.tanh()},
         {"advance": lambda t, seen, level, action: level + action * seen.price.cos()},
+        {"limits": lambda t, seen, level: (torch.nan * level, 1.0)},
         {"limits": lambda t, seen, level: (0.0, seen.price.abs())},
     ],
 )

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchgal import progress
 from torchgal.basis.learned.moves import MOST_CANDIDATES, NEAR, Moves, spans
+from torchgal.basis.learned.straight import best_if_straight
 from torchgal.basis.learned.surface import along, best_wish
 from torchgal.basis.learned.value import SEARCH_ROUNDS
 from torchgal.dynamic.levels import Grid, lattice_grids, level_grids
@@ -83,6 +84,11 @@ def _some_dates(batch: Batch) -> list[int]:
     return torch.linspace(0, batch.dates - 1, LATTICE_DATES).round().long().unique().tolist()
 
 
+def _is_straight(moves: Moves) -> bool:
+    nothing = moves.level.new_zeros(moves.points, moves.level.shape[1])
+    return best_if_straight(moves, nothing) is not None or moves.is_straight()
+
+
 def _straight_between(problem: Problem, batch: Batch, grids: list[Grid]) -> bool:
     """Say whether moves lead from grid points to grid points, and they and their gains are straight in between.
 
@@ -92,11 +98,11 @@ def _straight_between(problem: Problem, batch: Batch, grids: list[Grid]) -> bool
         halves = Grid(grids[t].low, grids[t].high, 2 * grids[t].points - 1)
         moves = moves_at(problem, t, batch.seen(t), halves.levels(len(batch)), grids[t + 1])
         corners, landings = moves.corners
-        if not (landings - landings.round())[:, ::2].abs().max() <= NEAR or not moves.is_straight():
+        if not (landings - landings.round())[:, ::2].abs().max() <= NEAR or not _is_straight(moves):
             return False
-        for values in (landings, moves.gains(corners)):
-            bulge = 2 * values[:, 1::2] - values[:, :-1:2] - values[:, 2::2]
-            if not bulge.abs().max() <= NEAR * values.abs().max():
+        for values in (landings, moves.cash_flows(corners)):
+            bulge = values[:, :-1:2].add(values[:, 2::2]).sub_(values[:, 1::2], alpha=2)
+            if not bulge.abs_().max() <= NEAR * values.abs().max():
                 return False
     return True
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from fractions import Fraction
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,8 @@ TRIED_LEVELS = 9
 """The range after a date is found by moving this many levels of the range before it to both limits."""
 SCANNED_LEVELS, PEAKS, ZOOM, ZOOMS = 257, 4, 16, 6
 """Without convexity more levels are tried, and the highest few are magnified so many times over, so often."""
+LARGEST_DENOMINATOR, PLAIN = 10_000, 1e-11
+"""A share of the widest range is plain if it is this near to a fraction with at most such a denominator."""
 STEPS_PER_MOVE = 3
 """The grid resolves the largest move of one date into at least this many steps."""
 
@@ -39,22 +42,27 @@ class Grid:
 
     def levels(self, scenarios: int) -> Tensor:
         """Return the levels as a state, (points, scenarios)."""
-        return torch.linspace(self.low, self.high, self.points, dtype=torch.float64)[:, None].expand(-1, scenarios)
+        return torch.linspace(self.low, self.high, self.points, dtype=torch.float64).as_strided(
+            (self.points, scenarios), (1, 0)
+        )
 
 
 def _lattice(numbers: list[float], size: float) -> float | None:
     """Return the largest step of which all ``numbers`` are whole multiples, if there is a plain one."""
-    fractions = [Fraction(number / size).limit_denominator(10_000) for number in set(numbers)]
-    if any(abs(fraction - number / size) > 1e-11 for fraction, number in zip(fractions, set(numbers), strict=True)):
-        return None
-    denominator = math.lcm(*(fraction.denominator for fraction in fractions))
-    return size * math.gcd(*(int(fraction * denominator) for fraction in fractions)) / denominator or None
+    shares, denominator = np.array(numbers) / size, 1
+    while (off := np.abs(shares * denominator - np.round(shares * denominator)) > PLAIN * denominator).any():
+        share = float(shares[off.argmax()])
+        fraction = Fraction(share).limit_denominator(LARGEST_DENOMINATOR)
+        if abs(fraction - share) > PLAIN or denominator % fraction.denominator == 0:
+            return None
+        denominator = math.lcm(denominator, fraction.denominator)
+    return size * math.gcd(*map(int, np.unique(np.round(shares * denominator)))) / denominator or None
 
 
 def extremes(allowed: Interval, t: int, seen: Seen, level: Tensor) -> Tensor:
     """Return the levels (2, levels, 1 or scenarios) after the lowest and after the highest action."""
-    after = (landing(allowed, t, seen, level, end) for end in spans(allowed, t, seen, level))
-    return torch.stack(torch.broadcast_tensors(*after))
+    after = [landing(allowed, t, seen, level, end) for end in spans(allowed, t, seen, level)]
+    return torch.stack(after if after[0].shape == after[1].shape else torch.broadcast_tensors(*after))
 
 
 def representatives(allowed: Interval, t: int, batch: Batch, grid: Grid) -> Batch:
@@ -109,15 +117,15 @@ def level_grids(allowed: Interval, batch: Batch, points: int, most: int, convex:
     allowed, start = allowed.in_fractions(), float(allowed.start)
     ranges, reaches = [(start, start)], []
     for t, seen in enumerate(batch.sights()):
-        after = extremes(allowed, t, seen, Grid(*ranges[-1], TRIED_LEVELS).levels(len(batch)))
-        if not after.isfinite().all():
-            raise infinite_limit(t)
+        after = extremes(allowed, t, seen, Grid(*ranges[-1], TRIED_LEVELS).levels(len(batch))).detach().numpy()
         low, high = float(after.min()), float(after.max())
+        if not math.isfinite(low + high):
+            raise infinite_limit(t)
         if not convex:
             lowest, highest = _scanned_range(allowed, t, batch, ranges[-1])
             low, high = min(low, lowest), max(high, highest)
         ranges.append((low, high))
-        reaches.append(float((after[1] - after[0]).abs().max()))
+        reaches.append(float(abs(after[1] - after[0]).max()))
     widest = max(high - low for low, high in ranges) or 1.0
     step = max(min(widest / (points - 1), (max(reaches) or widest) / STEPS_PER_MOVE), widest / (most - 1))
     common = _common_step(ranges)

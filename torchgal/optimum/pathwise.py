@@ -101,7 +101,7 @@ def _by_concavity(problem: Problem, t: int, batch: Batch, grid: Grid, after: Gri
     moves = moves_at(problem, t, batch.seen(t), Grid(*grid.ends, 2 * grid.points - 1).levels(len(batch)), after)
     noise = ROUNDING * _size(ahead)
     if (best := best_if_straight(moves, ahead)) is not None:
-        lower = upper = best.worth.T
+        lower = upper = best.T
     elif moves.count() <= MOST_CANDIDATES and moves.is_straight():
         lower = upper = moves.best_worth(ahead).T
     else:

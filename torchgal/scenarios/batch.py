@@ -63,7 +63,7 @@ class Seen:
 
 def observe(state: Mapping[str, Tensor]) -> Seen:
     """Return what rules see of one date's ``state``: copies of shape (1, scenarios, ...)."""
-    return Seen({name: value[None] for name, value in state.items()}, copy=True)
+    return Seen({name: value.unsqueeze(0) for name, value in state.items()}, copy=True)
 
 
 def visible(seen: Seen) -> Tensor:

@@ -1,6 +1,8 @@
 /* The inner loops of tables and regressions. kernels.py states each one again in torch, which is its definition. */
 
+#include <math.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 typedef int64_t count;
@@ -99,6 +101,43 @@ void sum_parabolas(const double *knots, count size, const double *parabolas, cou
                 }
             }
         }
+}
+
+/* Writes the transpose (columns, rows) of a matrix. */
+static void transpose(const double *matrix, count rows, count columns, double *restrict out) {
+    enum { TILE = 8 };
+    for (count start = 0; start < rows; start += TILE)
+        for (count column = 0; column < columns; column++)
+            for (count row = start; row < least(rows, start + TILE); row++) out[column * rows + row] = matrix[row * columns + column];
+}
+
+/* Fits parabolas through values (levels, knots), and reads them at points (parents, branches). It writes their `mean`
+ * (levels, parents) under `weights`, and their sums (parents, few, sums) under a `projection` (sums, branches) at a `few`
+ * of the levels. It returns 0 if memory is lacking. */
+int mean_and_exposures(const double *knots, count size, const double *values, count levels, const double *points,
+                       count parents, count branches, const double *weights, const double *projection, count sums,
+                       const count *chosen, count few, double *mean, float *exposures) {
+    const count rows = 3 * (size - 1), longest = size > parents ? size : parents;
+    double *const curves = malloc(((rows + longest) * levels + (rows + parents * sums) * few) * sizeof *curves);
+    if (!curves) return 0;
+    double *const turned = curves + rows * levels, *const picked = turned + longest * levels, *const found = picked + rows * few;
+    transpose(values, levels, size, turned);
+    parabolas(knots, size, turned, levels, curves);
+    memset(turned, 0, parents * levels * sizeof *turned);
+    sum_parabolas(knots, size, curves, levels, points, parents, branches, weights, 1, 0, turned);
+    transpose(turned, parents, levels, mean);
+    for (count row = 0; row < rows; row++)
+        for (count k = 0; k < few; k++) picked[row * few + k] = curves[row * levels + chosen[k]];
+    memset(found, 0, parents * sums * few * sizeof *found);
+    sum_parabolas(knots, size, picked, few, points, parents, branches, projection, sums, 0, found);
+    for (count parent = 0; parent < parents; parent++)
+        for (count k = 0; k < few; k++)
+            for (count sum = 0; sum < sums; sum++) {
+                const float exposure = found[(parent * sums + sum) * few + k];
+                exposures[(parent * few + k) * sums + sum] = isfinite(exposure) ? exposure : 0;
+            }
+    free(curves);
+    return 1;
 }
 
 /* Regressions take this many points at a time, which stay in registers. */

@@ -1,7 +1,9 @@
 """The inner loops of tables and regressions. Each runs in C where it can, and otherwise in torch, alike to rounding."""
 
+from functools import cache
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ KERNELS = Kernels(
     read_table="pipiiddppip",
     parabolas="pipip",
     sum_parabolas="pipipiipiip",
+    mean_and_exposures="pipipiippipipp",
     regress="piipppipidpipip",
 )
 
@@ -83,6 +86,35 @@ def sum_parabolas(knots: Tensor, parabolas: Tensor, points: Tensor, weights: Ten
     for power in range(3):
         shares[:, :, power].scatter_add_(2, cell, weights * place**power)
     return shares.flatten(2) @ parabolas.flatten(0, 1)
+
+
+@cache
+def _evenly(levels: int, most: int) -> Tensor:
+    return torch.from_numpy(np.linspace(0, levels - 1, min(levels, most)).round().astype(np.int64))
+
+
+def mean_and_exposures(
+    knots: Tensor, values: Tensor, points: Tensor, weights: Tensor, projection: Tensor, most: int
+) -> tuple[Tensor, Tensor]:
+    """Return two sums of the ``parabolas`` through ``values`` (knots, levels), at ``points`` (parents, branches).
+
+    The first is (parents, levels), under ``weights`` (branches,). The second is (parents, few, sums) in float32, under a
+    ``projection`` (sums, branches), at the ``most`` levels that are evenly spread; what is not finite there is zero.
+    """
+    (size, levels), (parents, branches), sums = values.shape, points.shape, projection.shape[0]
+    chosen, fits = (
+        _evenly(levels, most),
+        (knots.shape, weights.shape, projection.shape[1]) == ((size,), (branches,), branches),
+    )
+    if fits and KERNELS.take(knots, values, points, weights, projection, dtype=torch.float64):
+        few = chosen.shape[0]
+        mean, table = values.new_empty(levels, parents), torch.empty(parents, few, sums, dtype=torch.float32)
+        given = knots, size, values.t(), levels, points, parents, branches, weights, projection, sums, chosen, few
+        if KERNELS.call("mean_and_exposures", *given, mean, table):
+            return mean.t(), table
+    curves = parabolas(knots, values)
+    table = sum_parabolas(knots, curves[..., chosen], points, projection).transpose(1, 2).float()
+    return sum_parabolas(knots, curves, points, weights[None])[:, 0], table.nan_to_num(0.0, 0.0, 0.0).contiguous()
 
 
 def regress(inputs: Tensor, shape: dict[str, Tensor], coefficients: Tensor) -> Tensor:

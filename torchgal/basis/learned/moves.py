@@ -60,11 +60,20 @@ def sparingly(function: Callable[..., Any], count: int, *tensors: Tensor) -> Any
         return function(*(tensor.expand(-1, count) for tensor in tensors))
 
 
+def _limits(allowed: Interval, t: int, seen: Any, level: Tensor) -> tuple[Tensor, Tensor]:
+    low, high = sparingly(partial(allowed.limits, t, seen), level.shape[1], level)
+    return low, high
+
+
+def _spanned(low: Tensor, high: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    if not low.shape == high.shape == (level.shape[0], 1):
+        low, high, _ = torch.broadcast_tensors(low, high, level[:, :1])
+    return shared(torch.minimum(low, high)), shared(high)
+
+
 def spans(allowed: Interval, t: int, seen: Any, level: Tensor) -> tuple[Tensor, Tensor]:
     """Return the limits at each ``level`` (levels, n), as (levels, 1 or n). At a dead end they meet."""
-    low, high = sparingly(partial(allowed.limits, t, seen), level.shape[1], level)
-    low, high, _ = torch.broadcast_tensors(low, high, level[:, :1])
-    return shared(torch.minimum(low, high)), shared(high)
+    return _spanned(*_limits(allowed, t, seen, level), level)
 
 
 def landing(allowed: Interval, t: int, seen: Any, level: Tensor, action: Tensor) -> Tensor:
@@ -91,13 +100,26 @@ class Moves:
     points: int
     squares: Tensor | None = None
 
-    def __post_init__(self) -> None:
-        self._set_limits(*spans(self.allowed, self.t, self.seen, self.level))
+    @cached_property
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The limits as the statement gives them."""
+        return _limits(self.allowed, self.t, self.seen, self.level)
 
-    def _set_limits(self, low: Tensor, high: Tensor) -> None:
-        self.low, self.high = shared(low), shared(high)
-        self.rest = self.allowed.rest(shared(self.level)).maximum(self.low).minimum(self.high)
-        vars(self).pop("corners", None)
+    @cached_property
+    def _span(self) -> tuple[Tensor, Tensor]:
+        return _spanned(*self.limits, self.level)
+
+    @property
+    def low(self) -> Tensor:
+        return self._span[0]
+
+    @property
+    def high(self) -> Tensor:
+        return self._span[1]
+
+    @cached_property
+    def rest(self) -> Tensor:
+        return self.allowed.rest(shared(self.level)).maximum(self.low).minimum(self.high)
 
     @cached_property
     def corners(self) -> tuple[Tensor, Tensor]:
@@ -108,7 +130,9 @@ class Moves:
     def narrow(self, low: Tensor, high: Tensor) -> None:
         """Keep to other limits too, as far as the present ones allow."""
         high = high.clamp(self.low, self.high)
-        self._set_limits(low.clamp(self.low, high), high)
+        self.limits = low.clamp(self.low, high), high
+        for stale in ("_span", "rest", "corners"):
+            vars(self).pop(stale, None)
 
     def place(self, action: Tensor) -> Tensor:
         """Return where an action (levels, 1 or n) lands on the next grid."""

@@ -1,12 +1,15 @@
-/* The best of straight moves. `Moves.best` in moves.py is its definition. */
+/* The best of straight moves. `Moves.best` in moves.py and `overshoot` in straight.py are its definition. */
 
 #include <math.h>
 #include <stdint.h>
+#include <stdlib.h>
 
 typedef int64_t count;
 
-/* As in moves.py. */
+/* As in moves.py and straight.py. */
 #define NEAR 1e-9
+#define NUDGE 1e-3
+#define LEAST_FALL 1e-4
 
 /* The actions that are given for each level: the limits, doing nothing, and halfway between them. */
 enum { LOW, REST, HIGH, LOWER, UPPER };
@@ -80,58 +83,74 @@ static int is_straight(const double *values, count size, double scale) {
     return isfinite(sum) && worst <= NEAR * scale;
 }
 
-/* Finds the best worth `top` and any `wish`, each (levels, n), given actions and landings (5, levels), cash
- * (5, levels, n), the value ahead (points, n) and any `squares` in its cells. Any `slopes` (2, levels, n) are the rises in
- * worth over the first and the last share `nudge` of the actions. It returns 0 unless the moves are straight. */
-int best_straight(const double *actions, const double *landings, const double *cash, double sign, count levels, count n,
-                  const double *ahead, const double *squares, count points, double nudge, double *worth, double *top,
-                  double *wish, double *slopes) {
-    if (!is_straight(landings, levels, 1) || !is_straight(cash, levels * n, 0)) return 0;
-    for (count level = 0; level < levels; level++) {
-        const Level at = {actions + level, landings + level, cash + level * n, ahead, squares, levels, points, n, sign};
-        const double rest = at.actions[REST * levels], from = at.landings[REST * levels];
-        double *best = top + level * n, *own = wish ? wish + level * n : 0;
-        worth_of(at, (Move){HIGH, 0, from}, best);
-        for (count i = 0; own && i < n; i++) own[i] = rest;
-        for (int end = LOW; end <= HIGH; end += HIGH - LOW)
-            if (at.actions[end * levels] != rest) try_move(at, (Move){end, 1, at.landings[end * levels]}, worth, best, own);
-        for (int end = LOW; end <= HIGH; end += HIGH - LOW) {
-            const double to = at.landings[end * levels], last = smaller(larger(from, to) - NEAR, points - 1);
-            for (double node = larger(floor(smaller(from, to) + NEAR) + 1, 0); node <= last; node++)
-                try_move(at, (Move){end, (node - from) / (to - from), node}, worth, best, own);
-        }
-        if (!slopes) continue;
-        const double low = at.actions[LOW * levels], high = at.actions[HIGH * levels], step = nudge * (high - low);
-        const double pairs[2][2] = {{low, low + step}, {high - step, high}};
-        for (int side = 0; side < 2; side++) {
-            double *rise = slopes + (side * levels + level) * n;
-            worth_of(at, move_to(at, pairs[side][0]), worth);
-            worth_of(at, move_to(at, pairs[side][1]), rise);
-            for (count i = 0; i < n; i++) rise[i] -= worth[i];
-        }
+/* Writes each `level` five times, and then its five actions, as (2, 5, levels). A limit that is the same for all levels
+ * has the step 0. At a dead end the limits meet. */
+void five_actions(const double *level, const double *lows, count low_step, const double *highs, count high_step,
+                  const double *rests, count levels, double *out) {
+    for (count at = 0; at < levels; at++) {
+        const double high = highs[at * high_step], given = lows[at * low_step], low = given > high ? high : given;
+        const double rest = smaller(larger(rests[at], low), high);
+        const double actions[] = {low, rest, high, (low + rest) / 2, (rest + high) / 2};
+        for (int k = LOW; k <= UPPER; k++) out[k * levels + at] = level[at], out[(5 + k) * levels + at] = actions[k];
     }
-    return 1;
 }
 
-/* Returns how hard an action presses against a limit, given the `slopes` (2, size). */
-static inline double pressure(const double *slopes, count size, count at) {
-    return larger(slopes[size + at], 0) + smaller(slopes[at], 0);
+/* Finds one level's best worth `top` and any `wish`, each (n). `worth` is room for as many numbers. */
+static inline void search(Level at, double *worth, double *top, double *wish) {
+    const double rest = at.actions[REST * at.levels], from = at.landings[REST * at.levels];
+    worth_of(at, (Move){HIGH, 0, from}, top);
+    for (count i = 0; wish && i < at.n; i++) wish[i] = rest;
+    for (int end = LOW; end <= HIGH; end += HIGH - LOW)
+        if (at.actions[end * at.levels] != rest) try_move(at, (Move){end, 1, at.landings[end * at.levels]}, worth, top, wish);
+    for (int end = LOW; end <= HIGH; end += HIGH - LOW) {
+        const double to = at.landings[end * at.levels], last = smaller(larger(from, to) - NEAR, at.points - 1);
+        for (double node = larger(floor(smaller(from, to) + NEAR) + 1, 0); node <= last; node++)
+            try_move(at, (Move){end, (node - from) / (to - from), node}, worth, top, wish);
+    }
 }
 
-/* Writes the wishes (levels, n) as a table (n, levels), each carried past the limit against which it presses.
- * `overshoot` in straight.py is its definition. */
-void overshoot(const double *wish, const double *slopes, count levels, count n, double range, double least_fall,
-               float *table) {
-    enum { LANES = 8 };
+/* Finds how hard one level's actions press against their limits, (n). It adds the fall in the slope between the limits
+ * to `falls`, and its size to `sizes`. `room` holds (4, n). */
+static inline void press(Level at, double *room, double *restrict pressure, double *restrict falls, double *restrict sizes) {
+    const double low = at.actions[LOW * at.levels], high = at.actions[HIGH * at.levels], step = NUDGE * (high - low);
+    const double actions[] = {low, low + step, high - step, high};
+    for (int k = 0; k < 4; k++) worth_of(at, move_to(at, actions[k]), room + k * at.n);
+    for (count i = 0; i < at.n; i++) {
+        const double at_low = room[at.n + i] - room[i], at_high = room[3 * at.n + i] - room[2 * at.n + i];
+        pressure[i] = larger(at_high, 0) + smaller(at_low, 0), falls[i] += at_low - at_high, sizes[i] += fabs(at_high);
+    }
+}
+
+/* Finds the best worth `top` (levels, n) and any `table` (n, levels) of wishes, which may go `beyond` the limits. It is
+ * given actions and the levels `after` them (5, levels), which `first` and `scale` place on the next grid, their cash
+ * (5, levels, n), the value ahead (points, n) and any `squares` in its cells. It returns 0 unless the moves are straight. */
+int best_straight(const double *actions, const double *after, double first, double scale, const double *cash, double sign,
+                  count levels, count n, const double *ahead, const double *squares, count points, float *table,
+                  count beyond, double *top) {
+    enum { TILE = 16 };
     const count size = levels * n;
-    double falls[LANES] = {0}, sizes[LANES] = {0}, fall = 0, scale = 0;
-    for (count start = 0; start < size; start += LANES)
-        for (count i = 0, some = size - start < LANES ? size - start : LANES; i < some; i++)
-            falls[i] += slopes[start + i] - slopes[size + start + i], sizes[i] += fabs(slopes[size + start + i]);
-    for (int i = 0; i < LANES; i++) fall += falls[i], scale += sizes[i];
-    const double reach = range / larger(larger(fall, least_fall * scale) / size, 1e-300);
-    for (count start = 0; start < levels; start += 2 * LANES)
-        for (count i = 0; i < n; i++)
-            for (count level = start; level < levels && level < start + 2 * LANES; level++)
-                table[i * levels + level] = wish[level * n + i] + reach * pressure(slopes, size, level * n + i);
+    double *const landings = malloc((5 * levels + 6 * n + (table ? 2 * size : 0)) * sizeof *landings);
+    if (!landings) return 0;
+    double *const falls = landings + 5 * levels, *const sizes = falls + n, *const room = sizes + n;
+    double *const wish = room + 4 * n, *const pressure = table ? wish + size : wish, range = 0, fall = 0, slope = 0;
+    for (count at = 0; at < 5 * levels; at++) landings[at] = (after[at] - first) * scale;
+    for (count i = 0; i < n; i++) falls[i] = sizes[i] = 0;
+    const int straight = is_straight(landings, levels, 1) && is_straight(cash, size, 0);
+    for (count level = 0; straight && level < levels; level++) {
+        const Level at = {actions + level, landings + level, cash + level * n, ahead, squares, levels, points, n, sign};
+        search(at, room, top + level * n, table ? wish + level * n : 0);
+        if (table && beyond) press(at, room, pressure + level * n, falls, sizes);
+        range += (actions[HIGH * levels + level] - actions[LOW * levels + level]) / levels;
+    }
+    if (straight && table) {
+        for (count i = 0; i < n; i++) fall += falls[i] / size, slope += sizes[i] / size;
+        const double reach = range / larger(larger(fall, LEAST_FALL * slope), 1e-300);
+        for (count at = 0; beyond && at < size; at++) wish[at] += reach * pressure[at];
+        for (count start = 0; start < levels; start += TILE)
+            for (count i = 0; i < n; i++)
+                for (count level = start; level < levels && level < start + TILE; level++)
+                    table[i * levels + level] = wish[level * n + i];
+    }
+    free(landings);
+    return straight;
 }

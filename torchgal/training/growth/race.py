@@ -53,10 +53,14 @@ def _has_won(fitter: Fitter, mix: Mix) -> bool:
 
 
 def _log(fitter: Fitter, mix: Mix) -> None:
-    reported, scenarios = fitter.problem.reported, fitter.stream("validation", [])
-    target = Target("the mix", fitter.problem, *mix.active(), [reported])
-    losses = torch.cat([target.run(batch)[0][0] for batch in scenarios.chunks()])
-    figure = float(reported.figure(reported.risk.value(losses, torch.zeros_like(losses).log_softmax(dim=0))))
+    reported = fitter.problem.reported
+    if len(mix.basis) == 1:  # the sample chose nothing, so it is as good as another
+        value = fitter.sample("training", mix.basis, []).single_values()[0, 0]
+    else:
+        target = Target("the mix", fitter.problem, *mix.active(), [reported])
+        losses = torch.cat([target.run(batch)[0][0] for batch in fitter.stream("validation", []).chunks()])
+        value = reported.risk.value(losses, torch.zeros_like(losses).log_softmax(dim=0))
+    figure = float(reported.figure(value))
     fitter.journal.log({"objective/validation": figure, "growth/validation": figure, "growth/active": 1.0})
 
 
