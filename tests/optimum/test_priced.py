@@ -75,14 +75,14 @@ def test_a_constraint_on_other_money_is_priced_no_higher_than_its_penalty(penalt
     assert best - 1e-6 <= found.bound <= best + 0.02
 
 
-def test_a_constraint_that_is_not_convex_is_left_out_and_a_tail_of_other_money_counts_by_its_mean():
+def test_a_constraint_that_is_not_convex_is_left_out_and_a_tail_of_other_money_is_priced():
     used = tg.Constraint(tg.Mean(lambda take, path: (take > 0).double().sum(dim=1)), at_most=0.5, name="days")
     problem = tg.Problem(maximize=tg.Mean(), constraints=[used], **TAKES)
     found = tg.bound_optimum(problem, MARKET, "dual")
     assert found.bound == pytest.approx(3.0) and 'leaves out the constraint "days"' in found.notes[0]
     peak = tg.Constraint(tg.CVaR(lambda take, path: take.sum(dim=1), tail=0.5), at_most=0.5, name="peak")
     found = tg.bound_optimum(replace(problem, constraints=[peak]), MARKET, "dual")
-    assert 1.0 <= found.bound <= 1.52 and 'only the mean of the constraint "peak"' in found.notes[0]
+    assert 1.0 - 1e-6 <= found.bound <= 1.1 and not found.notes
 
 
 def test_a_fee_for_each_trade_is_refused():

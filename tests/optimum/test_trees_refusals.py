@@ -81,13 +81,14 @@ def test_a_missing_cvxpy_says_how_to_install_it(monkeypatch):
         check_tree(sale(), MARKET)
 
 
-def test_unbounded_and_infeasible_problems():
+def test_unbounded_and_infeasible_problems(monkeypatch):
     with pytest.raises(tg.InputError, match="unbounded"):
         tree_bound(sale(limits=lambda t, seen, sold: (0.0, torch.inf)), MARKET, 2, trees=2)
     greedy = sale(constraints=[tg.Constraint(tg.Mean(), at_least=9.0)])
     with pytest.raises(tg.InputError, match="no decisions on the tree"):
         tree_policy(greedy, MARKET, 2)
-    assert any("ignores them" in note for note in tree_bound(greedy, MARKET, 2, trees=2).notes)
+    monkeypatch.setattr("torchgal.optimum.trees.bound.SPARES", 1)
+    assert any("could not be met" in note for note in tree_bound(greedy, MARKET, 2, trees=2).notes)
 
 
 def test_a_failed_tree_is_not_dropped(monkeypatch):

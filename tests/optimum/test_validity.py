@@ -13,10 +13,10 @@ from optimum.small import RISKS, STATEMENTS, draw_problem
 import torchgal as tg
 from torchgal.dynamic import backward
 from torchgal.dynamic.cuts import lattice, schedule
-from torchgal.optimum import dual, relaxation
+from torchgal.optimum import densities, dual, relaxation
 from torchgal.optimum.cuts import sampled
 from torchgal.optimum.method import Request
-from torchgal.optimum.priced import densities, search
+from torchgal.optimum.priced import search
 
 ROUNDING = 1e-5
 COARSE_SEARCH = {

@@ -7,7 +7,8 @@ A policy that gets m₀ down to D − s thus breaks constraints by at least s at
 penalties. The bound is the least of φ₀(D − s) + r · s. Where a φ is concave, as for a certainty equivalent, no r > 0 serves for
 all s, so s is limited by a *floor*: a bound on the objective without the constraints.
 
-A problem's own penalty is replaced by a mix of its tangent planes, which lies below it.
+A problem's own penalty is replaced by a mix of its tangent planes, which lies below it. Where a φ is concave, it is
+replaced by hinges that lie below it, each with a limit of its own.
 """
 
 import math
@@ -19,11 +20,14 @@ import scipy
 import torch
 from torch import Tensor
 
+from torchgal.errors import InputError
 from torchgal.model.problem import Measure, Problem
 from torchgal.model.risk.augmented import Augmented
 
 ROUNDING, STRAIGHT = 1e-9, 1e-6
 HALVINGS = 60
+FAR_BELOW = 1e6
+"""No policy keeps within a limit by this many times its size."""
 PLANES, SETTLED = 40, 1e-3
 """A penalty is touched at up to so many excesses, until they move by less than this share of their reach."""
 FIRST_REACH, GROWTH, FURTHEST = 0.01, 4.0, 1e3
@@ -55,7 +59,7 @@ class _Scale:
 
     def of_value(self, value: float) -> float:
         """Return the m that has this value."""
-        if self.around is None or self.around.in_money or math.isinf(value):
+        if self.around is None or self.around.in_money or not math.isfinite(value):
             return value
         return self.around.threshold + float(self.around(torch.tensor([value], dtype=torch.float64)))
 
@@ -66,6 +70,16 @@ def _derivatives(function: Callable[[Tensor], Tensor], at: float) -> tuple[float
         (slope,) = torch.autograd.grad(function(point), point, create_graph=True)
         bend = torch.autograd.grad(slope + 0 * point, point)[0]
     return float(slope.detach()), float(bend)
+
+
+@dataclass(frozen=True)
+class _Hinge:
+    """A constraint at a ``price`` pays ``height``, and ``penalty`` for each unit of its figure beyond that of m = ``start``."""
+
+    price: float
+    penalty: float
+    start: float
+    height: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -110,19 +124,11 @@ class Penalties:
         ]
         priced = [True] * len(self._scales) if priced is None else priced
         scaled = 0 < self._rate < math.inf
-        if self._own is not None:
-            self.caps = [math.inf if scaled and all(priced) and not any(self._concave) else 0.0] * len(priced)
-            return
-        self.caps = [
-            0.0
-            if not can
-            else math.inf
-            if each.penalty is None
-            else each.penalty * rate / self._rate
-            if scaled
-            else 0.0
-            for each, rate, can in zip(measures[1:], self._rates, priced, strict=True)
-        ]
+        self._by_plane = self._own is not None and all(priced) and not any(self._concave)
+        self.caps = [math.inf if can else 0.0 for can in priced]
+        for at, (each, rate) in enumerate(zip(measures[1:], self._rates, strict=True)):
+            if self.caps[at] and (each.penalty or self._own):
+                self.caps[at] = (each.penalty or math.inf) * rate / self._rate if scaled else 0.0
 
     def from_figures(self, multipliers: Sequence[float]) -> list[float]:
         """Return the prices for ``multipliers`` that are in the units of the user's figures."""
@@ -145,7 +151,7 @@ class Penalties:
         """
         prices, aim = [min(max(each, 0.0), cap) for each, cap in zip(multipliers, self.caps, strict=True)], self._aim
         bound: Callable[[float], float] = aim
-        if self._own is not None and all(self.caps):
+        if self._own is not None and self._by_plane and all(self.caps):
             rates = np.array(self._rates) / self._rate
             slopes, height = _plane(self._own, np.array(prices) / rates, [each.measure.limit for each in self._scales])
             prices = (slopes * rates).tolist()
@@ -153,25 +159,59 @@ class Penalties:
             def bound(d: float) -> float:
                 return height + aim(self._level) + self._rate * (d - self._level)
 
-        elif soft := {at: each for at, each in enumerate(prices) if each and self._scales[at].measure.penalty}:
-            needed = self._concave[0] or any(self._concave[1 + at] for at in soft)
+        elif hinges := self._hinges(prices):
+            prices = [hinges[at].price if at in hinges else each for at, each in enumerate(prices)]
+            needed = self._concave[0] or any(self._concave[1 + at] for at in hinges)
             least = aim.of_value(floor()) if needed else -math.inf
+            allowance = sum(hinge.price * (hinge.start - self._limits[at]) for at, hinge in hinges.items())
 
             def bound(d: float) -> float:
-                return self._with_hinges(d, soft, d - least)
+                paid = sum(hinge.height for hinge in hinges.values())
+                return paid + self._with_hinges(d - allowance, hinges, d - allowance - least)
 
         return Penalised(aim.measure.name, aim.measure.risk, aim.measure.sign, prices=prices, bound=bound)
 
-    def _with_hinges(self, d: float, prices: dict[int, float], room: float) -> float:
+    def _hinges(self, prices: list[float]) -> dict[int, _Hinge]:
+        """Return hinges whose sum lies below the penalties of the constraints that have a price."""
+        soft = [at for at, price in enumerate(prices) if price and (self._own or self._scales[at].measure.penalty)]
+        if self._own is None:
+            return {at: _Hinge(prices[at], self._scales[at].measure.penalty or 0.0, self._limits[at]) for at in soft}
+        return {at: self._hinge_of_own(self._own, at, prices[at], 1 / len(soft)) for at in soft}
+
+    def _hinge_of_own(self, own: Callable[[Tensor], Tensor], at: int, price: float, share: float) -> _Hinge:
+        """Return a hinge below a ``share`` of what a rising penalty charges for one excess, with the others far below zero."""
+        scale, rate = self._scales[at], self._rates[at] / self._rate
+        far = -FAR_BELOW * torch.tensor([abs(each.measure.limit) + 1 for each in self._scales], dtype=torch.float64)
+        at_limits = max(float(own(0 * far)), 0.0)
+
+        def alone(excess: Tensor) -> Tensor:
+            return share * (own(torch.cat([far[:at], excess, far[at + 1 :]])) - at_limits)
+
+        slopes, height = _plane(alone, np.array([price / rate]), [scale.measure.limit])
+        slope, least = float(slopes[0]), float(alone(far[at : at + 1]))
+        try:
+            value = scale.measure.risk.unquote(scale.measure.limit + (least - height) / slope, scale.measure.sign)
+        except (InputError, ZeroDivisionError):  # no figure is that low, or the penalty is level
+            value = math.nan
+        if math.isfinite(start := scale.of_value(value)):
+            return _Hinge(slope * rate, slope, start, least)
+        return _Hinge(slope * rate * (height >= least), slope, self._limits[at], least)
+
+    def _with_hinges(self, d: float, hinges: dict[int, _Hinge], room: float) -> float:
         """Return a number below φ₀(d − s) + the penalties, for all s up to ``room``."""
         aim, rate = self._aim, math.inf
         if not room > 0 or not math.isfinite(aim(d)):
             return aim(d)
-        for at, price in prices.items():
-            scale, slope, excess = self._scales[at], self._rates[at], room / price
-            if self._concave[1 + at]:
-                slope = (scale(self._limits[at] + excess) - scale.measure.limit) / excess if room < math.inf else 0.0
-            rate = min(rate, (scale.measure.penalty or 0.0) * min(max(slope, 0.0), self._rates[at]) / price)
+        for at, hinge in hinges.items():
+            if hinge.price:
+                scale, excess = self._scales[at], room / hinge.price
+                slope = scale.slope(hinge.start)
+                if self._concave[1 + at]:
+                    chord = (scale(hinge.start + excess) - scale(hinge.start)) / excess if room < math.inf else 0.0
+                    slope = min(slope, chord if chord > 0 else 0.0)
+                rate = min(rate, hinge.penalty * slope / hinge.price)
+        if rate == math.inf:
+            return aim(d)
         if self._concave[0] or (room < math.inf and aim.slope(d - room) >= rate):
             return min(aim(d), aim(d - room) + rate * room) if room < math.inf else -math.inf
         return _least_of_convex(aim, d, rate)

@@ -29,7 +29,6 @@ WORK = 2**22
 CACHED_LEVELS = 2**15
 """Paths are solved about this many levels at a time, so that temporaries stay in the cache."""
 PILOT_PATHS = 64
-NO_CONSTRAINTS = "The bound on the optimum leaves out the expectation constraints, so it holds but may be loose."
 
 Charge = Callable[[Tensor], Tensor]
 """Takes the values (n, levels) before a date to what they count for after the decision of the date before. It is rising."""

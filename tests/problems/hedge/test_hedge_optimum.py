@@ -13,7 +13,8 @@ from scipy.stats import norm
 
 import torchgal as tg
 from torchgal.cli import main
-from torchgal.optimum.martingale.tilt import Densities, Hedged
+from torchgal.optimum.martingale import bound as martingale
+from torchgal.optimum.tilt import Densities, Hedged
 from torchgal.problems import hedging
 
 RISKS = {
@@ -30,10 +31,10 @@ STEPS, OUTCOMES = 3, 4
 class Small:
     """A random hedge of an Asian call and a barrier put with two assets, on a tree small enough to write out."""
 
-    def __init__(self, seed, risk):
+    def __init__(self, seed, risk, drift=0.0):
         random = np.random.default_rng(seed)
         self.law, moves = random.dirichlet([5] * OUTCOMES), random.normal(size=(STEPS, OUTCOMES, 2)) * 0.06
-        moves += random.uniform(0, 0.01) - (self.law @ moves)[:, None]
+        moves += drift + random.uniform(0, 0.01) - (self.law @ moves)[:, None]
         levels = [np.full((1, 2), 100.0)]
         for move in moves:
             levels.append((levels[-1][:, None] * (1 + move)).reshape(-1, 2))
@@ -81,6 +82,7 @@ class Small:
             loss = loss + discount[t] * (paid @ np.ones(2) + (self.unwind or t < STEPS) * cp.abs(paid) @ self.cost)
         limits = [limit for each in positions for limit in (each >= self.low[None], each <= self.high[None])]
         chances = np.prod(list(itertools.product(self.law, repeat=STEPS)), axis=1)
+        self.program = loss, held[1:-1], price, chances, limits
         return cp.Problem(cp.Minimize(risk(loss, chances)), limits).solve(cp.CLARABEL, canon_backend="SCIPY")
 
 
@@ -96,6 +98,38 @@ def test_bounds_and_policies_enclose_the_exact_optimum(seed, risk):
         policy = tg.train(small.problem, None, small.market, grow=True, rounds=1, effort=0.3)
         result = tg.evaluate(policy, small.market)
         assert small.optimum - 1e-6 <= result.policy.estimate < small.optimum + 0.05 and result.max_violation < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("risk", "limited", "money", "penalty"),
+    [("mean", "mean-cvar", "own", None), ("mean", "entropic", "own", 0.8), ("entropic", "mean", "other", None)],
+)
+def test_the_bound_prices_a_constraint(risk, limited, money, penalty, monkeypatch):
+    """The limit lies most of the way from what the free optimum gives to the least that can be had."""
+    monkeypatch.setattr(martingale, "CHUNK", 128)
+    monkeypatch.setattr(martingale, "TRIES", 6)
+    monkeypatch.setattr(martingale, "WORK", 2**17)
+    monkeypatch.setattr(martingale, "WIDTHS", (1.0,))
+    small = Small(1, risk, drift=0.02)
+    loss, positions, price, chances, limits = small.program
+    other, function = loss, small.problem.minimize.money
+    if money == "other":
+        other = sum(cp.multiply(price[t, :, 0], each[:, 0]) for t, each in enumerate(positions))
+
+        def function(held, path):
+            return (held[..., 0] * path.price[..., 0]).sum(dim=1)
+
+    def least(goal, *more):
+        return cp.Problem(cp.Minimize(goal), [*limits, *more]).solve(cp.CLARABEL, canon_backend="SCIPY")
+
+    goal, level = RISKS[risk][1](loss, chances), RISKS[limited][1](other, chances)
+    limit = 0.2 * least(RISKS[limited][1](cp.Constant(other.value), chances)) + 0.8 * least(level)
+    optimum = least(goal, level <= limit) if penalty is None else least(goal + penalty * cp.pos(level - limit))
+    constraint = tg.Constraint(RISKS[limited][0].of(function), at_most=limit, penalty=penalty)
+    found = tg.bound_optimum(replace(small.problem, constraints=[constraint]), small.market, "martingale")
+    assert (
+        small.optimum + 0.3 * (optimum - small.optimum) < found.estimate and found.bound <= optimum and not found.notes
+    )
 
 
 @pytest.mark.parametrize("allowed", [Densities(0.0, 2.0), Densities(0.5, 10.5), Densities(0.0, math.inf, 3.0)])

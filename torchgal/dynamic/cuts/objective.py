@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-import torch
-
-from torchgal.dynamic.cuts.pieces import has_pieces, needs_level, pieces, value_of
+from torchgal.dynamic.cuts.pieces import has_pieces, needs_level, pieces
 from torchgal.feasible.linear import Account
 from torchgal.feasible.linear.pricing import Kink, Pricing
 from torchgal.model import Measure, Problem
@@ -56,10 +54,3 @@ def pricing(problem: Problem, multipliers: Sequence[float] = (), level: float | 
 def level_of(problem: Problem, priced: Pricing) -> float | None:
     """Return the ``level`` that an objective of expected utility was priced at."""
     return priced.kinks[0].threshold if needs_level(problem.measures[0].risk) and priced.kinks else None
-
-
-def figure(problem: Problem, priced: Pricing, mean: float) -> float:
-    """Return the objective's figure for a ``mean`` of the priced cost. It rises or falls with that mean."""
-    aim, level = problem.measures[0], level_of(problem, priced)
-    value = mean if level is None else value_of(aim.risk, level, mean)
-    return float(aim.figure(torch.tensor(value, dtype=torch.float64)))

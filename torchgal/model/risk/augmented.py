@@ -29,7 +29,8 @@ class Augmented:
             return True
         loss, at = torch.linspace(-3, 5, 9, dtype=torch.float64), torch.tensor([0.7], dtype=torch.float64)
         moves_along = torch.allclose(risk.term(loss + at, at, 0 * loss), risk.term(loss, 0 * at, 0 * loss))
-        return risk.shifts and moves_along and torch.allclose(risk.link(loss, at), loss + at)
+        shifts = risk.shifts or risk.slopes_by_side() is not None or risk.aversion_by_date() is not None
+        return shifts and moves_along and torch.allclose(risk.link(loss, at), loss + at)
 
     @property
     def in_money(self) -> bool:

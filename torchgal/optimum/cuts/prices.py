@@ -11,6 +11,7 @@ few random branches such that it has the process's own law, and yₜ is the mean
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -26,9 +27,12 @@ from torchgal.errors import InputError
 from torchgal.feasible.linear.pricing import Pricing
 from torchgal.feasible.linear.viability import Viable
 from torchgal.optimum.cuts.splitting import charged, master, split
-from torchgal.scenarios import Process, State, observe
+from torchgal.scenarios import Batch, Process, State, observe
 from torchgal.scenarios.branching import Branches, branch, odd_share
 from torchgal.scenarios.quadrature import stratified, tail_strata
+
+Tolls = Callable[[Batch, Array, torch.Generator], tuple[Array, Array]]
+"""From whole paths and their last prices, a further cost: its slopes (dates, n, decision), and its fixed part (n,)."""
 
 
 @dataclass
@@ -43,6 +47,7 @@ class DualPolicy:
     process: Process
     branches: int
     trust: Array
+    tolls: Tolls | None = None
     furthest: float = 0.0
 
     @property
@@ -74,18 +79,22 @@ class DualPolicy:
         program, state = self.pricing.opening(linear.start.numpy()), np.tile(self.rule.start.cpu().numpy(), (count, 1))
         prices, total = np.zeros(state.shape), np.full(count, self.pricing.constant)
         viable, seen = Viable.everything(len(linear.start)), observe(variables)
-        ratios = torch.ones(count, dtype=torch.float64)
+        ratios, programs, history = torch.ones(count, dtype=torch.float64), list[Program](), list[State]()
         for t in progress.each("pricing the states", range(self.process.dates), "date"):
             branches = self._branch(t, variables, count, random)
             law, ahead = branches.probabilities.numpy(), self.rule.on(t, observe(branches.states))
             near = master(charged(program, prices), state - self.trust, state + self.trust)
             near = replace(viable.restrict(replace(near, next=near.next[len(kinks) :]), seen), next=near.next)
             found = split(near, state, partial(_values, program, ahead, law), law, kinks, prices)
-            total += _least(charged(program, prices, found.mean), count, t - 1)
+            if self.tolls is None or not t:
+                total += _least(charged(program, prices, found.mean), count, t - 1)
+            else:  # tolls are known only when the path is
+                programs.append(charged(program, prices, found.mean))
             taken, ratio = branches.pick(random, odd_share(self.process))
             pick, ratios = taken.numpy(), ratios * ratio
             total -= found.worths[rows, pick] - (law * found.worths).sum(axis=1)  # its mean over the picks is zero
             variables = branches.chosen(torch.from_numpy(rows), taken)
+            history += [variables] * (self.tolls is not None)
             prices, picked = found.prices[rows, pick], rows * law.shape[1] + pick
             viable, seen = ahead.choice.viable, observe(variables)
             # The viable states were found from a sample, so they guide the prices but do not confine the bound.
@@ -95,7 +104,17 @@ class DualPolicy:
             program = program.with_bounds(slice(state.shape[1]), *bounds)
             self.furthest = max(self.furthest, float(np.abs(found.state[:, len(kinks) :]).max()))
             state = ahead.next_states(found.state, picked)
-        total += _least(charged(program, prices), count, self.process.dates - 1)
+        programs.append(charged(program, prices))
+        if self.tolls is not None:
+            batch = Batch(
+                {name: torch.stack([each[name] for each in history]) for name in variables}, torch.arange(count)
+            )
+            slopes, fixed = self.tolls(batch, prices, random)
+            total += fixed
+            for each, toll in zip(programs, slopes, strict=True):
+                each.cost[:, state.shape[1] :][:, : linear.size] += toll
+        for t, each in enumerate(programs, self.process.dates - len(programs)):
+            total += _least(each, count, t)
         return torch.column_stack([torch.from_numpy(total), ratios])
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -13,13 +12,12 @@ from torchgal import progress, ranks
 from torchgal.basis.learned import CutRule
 from torchgal.convex.stages import is_compiled
 from torchgal.convex.stages.program import Array
-from torchgal.dynamic.cuts import objective
 from torchgal.dynamic.cuts.schedule import WITHOUT_KERNEL
 from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
 from torchgal.model import Mean, Measure
 from torchgal.optimum.averages import average, unweighted
-from torchgal.optimum.cuts.prices import DualPolicy
+from torchgal.optimum.cuts.prices import DualPolicy, Tolls
 from torchgal.optimum.cuts.splitting import trial_count
 from torchgal.optimum.method import Request
 from torchgal.optimum.upside import Upside, rare_upside
@@ -45,16 +43,20 @@ ROOM = 2.0
 """States without bounds are held within this many times the rule's radius of exploration."""
 
 
-def sampled_bound(request: Request, rule: CutRule, seed: int) -> Optimum:
-    """Return the 99% bound on the optimum from the prices of ``rule``, whose cuts are priced for this problem."""
+def sampled_bound(
+    request: Request, rule: CutRule, seed: int, figure: Callable[[float], float], tolls: Tolls | None = None
+) -> Optimum:
+    """Return the 99% bound on the optimum from the prices of ``rule``, whose cuts are priced for this problem.
+
+    ``figure`` turns a bound on the priced cost, with any ``tolls``, into the user's figure.
+    """
     problem, process, bounded = request.problem, request.source, rule.linear.has_bounded_states
     pricing = replace(rule.pricing, reach=math.inf if bounded else ROOM * rule.tensors["radius"])
     assert isinstance(process, Process)
-    figure = partial(objective.figure, problem, pricing)
     trust = TRUST * _spread(rule, process, seed)
     work, solves = WORK // (1 if is_compiled() else WITHOUT_KERNEL), process.dates * trial_count(len(trust))
     branches = min(max(2 * (work // (2 * USUAL_PATHS * solves)), FEWEST_BRANCHES * process.factors), MOST_BRANCHES)
-    policy = DualPolicy(rule, pricing, process, branches, trust)
+    policy = DualPolicy(rule, pricing, process, branches, trust, tolls)
     affordable = work // (branches * solves)
     if affordable < CHUNK and request.precision is None:  # a pilot could only ask for more than there is work for
         size, chunks = max(affordable, FEWEST_PATHS), 1

@@ -1,6 +1,7 @@
 """The martingale bound: check the problem, tune the law on a pilot, and average fresh paths."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -11,20 +12,27 @@ from torchgal.basis import Basis, simulate
 from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
 from torchgal.model import Problem
+from torchgal.model.penalties import Penalised
+from torchgal.model.risk.augmented import Augmented
 from torchgal.optimum.averages import average
+from torchgal.optimum.martingale.form import Form, Forms, unknown_risk
 from torchgal.optimum.martingale.paths import Paths, Tuning
 from torchgal.optimum.method import Method, Request, Tightness
-from torchgal.optimum.pathwise import NO_CONSTRAINTS
+from torchgal.optimum.multipliers import best_multipliers
+from torchgal.optimum.tilt import error_ahead
+from torchgal.optimum.tolls import following
 from torchgal.optimum.trials import AGREEMENT, Pounces
-from torchgal.optimum.upside import rare_upside
+from torchgal.optimum.upside import Upside, rare_upside
 from torchgal.scenarios import Batch, Process, derive_seed, generator, stream
 
 CHUNK, FEWEST_CHUNKS = 512, 4
 PRECISION, WORK = 3e-4, 2**24
 """Unless a precision is asked for, this relative one is the aim. At most about this many branches are drawn, or four
 times as many for a precision that was asked for."""
-SHARPNESSES, WIDTHS = (0.5, 1.0), (0.7, 2.0)
-"""The pilot chooses among these."""
+SHARPNESSES, WIDTHS = (1.0, 0.5, 0.25, 0.125), (0.7, 2.0)
+"""The pilot chooses among these. It goes on to a lower sharpness as long as that pays."""
+TRIES, SEARCH_ERRORS, FLOOR_ERRORS = 8, 1.0, 6.0
+"""Each multiplier is tried at so many values, by its pilot's mean less so many standard errors. A floor is taken lower."""
 CHECKED_PATHS = 64
 
 
@@ -53,48 +61,87 @@ def _check_money(paths: Paths) -> None:
         raise InputError("the martingale bound needs money that is what is owed less the gains of trading, and no more")
 
 
-def _error_ahead(errors: Tensor) -> Tensor:
-    """Return for each step the line (steps, 2) that predicts the size of all later errors from its own."""
-    later = (errors.square().flip(0).cumsum(dim=0).flip(0) - errors.square()).clamp(min=0).sqrt()
-    centred = errors - errors.mean(dim=1, keepdim=True)
-    slope = ((centred * later).mean(dim=1) / centred.square().mean(dim=1)).nan_to_num(0, 0, 0).clamp(min=0)
-    slope = slope.minimum((later.mean(dim=1) / errors.mean(dim=1)).nan_to_num(0, 0, 0))
-    return torch.stack([later.mean(dim=1) - slope * errors.mean(dim=1), slope], dim=1)
-
-
-def _tune(paths: Paths, seed: int) -> tuple[Tuning, Tensor]:
+def _tune(paths: Paths, form: Form, seed: int, ahead: Tensor | None) -> tuple[Tuning, Tensor]:
     """Return the tuning with the highest mean on a pilot of common random numbers, and its terms."""
     tried: dict[Tuning, Tensor] = {}
 
     def best_of(tunings: list[Tuning]) -> tuple[Tuning, Tensor]:
         for each in tunings:
             if each not in tried:
-                tried[each] = paths.draw(CHUNK, each, generator(seed, "pilot"))[0]
+                tried[each] = paths.draw(form, CHUNK, each, generator(seed, "pilot"))[0]
         return max(tried.items(), key=lambda pair: float(pair[1].mean().nan_to_num(-math.inf)))
 
-    densities, process, tuning = paths.densities, paths.process, Tuning()
-    if not densities.aversion and densities.least < densities.most:
-        tuning = Tuning(ahead=_error_ahead(paths.draw(CHUNK, Tuning(0.0), generator(seed, "errors"))[1]))
+    process, tuning = paths.process, Tuning(ahead=ahead)
     first = Batch({name: value[None] for name, value in process.initial(1, paths.trading.low).items()}, torch.arange(1))
     if paths.trading.quotes(0, first.seen(0))[2].any():
         shadows = [replace(tuning, width=width, fades=fades) for width in WIDTHS for fades in (False, True)]
         tuning = best_of([tuning, *shadows])[0]
-    return best_of([replace(tuning, sharpness=each) for each in SHARPNESSES])
+    for sharpness in SHARPNESSES:
+        if (best := best_of([replace(tuning, sharpness=sharpness)]))[0].sharpness != sharpness:
+            break
+    return best
 
 
-def _sample(paths: Paths, tuning: Tuning, chunks: int, seed: int) -> Tensor:
+def _priced(paths: Paths, forms: Forms, seed: int) -> tuple[Penalised, Tuning, Tensor]:
+    """Return the objective with the constraints' best prices, the tuning for those, and the pilot's terms."""
+    free, ahead = forms.at(), None
+    if forms.limits or (not free.densities.aversion and free.densities.least < free.densities.most):
+        ahead = error_ahead(paths.draw(free, CHUNK, Tuning(0.0), generator(seed, "errors"))[1])
+    tuning, pilot = _tune(paths, free, seed, ahead)
+    if forms.moved_to(float(pilot.mean())):
+        tuning, pilot = _tune(paths, free := forms.at(), seed, ahead)
+    level = float(pilot.mean())
+    penalties, scales = forms.penalties(level), [each.scale for each in forms.limits]
+    usual = _tune(paths, forms.at(list(map(min, scales, penalties.caps))), seed, ahead)[0] if scales else tuning
+
+    def bound(multipliers: list[float]) -> float:
+        measure = penalties.at(multipliers, lambda: forms.aim.value(level))
+        terms = paths.draw(
+            forms.at(measure.prices), CHUNK, usual if any(measure.prices) else tuning, generator(seed, "pilot")
+        )[0]
+        return measure.bound(_low(terms, SEARCH_ERRORS))
+
+    def floor() -> float:
+        return forms.aim.value(
+            _low(_sample(paths, free, tuning, FEWEST_CHUNKS, derive_seed(seed, "floor")), FLOOR_ERRORS)
+        )
+
+    measure = penalties.at(best_multipliers(bound, scales, penalties.caps, TRIES), floor)
+    return (
+        (measure, *_tune(paths, forms.at(measure.prices), seed, ahead))
+        if any(measure.prices)
+        else (measure, tuning, pilot)
+    )
+
+
+def _low(terms: Tensor, errors: float) -> float:
+    return float(terms.mean() - errors * terms.std() / math.sqrt(len(terms)))
+
+
+def _sample(paths: Paths, form: Form, tuning: Tuning, chunks: int, seed: int) -> Tensor:
     """Return the terms of fresh paths; the ranks share the chunks."""
     own, parts = ranks.share(chunks), [torch.empty(0, CHUNK, dtype=torch.float64)]
     fault = None
     with progress.bar("bounding the optimum", len(own) * CHUNK) as bar:
         try:
             for number in own:
-                parts.append(paths.draw(CHUNK, tuning, generator(seed, number))[0][None])
+                parts.append(paths.draw(form, CHUNK, tuning, generator(seed, number))[0][None])
                 bar.update(CHUNK)
         except InputError as error:
             fault = error
     ranks.raise_any(fault)
     return ranks.join(torch.cat(parts), chunks, own).flatten()
+
+
+def _upside(paths: Paths, forms: Forms, prices: Sequence[float], draws: int, seed: int) -> Upside:
+    """Return the allowance for the hedge's own money, at its whole weight, and for the constraints' other money."""
+    sampled, priced = _sampled_part(paths), list(zip(forms.limits, prices, strict=True))
+    weight = 1 + sum(price for limit, price in priced if limit.other is None)
+    own = rare_upside(sampled, paths.process, [(sampled.reported, weight)], draws, seed)
+    if not (others := [(limit.measure, price) for limit, price in priced if price and limit.other is not None]):
+        return own
+    other = rare_upside(paths.problem, paths.process, [(paths.problem.reported, 0.0), *others], draws, seed)
+    return Upside(own.allowance + other.allowance, own.fault or other.fault)
 
 
 def _sampled_part(paths: Paths) -> Problem:
@@ -113,26 +160,24 @@ class Martingale(Method):
     takes_precision = True
 
     def check(self, request: Request) -> Tightness:
-        _check_money(paths := _paths(request))
-        return Tightness.FITTED if _has_dual_form(paths) else Tightness.LOOSE
+        _check_money(_paths(request))
+        risk = request.problem.reported.risk
+        if not Augmented.suits(risk) and not risk.at_least_mean:
+            raise unknown_risk(risk)
+        return Tightness.FITTED if Augmented.suits(risk) else Tightness.LOOSE
 
     def bound(self, request: Request) -> Optimum:
-        paths, problem, seed = _paths(request), request.problem, derive_seed(request.seed, "martingale")
-        tuning, pilot = _tune(paths, seed)
-        aim = request.aim(float(pilot.mean())) or PRECISION * abs(float(pilot.mean()))
-        most = WORK * (4 if request.precision else 1) / (paths.branches * paths.process.dates)
-        needed = float((pilot.std() / aim).square().nan_to_num(0.0).clamp(max=most))
-        losses = _sample(paths, tuning, max(math.ceil(needed / CHUNK), FEWEST_CHUNKS), seed)
-        sampled = _sampled_part(paths)
-        upside = rare_upside(sampled, paths.process, [(sampled.reported, 1.0)], len(losses), seed)
-        optimum = average(problem.reported, losses, torch.ones_like(losses), "martingale", as_money=True, upside=upside)
-        if not _has_dual_form(paths):
-            optimum = optimum.noting(
-                "The martingale bound is that of the mean, which holds for this risk measure but is loose."
-            )
-        return optimum.noting(NO_CONSTRAINTS) if problem.constraints and problem.quote is None else optimum
-
-
-def _has_dual_form(paths: Paths) -> bool:
-    risk = paths.problem.reported.risk
-    return risk.aversion_by_date() is not None or risk.slopes_by_side() is not None
+        paths, seed = _paths(request), derive_seed(request.seed, "martingale")
+        reference = paths.guided if request.policy is None else following(request.policy)
+        forms = Forms(request.problem, paths.process, reference, seed)
+        measure, tuning, pilot = _priced(paths, forms, seed)
+        error = pilot.std() / math.sqrt(len(pilot))
+        figure, worse = measure.figure(torch.stack([pilot.mean(), pilot.mean() + error])).tolist()
+        asked = request.aim(figure)
+        ratio = pilot.new_tensor(worse - figure) / asked if asked else error / (PRECISION * pilot.mean())
+        most = WORK * (4 if request.precision else 1) / ((paths.branches + forms.futures()) * paths.process.dates)
+        needed = float((len(pilot) * ratio.square()).nan_to_num(0.0).clamp(max=most))
+        losses = _sample(paths, forms.at(measure.prices), tuning, max(math.ceil(needed / CHUNK), FEWEST_CHUNKS), seed)
+        upside = _upside(paths, forms, measure.prices, len(losses), seed)
+        optimum = average(measure, losses, torch.ones_like(losses), "martingale", as_money=True, upside=upside)
+        return optimum.noting(*forms.notes())

@@ -18,29 +18,26 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchgal.feasible import walk
 from torchgal.feasible.trading import Trading
 from torchgal.model import Problem
-from torchgal.optimum.martingale.tilt import Densities, Hedged
-from torchgal.scenarios import Batch, Process, State, observe
+from torchgal.optimum.martingale.form import Form
+from torchgal.optimum.tilt import Hedged
+from torchgal.scenarios import Batch, Process, Seen, State, observe
 from torchgal.scenarios.branching import branch
 from torchgal.scenarios.quadrature import stratified, tail_strata
 
 BRANCHES, BRANCHES_PER_POSITION, REACH = 32, 8, 4.0
 """Each position takes a degree of freedom from the branches. One factor's strata reach this many standard deviations."""
-LOGISTIC = 1.7
-"""The normal distribution function is nearly the logistic one of this multiple of its argument."""
-LEAST_AHEAD = 0.3
-"""The error that is still to come counts as at least this share of the step's own, so that the density stays smooth."""
 
 
 @dataclass(frozen=True)
 class Tuning:
     """What shapes Q. The bound holds for any choice.
 
-    A bounded density is the chance of ending in the tail, so it moves by a step's hedging error over the error still to
-    come. That is guessed as ``ahead[t]`` · (1, the step's own), and the move is multiplied by ``sharpness``. Shadow prices
-    follow no-trade bands ``width`` times the guide's, and are the mid prices if that is zero. With ``fades`` they
-    near the mid prices as the dates run out, which suits a hedge that closes for free.
+    ``ahead`` guesses each step's hedging error still to come, and the density's moves are multiplied by ``sharpness``.
+    Shadow prices follow no-trade bands ``width`` times the guide's, and are the mid prices if that is zero. With ``fades``
+    they near the mid prices as the dates run out, which suits a hedge that closes for free.
     """
 
     sharpness: float = 1.0
@@ -86,7 +83,6 @@ class Paths:
     def __init__(self, problem: Problem, trading: Trading, process: Process) -> None:
         assert problem.allowed is not None
         self.problem, self.allowed, self.trading, self.process = problem, problem.allowed, trading, process
-        self.densities = Densities.of(problem.reported.risk)
         self.branches = BRANCHES + BRANCHES_PER_POSITION * len(trading.low)
 
     def idle_loss(self, batch: Batch) -> Tensor:
@@ -112,15 +108,19 @@ class Paths:
         shadow = shadow * (1 - t / self.process.steps if tuning.fades else 1.0)
         return value, shadow, held.clamp(centre - reach, centre + reach)
 
-    def _sharpness(self, t: int, error: Tensor, tuning: Tuning) -> Tensor:
-        if self.densities.aversion:
-            return torch.full_like(error, tuning.sharpness * self.densities.aversion)
-        ahead = error if tuning.ahead is None else tuning.ahead[t, 0] + tuning.ahead[t, 1] * error
-        return tuning.sharpness * LOGISTIC / ahead.maximum(LEAST_AHEAD * error).clamp(min=1e-100)
+    def guided(self, batch: Batch) -> Tensor:
+        """Return the decisions (dates, 1, n, ...) of the guide's own hedge."""
+
+        def choose(t: int, seen: Seen, state: Tensor) -> Tensor:
+            centre = self.trading.guide(t, seen, state)[1].nan_to_num(0, 0, 0)
+            return self.allowed.step(t, seen, state, centre.reshape(self.allowed.level(state).shape))[0]
+
+        start = self.allowed.begin(1, len(batch), batch.like.device)
+        return torch.stack([step.decision for step in walk(self.allowed, batch.sights(), start, choose)])
 
     @torch.no_grad()
-    def draw(self, count: int, tuning: Tuning, random: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Return the terms (count,) of fresh paths, and each step's hedging errors (steps, count).
+    def draw(self, form: Form, count: int, tuning: Tuning, random: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Return the terms (count,) of fresh paths under the Lagrangian's ``form``, and each step's hedging errors (steps, count).
 
         Each step's surprise in the value owed has the mean zero under Q, and is taken off to lower the variance.
         """
@@ -130,7 +130,7 @@ class Paths:
         if process.random_start:
             first = branch(process, 0, variables, self._shocks(count, random))
             variables = first.chosen(rows, torch.multinomial(first.probabilities, 1, generator=random)[:, 0])
-        history, errors, trader = [variables], [], _Foresight(trading.low, trading.high)
+        history, errors, steps, densities, allowed = [variables], [], [], [density], form.densities
         _, shadow, position = self._guide(0, variables, state, tuning)
         for t in range(1, process.dates):
             seen = observe(variables)
@@ -145,19 +145,29 @@ class Paths:
             gains = fetches + shadows - (takes + shadow)[:, None]
 
             # At shadow prices, what is owed is worth more by about the hedge's worth at their premium.
-            hedged = Hedged(law, value + (shadows * positions).sum(dim=2), gains, trading.low, trading.high)
-            after = hedged.densities(self.densities, density, self._sharpness(t - 1, hedged.error, tuning))
+            owed, net = (
+                value + (shadows * positions).sum(dim=2),
+                gains - form.usual_toll(t - 1) / density[:, None, None],
+            )
+            hedged = Hedged(law, owed, net, trading.low, trading.high)
+            sharpness = allowed.sharpness(hedged.error, None if tuning.ahead is None else tuning.ahead[t - 1])
+            after = hedged.densities(allowed, density, tuning.sharpness * sharpness)
             tilted = law * after / density[:, None]
             drift, pick = (tilted[:, None] @ gains)[:, 0], torch.multinomial(tilted, 1, generator=random)[:, 0]
-            trader.hold(spread, shadow, drift)
+            steps.append((spread, shadow, drift))
             total -= value[rows, pick] - (tilted * value).sum(dim=1)
-            if self.densities.aversion:
-                total -= (torch.xlogy(tilted, tilted) - torch.xlogy(tilted, law)).sum(dim=1) / self.densities.aversion
+            if allowed.aversion:
+                total -= (torch.xlogy(tilted, tilted) - torch.xlogy(tilted, law)).sum(dim=1) / allowed.aversion
             else:
+                total -= (law * (form.penalty(after) - form.penalty(density)[:, None])).sum(dim=1) / density
                 density = after[rows, pick]
             variables, shadow, position = branches.chosen(rows, pick), shadows[rows, pick], positions[rows, pick]
             history.append(variables)
+            densities.append(density)
             errors.append(hedged.error)
-        total += trader.close(trading.quotes(process.steps, observe(variables))[2][0], shadow)
         batch = Batch({name: torch.stack([each[name] for each in history]) for name in variables}, rows)
-        return total + self.idle_loss(batch), torch.stack(errors)
+        trader, tolls = _Foresight(trading.low, trading.high), form.tolls(batch, torch.stack(densities), random)
+        for (spread, shadow_before, drift), toll in zip(steps, tolls, strict=False):
+            trader.hold(spread, shadow_before, drift - toll)
+        total += trader.close(trading.quotes(process.steps, observe(variables))[2][0], shadow)
+        return form.terms(total + self.idle_loss(batch), random), torch.stack(errors)

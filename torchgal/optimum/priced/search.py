@@ -3,21 +3,25 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
-import scipy
 import torch
-from torch import Tensor
 
-from torchgal.dynamic.backward import RANGE_PATHS, WIDE_STRETCH, design_paths
+from torchgal.dynamic.backward import RANGE_PATHS, WIDE_STRETCH, design_paths, moves_at
 from torchgal.dynamic.levels import Grid, level_grids
 from torchgal.dynamic.regression import STRETCH
 from torchgal.model import Mean, Measure, Problem, allows_mixing
-from torchgal.model.risk.augmented import Augmented
-from torchgal.optimum.priced.constraints import limits
-from torchgal.optimum.priced.densities import Density, Tangents, combined
+from torchgal.model.penalties import Penalties
+from torchgal.optimum import limits
+from torchgal.optimum.densities import Density, Tangents
+from torchgal.optimum.multipliers import best_multipliers
+from torchgal.optimum.priced.smooth import SmoothRelaxation
+from torchgal.optimum.priced.tariff import tariff
 from torchgal.optimum.priced.value import PricedRelaxation, PricedValue
 from torchgal.optimum.relaxation import Relaxation
-from torchgal.scenarios import Batch, Process, derive_seed
+from torchgal.optimum.tolls import Reference, affordable_futures
+from torchgal.scenarios import Process, derive_seed, generator
 
 PILOT_PATHS = 256
 COARSE_LEVELS, LEVELS, LEVELS_AT_ONE_NODE, FINER = 9, 33, 129, 4
@@ -25,24 +29,18 @@ COARSE_LEVELS, LEVELS, LEVELS_AT_ONE_NODE, FINER = 9, 33, 129, 4
 COARSE_CELLS, CELLS = 2**19, 2**23
 """About this many points × nodes × levels × dates are fitted: in the search, and for the bound."""
 FEWEST_POINTS, MOST_POINTS = 128, 1024
-LARGEST = 2**19
-"""With more nodes × levels × dates than this, the fewest paths would take minutes, and the bound is not tried."""
-TRIES, SWEEPS, DEAREST = 10, 2, 0.99
-"""Each multiplier is tried at so many values, so often if there are several. It is scale · s / (1 − s) for a share s."""
+LARGEST = 2**15
+"""With more nodes × levels × dates than this, the density leaves its nodes, and moves smoothly."""
+LARGEST_FIT, MOST_FINE_LEVELS, FINE_CELLS = 2**18, 2**13, 2**25
+"""With more levels × dates than this, the fit is coarse, and paths are solved on up to so many levels, and levels × dates."""
+TRIES = 10
+"""Each multiplier is tried at so many values."""
 THRESHOLD_ROUNDS = 2
+TRIAL_PATHS, FLOOR_PATHS, FLOOR_ERRORS = 16, 128, 6.0
+"""A smooth density is judged on so many paths. A floor is taken on so many, and so many standard errors low."""
 WIDENINGS, NO_GAIN = 3, 1e-3
 """A range that is no true limit is doubled up to this often, while that gains this share of the money's spread."""
 MEAN_ONLY = "The dual bound is that of the mean, which holds for this risk measure but is loose."
-
-
-@dataclass(frozen=True)
-class _FromTangents(Measure):
-    """A utility whose values are given to first order, as threshold + E τ."""
-
-    around: Augmented | None = None
-
-    def figure(self, value: Tensor) -> Tensor:
-        return super().figure(value if self.around is None else self.around.value(value - self.around.threshold))
 
 
 @dataclass
@@ -57,91 +55,129 @@ class Priced:
 
 
 class _Lagrangian:
-    """The objective plus the constraints at their ``multipliers``. ``reference(batch)`` gives decisions (dates, 1, n)."""
+    """The objective, by its tangents ``aim``, plus the constraints at their ``multipliers``."""
 
-    def __init__(self, problem: Problem, process: Process, reference: Callable[[Batch], Tensor], seed: int) -> None:
-        self.problem, self.process, self.reference = problem, process, reference
-        self.pilot = design_paths(process, derive_seed(seed, "pilot"), PILOT_PATHS, 1.0)
-        self.design, decisions = design_paths(process, seed, MOST_POINTS, STRETCH), reference(self.pilot)
+    def __init__(self, problem: Problem, process: Process, reference: Reference, seed: int) -> None:
+        self.problem, self.process, self.seed = problem, process, seed
+        pilot = design_paths(process, derive_seed(seed, "pilot"), PILOT_PATHS, 1.0)
+        self.design, decisions = design_paths(process, seed, MOST_POINTS, STRETCH), reference(pilot)
         self.wide, self.convex = design_paths(process, seed, RANGE_PATHS, WIDE_STRETCH), allows_mixing(problem, process)
         stressed = self.wide[:PILOT_PATHS]
-        self.limits, self.notes = limits(problem, reference(stressed), stressed)
-        self.risk = problem.reported.risk
-        if not Augmented.suits(self.risk):
-            self.risk, self.notes = Mean(), [MEAN_ONLY, *self.notes]
-        losses = problem.reported.sign * problem.cash_of_each(decisions, self.pilot)
-        self.threshold = float(losses.mean())
-        self.spread = max(float(losses.std()), 0.01 * abs(self.threshold)) or 1.0
-        self.multipliers = [0.0] * len(self.limits)
-        self._on_design, self._on_pilot = self._tangents(self.design), self._tangents(self.pilot)
-        self._grids: dict[tuple[object, int], list[Grid]] = {}
-
-    def _tangents(self, batch: Batch) -> dict[int, tuple[Tensor, Tensor]]:
-        others = {at: limit for at, limit in enumerate(self.limits) if not limit.on_cash}
-        decisions = self.reference(batch) if others else torch.empty(0)
-        return {at: limit.tangent(self.problem, decisions, batch) for at, limit in others.items()}
-
-    def tolls(self, batch: Batch, tangents: dict[int, tuple[Tensor, Tensor]] | None = None) -> tuple[Tensor, Tensor]:
-        """Return what the constraints charge for each decision, (dates, n), and on each path whatever is decided."""
-        prices = torch.zeros(batch.dates, len(batch), dtype=torch.float64)
-        fixed = prices[0] - sum(
-            m * each.limit for m, each in zip(self.multipliers, self.limits, strict=True) if each.on_cash
+        # A density can lean only one way, so beside another risk a utility of other money does better without it.
+        shared = problem.reported.risk.aversion_by_date() != 0 and affordable_futures(process) > 0
+        self.limits = limits.limits(
+            problem,
+            (decisions, pilot),
+            (reference(stressed), stressed),
+            lambda risk: not (shared and risk.exact_at_any_threshold),
         )
-        for at, (slopes, intercepts) in (self._tangents(batch) if tangents is None else tangents).items():
-            prices, fixed = prices + self.multipliers[at] * slopes, fixed + self.multipliers[at] * intercepts
-        return prices, fixed
+        self.losses = problem.reported.sign * problem.cash_of_each(decisions, pilot)
+        self.risk, mean = problem.reported.risk, float(self.losses.mean())
+        self.notes, aim = limits.notes(self.limits), limits.tangents_of(self.risk, mean, self.losses)
+        if aim is None:
+            self.risk, self.notes = Mean(), [MEAN_ONLY, *self.notes]
+        self.aim, self.apart = aim or Tangents(self.risk, mean, 1.0), False
+        self.multipliers = [0.0] * len(self.limits)
+        self.tariff = partial(tariff, self.limits, process, reference, (decisions[:, :, :1], pilot[:1]))
+        self._on_design = self.tariff(self.design, generator(seed, "tariff"))
+        self._grids: dict[tuple[object, int, int], list[Grid]] = {}
 
-    def density(self) -> Density | None:
-        """Return None if a measure has no tangents near its threshold, as power utility has none below zero."""
-        measures = [(Tangents(self.risk, self.threshold, self.spread), 1.0)]
-        for limit, multiplier in zip(self.limits, self.multipliers, strict=True):
-            if limit.on_cash and multiplier:
-                measures.append((Tangents(limit.risk or Mean(), limit.limit, self.spread), multiplier))
-        return combined(measures) if all(tangents.usable for tangents, _ in measures) else None
+    def density(self) -> Density:
+        return limits.density(self.aim, self.limits, self.multipliers, self.apart)
 
-    def grids(self, levels: int) -> list[Grid]:
-        interval = self.problem.interval
+    def grids(self, levels: int, most: int = 0) -> list[Grid]:
+        interval, most = self.problem.interval, max(most, FINER * levels)
         if interval.all_or_nothing:  # under risk aversion it pays to stop in parts
             return [Grid(0.0, 1.0, levels)] * (self.process.dates + 1)
-        if (interval, levels) not in self._grids:
-            self._grids[interval, levels] = level_grids(interval, self.wide, levels, FINER * levels, self.convex)
-        return self._grids[interval, levels]
+        if (key := (interval, levels, most)) not in self._grids:
+            self._grids[key] = level_grids(interval, self.wide, levels, most, self.convex)
+        return self._grids[key]
 
-    def fit(self, density: Density, levels: int, cells: int) -> PricedValue:
-        grids = self.grids(levels)
-        affordable = cells // (len(density.nodes) * sum(grid.points for grid in grids))
-        count = min(max(affordable, FEWEST_POINTS), MOST_POINTS)
-        prices = self.tolls(self.design, self._on_design)[0][:, :count]
-        return PricedValue(self.problem, self.process, grids, density, self.design[:count], prices)
+    def fit(self, density: Density, levels: int, cells: int, frozen: torch.Tensor | None = None) -> PricedValue:
+        grids, nodes = self.grids(levels), len(density.nodes if frozen is None else frozen)
+        count = min(max(cells // (nodes * sum(grid.points for grid in grids)), FEWEST_POINTS), MOST_POINTS)
+        return PricedValue(
+            self.problem, self.process, grids, density, self.design[:count], self._on_design[:count], frozen
+        )
 
-    def gain(self, levels: int = COARSE_LEVELS, cells: int = COARSE_CELLS) -> float:
-        """Return a rough figure for the bound, as a gain to first order."""
-        if (density := self.density()) is None:
-            return math.inf
-        gain = self.fit(density, levels, cells).start - float(self.tolls(self.pilot, self._on_pilot)[1].mean())
-        return gain if math.isfinite(gain) else math.inf
+    def is_smooth(self, density: Density) -> bool:
+        nodes = len(density.nodes)
+        return nodes > 1 and nodes * sum(grid.points for grid in self.grids(LEVELS)) > LARGEST
+
+    def finer(self) -> list[Grid] | None:
+        """Return the grids on which to solve the paths of a horizon that is too long to fit on them."""
+        grids, t = self.grids(LEVELS_AT_ONE_NODE), self.process.dates // 2
+        if not self.convex or sum(grid.points for grid in grids) <= LARGEST_FIT:
+            return None
+        few = self.design[:TRIAL_PATHS]
+        if not moves_at(self.problem, t, few.seen(t), grids[t].levels(len(few)), grids[t + 1]).is_straight():
+            return grids
+        return self.grids(LEVELS_AT_ONE_NODE, min(MOST_FINE_LEVELS, FINE_CELLS // self.process.dates))
+
+    def relaxation(self, cells: int = CELLS) -> Relaxation:
+        density, problem = self.density(), self.problem
+        on_nodes = len(density.nodes) > 1 and not self.is_smooth(density)
+        finer = None if on_nodes else self.finer()
+        levels = LEVELS if on_nodes or finer else LEVELS_AT_ONE_NODE
+        kind: Callable[..., Relaxation]
+        if self.is_smooth(density):
+            fitted = self.fit(density, levels, cells, density.nodes.new_tensor([1.0, 1 + density.step]))
+            kind = partial(SmoothRelaxation, fitted=fitted, seed=self.seed)
+        else:
+            fitted = self.fit(density, levels, cells)
+            kind = partial(PricedRelaxation, width=fitted.width)
+        options: dict[str, Any] = {"convex": self.convex, "finer": finer, "density": density, "tariff": self.tariff}
+        return kind(problem, self.process, fitted.grids, fitted.before, **options)
+
+    def loss(self, levels: int = COARSE_LEVELS, cells: int = COARSE_CELLS) -> float:
+        """Return a rough figure for the bound on the Lagrangian."""
+        if self.is_smooth(density := self.density()):
+            loss = -float(self.relaxation(cells).sample(TRIAL_PATHS, self.seed, "trial").mean())
+        else:
+            loss = -self.fit(density, levels, cells).start
+        return loss if math.isfinite(loss) else -math.inf
 
     def settle_threshold(self) -> None:
         """Take a utility's tangents around its optimum. Those of a measure that shifts serve as well anywhere."""
         for _ in range(0 if self.risk.shifts else THRESHOLD_ROUNDS):
-            if math.isfinite(gain := self.gain()):
-                self.threshold = -gain
+            if math.isfinite(loss := self.loss()):
+                self.aim = limits.tangents_of(self.risk, loss, self.losses) or self.aim
 
-    def settle_multiplier(self, at: int) -> None:
-        limit, tried = self.limits[at], {}
+    def penalties(self, level: float) -> Penalties:
+        return limits.penalties(self.problem, self.aim, self.limits, level)
 
-        def gain(share: float) -> float:
-            self.multipliers[at] = min(limit.scale * share / (1 - share), limit.cap)
-            tried[self.multipliers[at]] = self.gain()
-            return tried[self.multipliers[at]]
+    def settle_multipliers(self) -> float:
+        """Choose the multipliers, and return about the bound on the Lagrangian there.
 
-        dearest = min(1 / (1 + limit.scale / limit.cap), DEAREST)
-        for share in (0.0, dearest) if dearest < DEAREST else (0.0,):
-            gain(share)
-        scipy.optimize.minimize_scalar(
-            gain, bounds=(0.0, dearest), method="bounded", options={"maxiter": TRIES, "xatol": 1e-3}
-        )
-        self.multipliers[at] = min(tried, key=tried.__getitem__)
+        The density leans toward one money's worst outcomes, which may be another's best. So where the objective has a risk
+        too, it is also tried without weighing other money.
+        """
+        free, tried = self.loss(), {}
+        penalties, floor = self.penalties(free), self.aim.value(free)
+
+        def bound(multipliers: list[float]) -> float:
+            measure = penalties.at(multipliers, lambda: floor)
+            self.multipliers = list(measure.prices)
+            loss = self.loss() if any(self.multipliers) else free
+            tried[self.apart, *self.multipliers] = found = measure.bound(loss), loss
+            return found[0]
+
+        weighed = any(each.other is not None and each.tangents and each.tangents.width for each in self.limits)
+        for apart in (False, True) if weighed and self.aim.width else (False,):
+            self.apart = apart
+            best_multipliers(bound, [each.scale for each in self.limits], penalties.caps, TRIES)
+        if not tried:
+            return free
+        best = max(tried, key=lambda key: -math.inf if math.isnan(tried[key][0]) else tried[key])
+        self.apart, self.multipliers = bool(best[0]), list(best[1:])
+        return tried[best][1]
+
+    def floor(self) -> float:
+        """Return a value that the objective of no policy is below."""
+        multipliers, self.multipliers = self.multipliers, [0.0] * len(self.limits)
+        losses = -self.relaxation().sample(FLOOR_PATHS, self.seed, "floor")
+        self.multipliers = multipliers
+        return self.aim.value(float(losses.mean() - FLOOR_ERRORS * losses.std() / math.sqrt(len(losses))))
 
     def widen(self) -> bool:
         """Widen a range that is no true limit until that gains nothing, and say whether it still confines the best rule."""
@@ -149,47 +185,33 @@ class _Lagrangian:
         if self.problem.allowed.left_out is None:
             return False
         for _ in range(WIDENINGS + 1):
-            narrow, gain = self.problem, self.gain(2 * COARSE_LEVELS - 1, cells=0)
+            narrow, loss = self.problem, self.loss(2 * COARSE_LEVELS - 1, cells=0)
             assert narrow.allowed is not None
             self.problem = replace(narrow, allowed=narrow.allowed.widened())
-            if self.gain(4 * COARSE_LEVELS - 3, cells=0) <= gain + NO_GAIN * self.spread:
+            if self.loss(4 * COARSE_LEVELS - 3, cells=0) >= loss - NO_GAIN * self.aim.spread:
                 self.problem = narrow
                 return False
         return True
 
 
 @torch.no_grad()
-def price(problem: Problem, process: Process, reference: Callable[[Batch], Tensor], seed: int) -> Priced:
-    """Return the relaxation that prices the risk and the constraints. ``reference(batch)`` gives decisions (dates, 1, n)."""
-    lagrangian, reported = _Lagrangian(problem, process, reference, seed), problem.reported
-    nothing = Priced(lagrangian.notes, reported)
-    if (density := lagrangian.density()) is None or (
-        lagrangian.risk.aversion_by_date() is not None and not lagrangian.limits
+def price(problem: Problem, process: Process, reference: Reference, seed: int) -> Priced:
+    """Return the relaxation that prices the risk and the constraints."""
+    lagrangian = _Lagrangian(problem, process, reference, seed)
+    level = lagrangian.aim.threshold
+    notes = [*lagrangian.notes, *lagrangian.penalties(level).notes()]
+    priced = any(lagrangian.penalties(level).caps)
+    if (MEAN_ONLY in notes and not problem.reported.risk.at_least_mean) or (
+        lagrangian.risk.aversion_by_date() is not None and not priced
     ):
-        return nothing
-    if len(density.nodes) * sum(grid.points for grid in lagrangian.grids(LEVELS)) > LARGEST:
-        return replace(nothing, notes=[*nothing.notes, "There are too many dates and levels to price the risk in it."])
+        return Priced(notes, problem.reported)
     lagrangian.settle_threshold()
-    count = len(lagrangian.limits)
-    for at in list(range(count)) * (SWEEPS if count > 1 else 1):
-        lagrangian.settle_multiplier(at)
-    if count:
+    if priced:
+        level = lagrangian.settle_multipliers()
         lagrangian.settle_threshold()
     confined = lagrangian.widen()
-    if (density := lagrangian.density()) is None:
-        return nothing
-    fitted = lagrangian.fit(density, LEVELS if len(density.nodes) > 1 else LEVELS_AT_ONE_NODE, CELLS)
-    relaxation = PricedRelaxation(
-        lagrangian.problem,
-        process,
-        fitted.grids,
-        fitted.before,
-        convex=lagrangian.convex,
-        width=fitted.width,
-        density=density,
-        tolls=lagrangian.tolls,
-    )
-    around = None if lagrangian.risk.shifts else Augmented(lagrangian.risk, lagrangian.threshold)
-    prices = [(each.measure, m) for each, m in zip(lagrangian.limits, lagrangian.multipliers, strict=True) if m]
-    measure = _FromTangents(reported.name, reported.risk, reported.sign, around=around)
-    return Priced(lagrangian.notes, measure, relaxation, prices, confined)
+    penalties = lagrangian.penalties(level if lagrangian.risk.shifts else lagrangian.aim.threshold)
+    measure = penalties.at(lagrangian.multipliers, lagrangian.floor)
+    lagrangian.multipliers = list(measure.prices)
+    prices = [(each.measure, m) for each, m in zip(lagrangian.limits, measure.prices, strict=True) if m]
+    return Priced(notes, measure, lagrangian.relaxation(), prices, confined)

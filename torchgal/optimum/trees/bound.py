@@ -13,12 +13,13 @@ from torchgal import progress, ranks
 from torchgal.errors import InputError, check_count
 from torchgal.evaluation import Optimum
 from torchgal.gradients import with_autograd
-from torchgal.model import Measure, Problem
+from torchgal.model import Problem
 from torchgal.optimum.averages import FORESIGHT, average, deal, exactly
 from torchgal.optimum.method import Method, Request, Tightness
 from torchgal.optimum.trees.checks import LARGEST, LARGEST_RANDOM, Branching, Plan, check_size, plan, state
+from torchgal.optimum.trees.prices import Prices, prices
 from torchgal.optimum.trees.problem import TreeProblem
-from torchgal.optimum.trees.solver import Infeasible, Solver, Unbounded
+from torchgal.optimum.trees.solver import Solver, Unbounded
 from torchgal.optimum.trees.tree import Tree, from_paths, quadrature_tree, random_tree
 from torchgal.optimum.trials import best_losses
 from torchgal.optimum.upside import Upside, rare_upside
@@ -30,6 +31,8 @@ NOISE = 1e-5
 """Optima that differ by less than this share of the money's unit are the same, up to the solver."""
 LOOSE_PLANES = 1e-3
 """Planes that miss the money by more than this share are worth a note."""
+SPARES = 8
+"""So many random trees choose the prices of constraints that the usual pilot cannot meet."""
 MOST_THREADS = 8
 """Stating a tree holds the interpreter's lock, so more threads than this would only wait."""
 
@@ -83,9 +86,10 @@ def over_all_allowed(problem: Problem, bound: Callable[[bool], Optimum]) -> Opti
         )
 
 
-def _upside(stated: TreeProblem, process: Process, prices: list[float], draws: int, seed: int) -> Upside:
+def _upside(stated: TreeProblem, process: Process, multipliers: list[float], draws: int, seed: int) -> Upside:
     rates = [
-        price * stated.money_units[0] / unit for price, unit in zip([1.0, *prices], stated.money_units, strict=True)
+        price * stated.money_units[0] / unit
+        for price, unit in zip([1.0, *multipliers], stated.money_units, strict=True)
     ]
     priced = [(measure, rate) for measure, rate in zip(stated.measures, rates, strict=True) if rate]
     return rare_upside(stated.problem, process, priced, draws, seed, stated.reach)
@@ -96,14 +100,16 @@ def _planned(chosen: Plan, trees: int, seed: int) -> Optimum:
     if chosen.exact is not None:
         return _exact(stated, chosen.exact, "trees")
     assert process is not None
-    prices, notes = _prices(stated, lambda: quadrature_tree(process, branching))
-    upside = _upside(stated, process, prices, trees * branching[0], seed)
-    solver = Solver(stated, prices)
 
-    def make(number: int) -> tuple[Solver, Tree]:
-        return solver, random_tree(process, branching, generator(seed, "tree", number))
+    def drawn(name: str, number: int) -> Tree:
+        return random_tree(process, branching, generator(seed, name, number))
 
-    return _sampled(stated, make, torch.ones(trees, dtype=torch.float64), "trees", upside).noting(*notes)
+    priced = _prices(
+        stated, lambda: quadrature_tree(process, branching), lambda: [drawn("spare", k) for k in range(SPARES)]
+    )
+    upside = _upside(stated, process, priced.multipliers, trees * branching[0], seed)
+    solver, mass = Solver(stated, priced.multipliers), torch.ones(trees, dtype=torch.float64)
+    return _sampled(stated, priced, lambda number: (solver, drawn("tree", number)), mass, "trees", upside)
 
 
 def _foreseen(stated: TreeProblem, source: Source, seed: int) -> Optimum:
@@ -118,58 +124,23 @@ def _foreseen(stated: TreeProblem, source: Source, seed: int) -> Optimum:
         return from_paths(batch[batches[number]], merge=False)
 
     # No batch may be priced by its own multipliers, so the first takes the second's, and all others the first's.
-    (usual, notes), (for_first, _) = _prices(stated, lambda: tree(0)), _prices(stated, lambda: tree(1))
-    solvers = Solver(stated, for_first), Solver(stated, usual)
-    mass = torch.stack([batch.log_weights()[rows].exp().sum() for rows in batches])
-    upside = _upside(stated, source, usual, len(batch), seed) if isinstance(source, Process) else None
-    return _sampled(stated, lambda number: (solvers[number > 0], tree(number)), mass, FORESIGHT, upside).noting(*notes)
+    # A penalty makes the figure depend on the prices, so then the first serves only as the pilot.
+    usual, mass = (
+        _prices(stated, lambda: tree(0)),
+        torch.stack([batch.log_weights()[rows].exp().sum() for rows in batches]),
+    )
+    skipped = int(usual.measure is not stated.measures[0])
+    solvers = [
+        Solver(stated, each.multipliers) for each in (usual if skipped else _prices(stated, lambda: tree(1)), usual)
+    ]
+    upside = _upside(stated, source, usual.multipliers, len(batch), seed) if isinstance(source, Process) else None
+    if len(mass) - skipped < 2:
+        raise InputError("a bound under penalties needs at least 3 independent scenarios")
+    return _sampled(stated, usual, lambda k: (solvers[k > 0], tree(k + skipped)), mass[skipped:], FORESIGHT, upside)
 
 
-def _in_money(measure: Measure) -> bool:
-    values = torch.tensor([-2.0, -1.0], dtype=torch.float64)
-    return torch.equal(measure.risk.quote(values, measure.sign), values)
-
-
-def price_caps(stated: TreeProblem) -> list[float]:
-    """Return the most that each constraint may be priced at, in the program's units.
-
-    A constraint with a penalty may be broken at that price, so a higher one would shut out policies that are allowed.
-    Where the penalty is not linear in money, the constraint is left out.
-    """
-    (objective, *constraints), units, caps = stated.measures, stated.money_units, []
-    for measure, unit in zip(constraints, units[1:], strict=True):
-        if measure.penalty is None:
-            caps.append(math.inf if stated.problem.penalty is None else 0.0)
-        else:
-            caps.append(measure.penalty * unit / units[0] if _in_money(objective) and _in_money(measure) else 0.0)
-    return caps
-
-
-def _capped(stated: TreeProblem, multipliers: list[float] | None) -> tuple[list[float], list[str]]:
-    """Return prices for the constraints, given their multipliers (None if they could not be met), and notes."""
-    caps, notes = price_caps(stated), []
-    if multipliers is None:
-        multipliers = [cap if cap < math.inf else 0.0 for cap in caps]
-        if math.inf in caps:
-            notes.append("The constraints could not be met on a trial tree, so the bound on the optimum ignores them.")
-    if 0.0 in caps:
-        notes.append(
-            "The bound on the optimum leaves out constraints whose penalty is not linear in money, so it may be loose."
-        )
-    return [min(pair) for pair in zip(multipliers, caps, strict=True)], notes
-
-
-def _prices(stated: TreeProblem, pilot: Callable[[], Tree]) -> tuple[list[float], list[str]]:
-    """Return prices for the constraints, from an independent ``pilot``, and notes.
-
-    Imposing a constraint on a sample could shut out the true optimum, whereas by weak duality any prices give a bound.
-    """
-    if len(stated.measures) == 1:
-        return [], []
-    try:
-        return _capped(stated, Solver(stated).solve(pilot()).multipliers)
-    except Infeasible:
-        return _capped(stated, None)
+def _prices(stated: TreeProblem, pilot: Callable[[], Tree], spares: Callable[[], list[Tree]] = list) -> Prices:
+    return Prices([], stated.measures[0]) if len(stated.measures) == 1 else prices(stated, pilot(), spares=spares)
 
 
 def _plane_notes(missed: float) -> list[str]:
@@ -183,32 +154,26 @@ def _plane_notes(missed: float) -> list[str]:
 
 def _exact(stated: TreeProblem, tree: Tree, method: str) -> Optimum:
     best_losses(stated.problem, stated.measures[:1], tree.paths(), stated.reach)  # checks the money in every scenario
-    try:
-        solution = Solver(stated, exact=True).solve(tree)
-    except Infeasible:
-        if all(cap == math.inf for cap in price_caps(stated)):
-            raise
-        solution = None
-    prices, notes = _capped(stated, None if solution is None else solution.multipliers)
-    if solution is None or prices != solution.multipliers:
-        solution = Solver(stated, prices, exact=True).solve(tree)
-    return exactly(stated.measures[0], solution.value, solution.floor, method).noting(
-        *notes, *_plane_notes(solution.missed)
+    priced = prices(stated, tree, exact=True)
+    solution = priced.solution or Solver(stated, priced.multipliers, exact=True).solve(tree)
+    return exactly(priced.measure, solution.value, solution.floor, method).noting(
+        *priced.notes, *_plane_notes(solution.missed)
     )
 
 
 def _sampled(
     stated: TreeProblem,
+    priced: Prices,
     make: Callable[[int], tuple[Solver, Tree]],
     mass: Tensor,
     method: str,
     upside: Upside | None = None,
 ) -> Optimum:
     """Solve the tree that ``make(number)`` gives for each entry of ``mass``, and return the mean of their optima."""
-    floors, missed, prices = _solve_all(make, len(mass)).T
-    noise, priced = NOISE * stated.money_units[0], bool(prices.any())
-    optimum = average(stated.measures[0], floors, mass, method, noise=noise, as_money=priced, upside=upside)
-    return optimum.noting(*_plane_notes(float(missed.mean())))
+    floors, missed, charged = _solve_all(make, len(mass)).T
+    noise, as_money = NOISE * stated.money_units[0], bool(charged.any())
+    optimum = average(priced.measure, floors, mass, method, noise=noise, as_money=as_money, upside=upside)
+    return optimum.noting(*priced.notes, *_plane_notes(float(missed.mean())))
 
 
 def _solve_all(make: Callable[[int], tuple[Solver, Tree]], count: int) -> Tensor:
@@ -234,3 +199,15 @@ def _solve_all(make: Callable[[int], tuple[Solver, Tree]], count: int) -> Tensor
         pool.shutdown(cancel_futures=True)
     ranks.raise_any(fault)
     return ranks.join(torch.tensor(found, dtype=torch.float64).reshape(-1, 3), count, own)
+
+
+def price_caps(stated: TreeProblem) -> list[float]:
+    """Return the most that each constraint may be priced at, in the program's units, where all figures are money."""
+    constraints, units = stated.measures[1:], stated.money_units
+    values = torch.tensor([-2.0, -1.0], dtype=torch.float64)
+    in_money = [torch.equal(each.risk.quote(values, each.sign), values) for each in stated.measures]
+    hard = math.inf if stated.problem.penalty is None else 0.0
+    return [
+        hard if each.penalty is None else each.penalty * unit / units[0] * (in_money[0] and own)
+        for each, unit, own in zip(constraints, units[1:], in_money[1:], strict=True)
+    ]

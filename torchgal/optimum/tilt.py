@@ -14,14 +14,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgal.errors import InputError
-from torchgal.model import Risk
-
 NEWTON_STEPS, LONGEST_STEP = 4, 2.0
 """The search starts at the least-squares hedge. No step moves the link's argument by more than about this."""
 RIDGE = 1e-10
 """Gains are scaled to a spread of one, and may be collinear or constant."""
 LARGEST_EXPONENT = 30.0
+LOGISTIC = 1.7
+"""The normal distribution function is nearly the logistic one of this multiple of its argument."""
+LEAST_AHEAD = 0.3
+"""The error that is still to come counts as at least this share of the step's own, so that the density stays smooth."""
 
 
 @dataclass(frozen=True)
@@ -32,20 +33,8 @@ class Densities:
     least: float
     most: float
     aversion: float = 0.0
-
-    @staticmethod
-    def of(risk: Risk) -> "Densities":
-        """A measure that is only known to be at least the mean gets the mean's form."""
-        if aversion := risk.aversion_by_date():
-            return Densities(0.0, math.inf, aversion)
-        if (slopes := risk.slopes_by_side()) is not None:
-            return Densities(*slopes)
-        if not risk.at_least_mean:
-            raise InputError(
-                f"the martingale bound does not know how the risk measure {risk.kind} compares with the mean; if it is "
-                "never below the mean loss, set its at_least_mean"
-            )
-        return Densities(1.0, 1.0)
+    curvature: float = 0.0
+    """The second derivative, at one, of any penalty on a bounded density. It only slows the density's moves."""
 
     def link(self, argument: Tensor) -> tuple[Tensor, Tensor]:
         """Return the density and its derivative."""
@@ -56,6 +45,41 @@ class Densities:
 
     def unlink(self, density: Tensor) -> Tensor:
         return density.log() if self.aversion else ((density - self.least) / (self.most - self.least)).logit(1e-12)
+
+    def sharpness(self, error: Tensor, ahead: Tensor | None) -> Tensor:
+        """Return how fast the link's argument should move with a step's loss, whose standard deviation is ``error``.
+
+        A bounded density is the chance of ending in the tail, so it moves by that loss over the error still to come, which
+        is guessed as ``ahead`` · (1, the step's own).
+        """
+        if self.aversion or self.least == self.most:
+            return torch.full_like(error, self.aversion)
+        later = _later(error, ahead).maximum(LEAST_AHEAD * error)
+        softness = self.curvature * (1 - self.least) * (self.most - 1) / (self.most - self.least)
+        return ((later / LOGISTIC).square() + softness**2).clamp(min=1e-200).rsqrt()
+
+    def premium(self, density: Tensor, error: Tensor, ahead: Tensor) -> Tensor:
+        """Return about the covariance of the later losses with the last density, given the next ``density`` (n, branches).
+
+        It is that of a normal loss with the chance of ending in its tail.
+        """
+        later, span = _later(error, ahead), self.most - self.least
+        edge = torch.special.ndtri(((density - self.least) / span).clamp(1e-15, 1 - 1e-15))
+        share = later * self.sharpness(error, ahead) / LOGISTIC
+        return (share * later)[:, None] * span * (-edge.square() / 2).exp() / math.sqrt(2 * math.pi)
+
+
+def _later(error: Tensor, ahead: Tensor | None) -> Tensor:
+    return error if ahead is None else ahead[0] + ahead[1] * error
+
+
+def error_ahead(errors: Tensor) -> Tensor:
+    """Return for each step the line (steps, 2) that predicts the size of all later errors from its own."""
+    later = (errors.square().flip(0).cumsum(dim=0).flip(0) - errors.square()).clamp(min=0).sqrt()
+    centred = errors - errors.mean(dim=1, keepdim=True)
+    slope = ((centred * later).mean(dim=1) / centred.square().mean(dim=1)).nan_to_num(0, 0, 0).clamp(min=0)
+    slope = slope.minimum((later.mean(dim=1) / errors.mean(dim=1)).nan_to_num(0, 0, 0))
+    return torch.stack([later.mean(dim=1) - slope * errors.mean(dim=1), slope], dim=1)
 
 
 def _solve(weights: Tensor, features: Tensor, right: Tensor, free: Tensor | None = None) -> Tensor:
@@ -75,7 +99,7 @@ class Hedged:
 
     def __init__(self, law: Tensor, owed: Tensor, gains: Tensor, low: Tensor, high: Tensor) -> None:
         unit = (law[:, None] @ gains.square()).sqrt().clamp(min=1e-150)
-        self.law, self.features = law, torch.cat([torch.ones_like(gains[..., :1]), -gains / unit], dim=2)
+        self.law, self.features = law, torch.cat([torch.ones_like(law[..., None]), -gains / unit], dim=2)
         self.low, self.high = low * unit[:, 0], high * unit[:, 0]
         fit = _solve(law, self.features, -((law * owed)[:, None] @ self.features)[:, 0])
         self.position = fit[:, 1:].clamp(self.low, self.high)

@@ -1,0 +1,183 @@
+"""Constraints of any measure, money and penalty are priced: each method holds, and closes most of the way to the optimum."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from optimum.constrained import draw_case
+
+import torchgal as tg
+from torchgal.dynamic import backward
+from torchgal.dynamic.cuts import lattice, schedule
+from torchgal.optimum import densities, dual, foresight, tolls
+from torchgal.optimum.cuts import bound as cuts
+from torchgal.optimum.cuts import other_money, sampled
+from torchgal.optimum.priced import price, search, smooth
+from torchgal.optimum.priced.value import PricedValue
+
+ROUNDING = 2e-3
+"""A share of the way from the optimum to that without the constraint."""
+
+
+@pytest.fixture(autouse=True)
+def little_work(monkeypatch):
+    settings = {
+        search: {"LEVELS": 9, "LEVELS_AT_ONE_NODE": 17, "COARSE_LEVELS": 5, "TRIES": 5, "THRESHOLD_ROUNDS": 1}
+        | {"MOST_POINTS": 64, "PILOT_PATHS": 64, "RANGE_PATHS": 32, "WIDENINGS": 1, "FLOOR_PATHS": 64},
+        densities: {"NODES": 7},
+        smooth: {"PILOT_PATHS": 16},
+        tolls: {"MOST_FUTURES": 16},
+        dual: {"LEVELS": 17, "MOST_PATHS": 128},
+        backward: {"WIDE_PATHS": 256},
+        sampled: {"WORK": 2**12, "CHUNK": 64, "PILOT": 8},
+        schedule: {"WORK": 1e5, "CHEAP": 0},
+        lattice: {"PATHS": 2**10},
+        cuts: {"TANGENT_ROUNDS": 1},
+        other_money: {"FITTED_PATHS": 128, "CHECKED_PATHS": 16},
+    }
+    for module, numbers in settings.items():
+        for name, number in numbers.items():
+            monkeypatch.setattr(module, name, number)
+
+
+def shares_left(case):
+    """Return where the priced dual's estimate lies, and the same four standard errors further out."""
+    found = price(case.problem, case.law.finite(), tolls.following(case.policy()), seed=0)
+    losses = -found.relaxation.sample(128, 0)
+    low = losses.mean() - losses.std() / math.sqrt(len(losses)) * torch.tensor([0.0, 4.0])
+    assert not found.notes
+    return [math.inf] * 2 if found.confined else [case.share_left(each) for each in found.measure.figure(low).tolist()]
+
+
+def spoil(monkeypatch):
+    """Make the guess senseless, and the multipliers three times what they should be."""
+    terms, settle = PricedValue.terms, search._Lagrangian.settle_multipliers
+
+    def senseless(self, t, variables):
+        own, coefficients = terms(self, t, variables)
+        return own + 0.02 * (40 * own).sin(), 0.8 * coefficients
+
+    def overpriced(self):
+        level = settle(self)
+        self.multipliers = [3 * each + 0.1 for each in self.multipliers]
+        return level
+
+    monkeypatch.setattr(PricedValue, "terms", senseless)
+    monkeypatch.setattr(search._Lagrangian, "settle_multipliers", overpriced)
+    monkeypatch.setattr(search, "TRIES", 1)
+
+
+@pytest.mark.parametrize(
+    ("drawn", "smoothly"),
+    [
+        (("interval", "cvar", "cvar", "dated", "hard", 103), False),
+        (("stop", "cvar", "sure power", "curved", "dear", 102), False),
+        (("stop", "sure power", "entropic", "late", "own", 107), False),
+        (("stop", "exponential", "power", "dated", "cheap", 111), False),
+        (("stop", "cvar", "mean", "dated", "cheap", 108), True),
+        (("self_financing", "entropic", "mean", "curved", "hard", 3), False),
+    ],
+)
+def test_the_dual_of_one_level(drawn, smoothly, monkeypatch):
+    case = draw_case(*drawn)
+    monkeypatch.setattr(search, "LARGEST", 0 if smoothly else math.inf)
+    estimate, bound = shares_left(case)
+    assert estimate < (0.9 if smoothly else 0.6) and bound > -ROUNDING
+    spoil(monkeypatch)
+    assert shares_left(case)[1] > -ROUNDING
+
+
+@pytest.mark.parametrize(
+    "drawn",
+    [
+        ("stop", "sure power", "sure power", "dated", "cheap", 3),
+        ("stop", "exponential", "power", "dated", "dear", 8),
+        ("stop", "power", "entropic", "late", "own", 107),
+    ],
+)
+def test_an_exact_tree_has_the_optimum_with_its_penalty(drawn):
+    case = draw_case(*drawn)
+    found = tg.bound_optimum(case.problem, case.law.exact(), "trees")
+    assert -ROUNDING < case.share_left(found.bound) < 0.05 and not found.notes
+
+
+@pytest.mark.parametrize(
+    "drawn",
+    [
+        ("linear", "cvar", "power", "own", "dear", 312),
+        ("linear", "mean", "cvar", "dated", "hard", 309),
+        ("linear", "cvar", "power", "late", "cheap", 301),
+    ],
+)
+def test_cuts(drawn, monkeypatch):
+    case = draw_case(*drawn)
+    found = tg.bound_optimum(case.problem, case.law.finite(), "cuts")
+    assert case.share_left(found.estimate) < 0.3 and case.share_left(found.bound + 2 * found.stderr) > -ROUNDING
+    assert not any("leaves out" in note or "only the mean" in note for note in found.notes)
+
+
+def test_cuts_hold_if_the_count_overstates_other_money(monkeypatch):
+    case, fitted = draw_case("linear", "mean", "cvar", "dated", "dear", 309), other_money._Count._at
+
+    def overstated(self, t, seen):
+        slopes, fixed = fitted(self, t, seen)
+        return 1.3 * slopes, fixed + 0.05
+
+    monkeypatch.setattr(other_money._Count, "_at", overstated)
+    found = tg.bound_optimum(case.problem, case.law.finite(), "cuts")
+    assert case.share_left(found.bound + 2 * found.stderr) > -ROUNDING
+
+
+@pytest.mark.parametrize(
+    ("drawn", "on_a_grid"),
+    [
+        (("stop", "mean", "mean", "late", "hard", 203), True),
+        (("stop", "entropic", "sure power", "dated", "cheap", 203), True),
+        (("stop", "cvar", "cvar", "dated", "hard", 203), False),
+    ],
+)
+def test_perfect_foresight(drawn, on_a_grid, monkeypatch):
+    case = draw_case(*drawn, foresight=True)
+    monkeypatch.setattr(foresight, "MOST_PROGRAMMED", 0 if on_a_grid else math.inf)
+    found = tg.bound_optimum(case.problem, case.law.exact(), "dual")
+    assert -ROUNDING < case.share_left(found.bound) < (0.01 if drawn[1] == drawn[2] else 0.6) and len(found.notes) == 1
+
+
+def test_perfect_foresight_prices_a_limit_on_sampled_paths():
+    """With one unit to take on average, it is best taken at both dates of the paths whose price ends high."""
+    price = torch.tensor([[2.0, 1.0], [2.0, 3.0]]).repeat(400, 1) + torch.linspace(0, 0.01, 800)[:, None]
+    takes = {"allowed": tg.Interval(lambda *_: (0.0, 1.0)), "cashflow": lambda t, seen, used, x: x * seen.price}
+    cap = tg.Constraint(tg.Mean(lambda take, path: take.sum(dim=1)), at_most=1.0)
+    found = tg.bound_optimum(tg.Problem(maximize=tg.Mean(), constraints=[cap], **takes), tg.Scenarios({"price": price}))
+    assert 2.5 < found.bound < 2.6
+
+
+def test_a_smooth_density_holds_where_late_tolls_are_not_averaged(monkeypatch):
+    monkeypatch.setattr(search, "LARGEST", 0)
+    monkeypatch.setattr(tolls, "MOST_FUTURES", 0)
+    spoil(monkeypatch)
+    assert shares_left(draw_case("stop", "cvar", "mean", "late", "hard", 108))[1] > -ROUNDING
+
+
+def test_a_cash_account_in_a_constraint_is_not_taken_for_given():
+    """The first cash of a self-financing position is free, so a limit on the last can always be met."""
+    case = draw_case("self_financing", "entropic", "mean", "curved", "hard", 3)
+    rich = tg.Constraint(tg.Mean(lambda decisions, path: decisions[:, -1, 0]), at_least=5.0, name="cash")
+    found = price(replace(case.problem, constraints=[rich]), case.law.finite(), tolls.following(case.policy()), 0)
+    assert found.relaxation is None and 'leaves out the constraint "cash"' in found.notes[0]
+
+
+def test_many_dates_under_a_rare_tail_get_more_than_the_means_bound(monkeypatch):
+    """Taking a unit at each date is best, and the total of normal prices has a known CVaR."""
+    dates, tail = 40, 0.01
+    market = tg.Process({"price": 5.0}, lambda t, state, shock: {"price": 5 + shock}, dates)
+    takes = {
+        "allowed": tg.Interval(lambda *_: (0.0, 1.0), lambda *_: 0.0),
+        "cashflow": lambda t, seen, _, x: x * seen.price,
+    }
+    monkeypatch.setattr(search, "LARGEST", 0)
+    monkeypatch.setattr(search, "LARGEST_FIT", 0)
+    found = tg.bound_optimum(tg.Problem(maximize=tg.CVaR(tail=tail, weight=0.5), **takes), market)
+    mean, premium = 5.0 * (dates + 1), 0.5 * 2.6652 * math.sqrt(dates)
+    assert mean - premium < found.bound < mean - 0.6 * premium and not found.notes
