@@ -58,6 +58,13 @@ def steered():
     return [float(part.kind == "steered-1") for part in policy.basis.parts] + [policy.fit.objective]
 
 
+def regressed():
+    """Return the value of a regression, whose points the ranks share."""
+    market = tg.GBM([1.0, 1.0], 0.0, 0.3, steps=2)
+    problem = tg.problems.bermudan(market, strike=1.0, payoff="max_call", rate=0.1)[0]
+    return [tg.train(problem, None, market, grow=True).fit.objective]
+
+
 def answers():
     averse, tail = swing(tg.Entropic(risk_aversion=3)), swing(tg.CVaR(tail=0.2, weight=0.5))
     paths = tg.Scenarios({"price": stream(MARKET, 3002, 0).take(0, 3002).path.price}, group=2).split()
@@ -74,6 +81,7 @@ def answers():
         "file": figures(tg.train(*tail, paths[0]), paths[1]),
         "growth": figures(tg.train(*averse, MARKET, scenarios=1024, grow=True, rounds=2), MARKET, scenarios=4096),
         "cuts": battery(),
+        "regression": regressed(),
         "steered": steered(),
         "dual": [tg.bound_optimum(tg.problems.bermudan(MARKET, strike=1.1)[0], MARKET).bound],
     }

@@ -15,13 +15,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchgal import progress
+from torchgal import progress, ranks
 from torchgal.basis.learned.moves import MOST_CANDIDATES, NEAR, Moves, spans
 from torchgal.basis.learned.straight import best_if_straight
 from torchgal.basis.learned.surface import along, best_wish
 from torchgal.basis.learned.value import SEARCH_ROUNDS
 from torchgal.dynamic.levels import Grid, lattice_grids, level_grids
 from torchgal.dynamic.value import Brief, ValueToGo
+from torchgal.errors import InputError
 from torchgal.model import Problem, allows_mixing
 from torchgal.scenarios import Batch, Process, Seen, Source, State, generator, noise, stream
 from torchgal.scenarios.batch import join
@@ -222,25 +223,40 @@ class GridValue(ValueToGo):
         """Return the value after date t's decision, (n, levels), by quadrature on ``shocks``.
 
         Several factors' nodes are turned at random for every few points, so that a regression averages their error away.
+        The ranks share the points if there are enough of them.
         """
         assert isinstance(self.source, Process)
         count, levels = len(next(iter(variables.values()))), self.grids[t + 1].points
         if t == self.source.steps:
             return torch.zeros(count, levels, dtype=torch.float64)
-        size, parts = max(1, CACHED_NUMBERS // (len(shocks[1]) * self.width(t + 1))), []
-        random, runs, nodes = generator(self.seed, "turns", t), self.runs_at_once(t + 1), shocks[0]
-        for start in range(0, count, runs * size):
+        size, random = max(1, CACHED_NUMBERS // (len(shocks[1]) * self.width(t + 1))), generator(self.seed, "turns", t)
+        runs, nodes = self.runs_at_once(t + 1), shocks[0]
+        turns = [nodes := turned(nodes, random) for _ in range(0, count, size)]
+
+        def some(start: int) -> Tensor:
             parents = {name: value[start : start + runs * size] for name, value in variables.items()}
-            some = min(runs * size, count - start)
-            turns = [nodes := turned(nodes, random) for _ in range(0, some, size)]
-            points = nodes if len(turns) == 1 else torch.stack(turns).repeat_interleave(size, dim=0)[:some]
-            branches = branch(self.source, t + 1, parents, (points, shocks[1]))
-            if self.aversion:
-                values = branches.by_parent(self.before(t + 1, branches.states))
-                parts.append(certainty_equivalent(values, branches.probabilities, self.aversion))
-            else:
-                parts.append(self.mean_before(t + 1, branches))
-        return torch.cat(parts)
+            own = turns[start // size :][:runs]
+            points = own[0] if len(own) == 1 else torch.stack(own).repeat_interleave(size, dim=0)[: count - start]
+            return self._expected(t + 1, parents, (points, shocks[1]))
+
+        if ranks.size() == 1 or count < ranks.size() * runs * size:
+            return torch.cat([some(start) for start in range(0, count, runs * size)])
+        rows, parts, fault = ranks.share(count, runs * size), [], None
+        try:
+            parts = [some(start) for start in rows[:: runs * size]]
+        except InputError as error:
+            fault = error
+        ranks.raise_any(fault)
+        return ranks.join(torch.cat(parts), count, rows)
+
+    def _expected(self, t: int, parents: State, shocks: tuple[Tensor, Tensor]) -> Tensor:
+        """Return the certainty equivalent (parents, levels) of the value before date t."""
+        assert isinstance(self.source, Process)
+        branches = branch(self.source, t, parents, shocks)
+        if not self.aversion:
+            return self.mean_before(t, branches)
+        values = branches.by_parent(self.before(t, branches.states))
+        return certainty_equivalent(values, branches.probabilities, self.aversion)
 
     def _moves(self, t: int, seen: Seen, count: int) -> Moves:
         """Return what can be done from the levels of date t's grid, in ``count`` scenarios.
