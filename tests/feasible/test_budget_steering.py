@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torchgal as tg
-from torchgal.feasible.budget_steering import nearest_in_bands
+from torchgal.feasible.bands import nearest_in_bands
 from torchgal.scenarios import observe
 
 
@@ -43,3 +43,17 @@ def test_nothing_is_traded_inside_the_bands():
     assert budget.decide(0, seen, state, wish).flatten().tolist() == pytest.approx([0.3, 0.33, 0.37], abs=1e-3)
     wish = steering.wish(0, seen, state, torch.tensor([[[0.0] * 3 + [1.0] * 6]]).double())
     assert budget.decide(0, seen, state, wish).flatten().tolist() == pytest.approx([0.3, 0.33, 0.37], abs=1e-12)
+
+
+@pytest.mark.parametrize(("assets", "high"), [(1, 1.0), (2, 1.0), (3, 0.4), (11, 0.2)])
+def test_the_compiled_bands_agree_with_torch_and_so_do_their_gradients(assets, high, monkeypatch):
+    random = torch.Generator().manual_seed(assets)
+    held, target, below, above, given = torch.rand(5, 1, 301, assets, generator=random, dtype=torch.float64)
+    held, target = held * 2 / assets, target / target.sum(dim=-1, keepdim=True)
+    limits = torch.full((assets,), 0.02, dtype=torch.float64), torch.full((assets,), high, dtype=torch.float64)
+    inputs, found = [each.requires_grad_() for each in (held, target - below / 9, target + above / 9)], []
+    for rows in (1, 10**9):
+        monkeypatch.setattr("torchgal.feasible.bands.FEWEST_ROWS", rows)
+        mix = nearest_in_bands(*inputs, *limits)
+        found.append(torch.stack([mix, *torch.autograd.grad(mix, inputs, given)]))
+    torch.testing.assert_close(*found)

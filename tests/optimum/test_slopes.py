@@ -166,7 +166,7 @@ def test_a_penalty_on_a_utility_is_not_overpriced():
         maximize=tg.Mean(final_wealth), constraints=[unmet], allowed=tg.Budget(2, 1.0, returns="growth")
     )
     found = tg.bound_optimum(problem, law, "dual")
-    assert found.bound >= tg.bound_optimum(problem, law, "trees").estimate and "leaves out" in found.notes[0]
+    assert found.bound >= tg.bound_optimum(problem, law, "trees").estimate
 
 
 def test_a_cost_in_billions_is_bounded_on_a_chain_with_a_random_start():

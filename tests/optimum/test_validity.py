@@ -39,8 +39,8 @@ def coarse_dual():
         patch.setattr(relaxation, "BRANCHES", 8)
         for name, number in {"WORK": 0, "LARGEST_BATCH": 2, "SHADOW_STEPS": 1, "FEWEST_BRANCHES": 16}.items():
             patch.setattr(f"torchgal.optimum.slopes.bound.{name}", number)
-        patch.setattr("torchgal.dynamic.wealth.value.MOST_POINTS", 32)
-        patch.setattr("torchgal.dynamic.wealth.value.WORK", 0)
+        patch.setattr("torchgal.dynamic.wealth.model.MOST_POINTS", 32)
+        patch.setattr("torchgal.dynamic.wealth.model.WORK", 0)
         patch.setattr(sampled, "WORK", 2**10)
         patch.setattr(sampled, "CHUNK", 32)
         patch.setattr(sampled, "PILOT", 8)

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from torchgal import buffers
-from torchgal.feasible import Budget
 from torchgal.native import Kernels
-from torchgal.scenarios import Batch, Process, observe
+from torchgal.scenarios import Batch
 
 KERNELS = Kernels("controls", Path(__file__).with_suffix(".c"), hat_sums="pippipiiiiip")
 MOST_CONTROLS = 96
@@ -29,9 +28,6 @@ CLIP = 4
 """What is known is clipped at this many standard deviations, so that a control has no heavy tail of its own."""
 CONSTANT = 1e-5
 """A quantity whose spread is below this share of its mean is a constant with float32's rounding, and is residuals out."""
-
-WEALTH_POWERS = (-1.5, -1.0, -0.5, 0.0, 0.5)
-"""Powers of the wealth, in units of one over its logarithm's spread; they span the slopes of the usual utilities."""
 
 RIDGE, RIDGE_FLOOR = 1e-6, 1e-12
 """Controls may be collinear or zero, so each variance is raised by these shares of itself and of the largest."""
@@ -112,39 +108,6 @@ class Martingales:
             for kind, each in enumerate(islice(_increments(known, shocks), kinds)):
                 sums[kind] = hats @ each.flatten(1)
         return sums.view(-1, len(batch)).T
-
-
-class WealthMartingales:
-    """Controls for a budget: the portfolio's surprises times powers of its wealth, times any weight of the scenario.
-
-    A utility's surprise at a date is about its slope in the wealth times that in the return. The latter is taken as half
-    the difference between the returns at the shock and at its mirror image, whose mean is zero for any process. The
-    powers take their scale from the first batch, which must be a pilot.
-    """
-
-    def __init__(self, budget: Budget, process: Process) -> None:
-        self.budget, self.process = budget, process
-        self.scale: tuple[Tensor, Tensor] | None = None
-
-    def _surprises(self, batch: Batch, decisions: Tensor) -> Iterator[Tensor]:
-        """Yield the surprise in the holdings' value (n,) at each date after 0."""
-        assert batch.shocks is not None
-        budget, nothing = self.budget, self.budget.begin(1, len(batch), decisions.device)
-        for t, shock in enumerate(batch.shocks[-self.process.steps :], 1):
-            held = budget.advance(t - 1, batch.seen(t - 1), nothing, decisions[t - 1][None])[..., : budget.assets]
-            mirrored = observe(self.process.advance(t, batch.state(t - 1), -shock))
-            yield (held * (budget.growth(t, batch.seen(t), held) - budget.growth(t, mirrored, held))).sum(dim=2)[0] / 2
-
-    def __call__(self, batch: Batch, decisions: Tensor) -> Tensor:
-        wealth = decisions[:-1, :, : self.budget.assets].sum(dim=2).double().clamp(min=1e-100)
-        returns, logs = torch.stack(list(self._surprises(batch, decisions.double()))) / wealth, wealth.log()
-        if self.scale is None:
-            self.scale = logs.median(dim=1, keepdim=True).values, logs.std(dim=1).max().clamp(min=1e-9)
-        x = ((logs - self.scale[0]) / self.scale[1]).clamp_(-CLIP, CLIP)
-        late = torch.linspace(0, 1, len(x)).to(x)
-        hats = torch.stack([1 - late, late, late * (1 - late)])
-        sums = torch.cat([hats @ (returns * (power * x).exp()) for power in WEALTH_POWERS])
-        return (sums * batch.log_weights().exp()).T
 
 
 def _regress(controls: Tensor, terms: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
-from torchgal.estimation.controls import Martingales, WealthMartingales, fit_controls
+from torchgal.estimation.controls import Martingales, fit_controls
 from torchgal.estimation.hedges import hedger, hedging_gains
 from torchgal.estimation.losses import Controls, LossTable, Outcome, merged, stacked
 from torchgal.estimation.moments import MISCOUNTED
@@ -163,7 +163,7 @@ class _Planner:
         self.tilts: list[Tilt] = []
         self.result = Plan(self.draw("evaluation", sampling.scenarios or PLAIN_COUNT))
         if self.auto and isinstance(source, Process) and source.steps:
-            self.result.controls = partial(_together, _controls(table, source))
+            self.result.controls = partial(_together, [*_controls(table, source), *self._own_controls(weighted=False)])
 
     def draw(self, name: str, count: int) -> Stream:
         """Return at least ``count`` scenarios, which are independent of those of any other ``name``."""
@@ -193,7 +193,8 @@ class _Planner:
         pilot = self.draw("pilot", min(size, MOST_PILOT))
         outcome = self._run(pilot)
         if self.auto and self._find_tails(pilot, outcome, probe, heavy):
-            result.controls, result.probe = self._with_wealth(_density_ratios), None
+            own, result.probe = self._own_controls(weighted=True), None
+            result.controls = partial(_together, [_density_ratios, *own]) if own else _density_ratios
             pilot = self.draw("tilted pilot", min(2 * size, MOST_PILOT))
             outcome = self._run(pilot)
         count = self._settle(pilot, outcome)
@@ -212,18 +213,11 @@ class _Planner:
             result.controls = None
         return result
 
-    def _with_wealth(self, controls: Controls) -> Controls:
-        """Return the controls and, if the problem is a budget's, those that follow its wealth."""
+    def _own_controls(self, weighted: bool) -> list[Controls]:
+        """Return the statement's own controls. Where a precision sets the count, they may take longer to save more."""
         assert isinstance(self.source, Process)
-        allowed = self.table.targets[0].problem.allowed
-        if (
-            allowed is None
-            or (budget := allowed.as_budget()) is None
-            or not self.source.steps
-            or self.source.law == "finite"
-        ):
-            return controls
-        return partial(_together, [controls, WealthMartingales(budget, self.source)])
+        allowed, thorough = self.table.targets[0].problem.allowed, self.sampling.precision is not None
+        return [] if allowed is None else [*allowed.controls(self.source, weighted, thorough)]
 
     def _run(self, pilot: Stream) -> Outcome:
         return merged(

@@ -9,14 +9,13 @@ from torch import Tensor
 from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError, check_count, check_number
 from torchgal.feasible.allocation import Allocation, affordable_step, purchases, summed
+from torchgal.feasible.budget_controls import CurvedReturns, MirroredReturns
 from torchgal.feasible.budget_form import budget_polyhedron
-from torchgal.feasible.budget_steering import BudgetSteering
+from torchgal.feasible.budget_steering import BudgetSteering, network_inputs, wish_from_output
 from torchgal.feasible.rebalance import invested, rebalanced
-from torchgal.feasible.statement import Labels, Statement, as_decision, inverse_ramp, numbered, ramp
+from torchgal.feasible.statement import Labels, Statement, as_decision, numbered
 from torchgal.files.labelled import by_position
-
-OVERSHOOT = 0.02
-"""A network's proportions are stretched by this much and cut at zero, so that it can leave an asset out altogether."""
+from torchgal.scenarios import Batch, Process
 
 
 def _numbers(name: str, value: Any) -> Tensor:
@@ -237,13 +236,13 @@ class Budget(Statement):
         return decision[..., self.wish_size - 1] if self.contributes else 0.0
 
     @property
-    def _sticky(self) -> bool:
+    def sticky(self) -> bool:
         """Whether the best decision depends on each holding, and not on the wealth alone."""
         return bool(self.cost.any()) or self.turnover is not None
 
     def idle_wish(self, t: int, seen: Any, level: Tensor) -> Tensor | float:
         """Return the proportions before trading, if trades cost or are limited."""
-        if not self._sticky:
+        if not self.sticky:
             return 0.0
         held = self.means(t, seen, level)[0]
         shares = held / summed(held)[..., None].clamp(min=1e-300)
@@ -312,22 +311,18 @@ class Budget(Statement):
         )
 
     def network_inputs(self, t: int, seen: Any, state: Tensor) -> Tensor:
-        """Return the wealth and, if trades cost or are limited, the holdings' market values."""
-        wealth = self.wealth(t, seen, state)[..., None]
-        return torch.cat([wealth, self.means(t, seen, state)[0]], dim=-1) if self._sticky else wealth
+        return network_inputs(self, t, seen, state)
 
     def output_shape(self, t: int, seen: Any, state: Tensor) -> tuple[int, ...]:
         return (self.wish_size,)
 
     def from_output(self, t: int, seen: Any, state: Tensor, output: Tensor, softness: float = 0.0) -> Tensor:
-        wide = (1 + OVERSHOOT) * output[..., : self.assets].softmax(dim=-1) - OVERSHOOT / max(self.assets, 2)
-        mix = wide + (wide.clamp(min=0) - wide).detach()
-        return torch.cat([mix, ramp(output[..., self.assets :])], dim=-1)
+        return wish_from_output(self.assets, output)
 
-    def to_output(self, wish: Tensor) -> Tensor:
-        """Return an output that ``from_output`` turns into ``wish``."""
-        logits = (self.proportions(wish[..., : self.assets]) + OVERSHOOT / max(self.assets, 2)).log()
-        return torch.cat([logits, inverse_ramp(wish[..., self.assets :])], dim=-1)
+    def controls(self, process: Process, weighted: bool, thorough: bool) -> list[Callable[[Batch, Tensor], Tensor]]:
+        if not process.steps or process.law == "finite":
+            return []
+        return [*[MirroredReturns(self, process)] * weighted, *[CurvedReturns(self, process)] * thorough]
 
     def steering(self) -> BudgetSteering:
         return BudgetSteering(self)

@@ -1,4 +1,4 @@
-"""How a network steers a budget: toward target proportions, and under costs only to the edge of a no-trade region."""
+"""What a network reads of a budget, and how it steers: to target proportions, or under costs to a no-trade region's edge."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,50 +6,35 @@ import torch
 from torch import Tensor
 
 from torchgal.feasible.allocation import summed
+from torchgal.feasible.bands import nearest_in_bands
+from torchgal.feasible.statement import inverse_ramp, ramp
 from torchgal.feasible.steering import Steering
 
 if TYPE_CHECKING:
     from torchgal.feasible.budget import Budget
 
+OVERSHOOT = 0.02
+"""A network's proportions are stretched by this much and cut at zero, so that it can leave an asset out altogether."""
 FIRST_WIDTH = 0.5
 """An output of zero gives a band that reaches this times cost^(1/3) / assets to each side. The best width grows with
 the cube root of the cost. This one is narrower, as only a band that is met has a gradient."""
-BISECTIONS = 13
-"""They place the bands' common shift within 0.0005, and a Newton step then nearly always makes it exact."""
 EVEN_PART = 0.05
 """Imitated proportions are blended with this much of the even mix, and shares are kept as far from 0 and 1."""
 LEAST_FUNDS = 1e-3
 """Holdings are measured against at least this share of their sum, also where payments take all of it."""
 
 
-def nearest_in_bands(held: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Return the proportions that trade each asset from ``held`` just into its band, and that add up to one.
-
-    Purchases need sales, so all bands move by one shift ν, the shadow price of money::
-
-        x = clamp(clamp(held, lower + ν, upper + ν), low, high),    Σ x = 1
-
-    This x minimises Σ (x − m)² / 2 + w |x − held| within the limits, for bands m ± w. The last step is Newton's, which
-    also gives ν its derivative. Assets lie on the last axis.
-    """
-    with torch.no_grad():
-        shift = _shift(held, lower, upper, low, high)
-        buying, selling = held < lower + shift, held > upper + shift
-    free = torch.where(buying, lower + shift, torch.where(selling, upper + shift, held))
-    mix = free.clamp(low, high)
-    moving = ((buying | selling) & (mix == free)).to(mix)
-    return torch.addcmul(mix, 1 - summed(mix)[..., None], moving / summed(moving)[..., None].clamp(min=1))
+def network_inputs(budget: "Budget", t: int, seen: Any, state: Tensor) -> Tensor:
+    """Return the wealth and, if trades cost or are limited, the holdings' market values."""
+    wealth = budget.wealth(t, seen, state)[..., None]
+    return torch.cat([wealth, budget.means(t, seen, state)[0]], dim=-1) if budget.sticky else wealth
 
 
-def _shift(held: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Return ν (..., 1) by bisection between −2 and 2, with the assets moved to the first axis, where sums are fast."""
-    like, parts = held, torch.broadcast_tensors(held, lower, upper, low, high)
-    held, lower, upper, low, high = (part.movedim(-1, 0).float().contiguous() for part in parts)
-    shift = torch.zeros_like(held[0])
-    for halvings in range(BISECTIONS):
-        total = (held - shift).clamp_(lower, upper).add_(shift).clamp_(low, high).sum(dim=0)
-        shift.sub_(total.sub_(1).sign_(), alpha=0.5**halvings)
-    return shift.to(like)[..., None]
+def wish_from_output(assets: int, output: Tensor) -> Tensor:
+    """Return proportions from the first outputs, and shares from the rest."""
+    wide = (1 + OVERSHOOT) * output[..., :assets].softmax(dim=-1) - OVERSHOOT / max(assets, 2)
+    mix = wide + (wide.clamp(min=0) - wide).detach()
+    return torch.cat([mix, ramp(output[..., assets:])], dim=-1) if output.shape[-1] > assets else mix
 
 
 class BudgetSteering(Steering):
@@ -73,7 +58,7 @@ class BudgetSteering(Steering):
         parts = [(gross + income) / (budget.scale or 1.0)]
         if budget.owes:
             parts.append(income.clamp(max=0) / (gross + income.abs() + 1e-100))
-        if self.banded or budget.turnover is not None:
+        if budget.sticky:
             parts.append(held / (gross + 1e-100))
         return torch.cat(parts, dim=-1)
 
@@ -103,7 +88,10 @@ class BudgetSteering(Steering):
         return torch.nn.functional.pad(output, (0, self.outputs - self.targets))
 
     def output_at(self, wish: Tensor) -> Tensor:
-        return torch.nn.functional.pad(self.budget.to_output(wish), (0, self.outputs - self.targets))
+        assets = self.budget.assets
+        logits = (self.budget.proportions(wish[..., :assets]) + OVERSHOOT / max(assets, 2)).log()
+        output = torch.cat([logits, inverse_ramp(wish[..., assets:])], dim=-1)
+        return torch.nn.functional.pad(output, (0, self.outputs - self.targets))
 
     def plain_wish(self, dates_left: int) -> Tensor:
         """Hold the even mix, and spread consumption evenly."""

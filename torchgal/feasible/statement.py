@@ -1,7 +1,7 @@
 """The interface of a statement of what is allowed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,6 +12,7 @@ from torchgal.errors import InputError
 from torchgal.feasible.steering import Steering
 from torchgal.feasible.trading import Trading
 from torchgal.files.labelled import by_position
+from torchgal.scenarios import Batch, Process
 
 if TYPE_CHECKING:
     from torchgal.feasible.budget import Budget
@@ -136,6 +137,15 @@ class Statement(ABC):
     def steering(self) -> Steering | None:
         """Return a better way for a network to decide than the three methods above, if the statement knows one."""
         return None
+
+    # Estimates
+
+    def controls(self, process: Process, weighted: bool, thorough: bool) -> list[Callable[[Batch, Tensor], Tensor]]:
+        """Return functions of scenarios and a mix's decisions that give control variates (n, controls) with the mean zero.
+
+        The scenarios may be ``weighted``. If the estimate is to be ``thorough``, controls that take time are worth it.
+        """
+        return []
 
     # Convex programs, in the level and the action
 

@@ -1,6 +1,7 @@
 """A network that decides through a statement's own steering, such as a budget's no-trade bands."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,23 @@ from torchgal.basis.learned.rule import Learned, inputs
 from torchgal.errors import InputError
 from torchgal.feasible import Steering
 from torchgal.scenarios import Seen
+
+LARGEST = 1e150
+"""The square of an input up to this size is finite."""
+
+
+class _Asinh(torch.autograd.Function):
+    """asinh in float32, through a logarithm, which unlike torch's own asinh is vectorised."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor) -> Tensor:
+        size = x.abs().clamp_(max=LARGEST)
+        context.root = size.square().add_(1).sqrt_()
+        return size.add_(context.root).log_().copysign_(x).float()
+
+    @staticmethod
+    def backward(context: Any, given: Tensor) -> Tensor:  # type: ignore[override]
+        return given / context.root
 
 
 class SteeredRule(NetworkRule):
@@ -39,7 +57,7 @@ class SteeredRule(NetworkRule):
     def scaled(self, t: int, reads: Tensor) -> Tensor:
         """Return the perceptron's inputs, gain · asinh((read − centre) / spread)."""
         centre, spread = (self.tensors[name][t].to(reads.device) for name in ("centre", "spread"))
-        return ((reads - centre) / spread).asinh().float() * self.tensors["gains"].to(reads.device)
+        return _Asinh.apply((reads - centre) / spread) * self.tensors["gains"].to(reads.device)
 
     def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         if self.network.first.device != state.device:

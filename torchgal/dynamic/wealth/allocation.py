@@ -1,8 +1,8 @@
 """One date's portfolio problem, for many states at once, by a primal-dual interior-point method (Nocedal and Wright, ch. 19).
 
-With holdings h, spending c and a wealth w, each problem is::
+With holdings h and a wealth w, each problem is::
 
-    maximise  u(c) + Σ over branches of probability · V(h · return + income) − q · (Σh + c) − κ · (Σh + c − w)² / 2
+    maximise  Σ over branches of probability · V(h · return + income) − q · Σh − κ · (Σh − w)² / 2
 
 A stiff κ fixes the wealth. A soft one lets it jump to where its marginal value is the given price q.
 """
@@ -42,7 +42,6 @@ class Choice:
     cone: Tensor
     mix: Tensor
     later: Marginal
-    spending: Marginal | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,6 @@ class Allocation:
     """``holdings`` (n, k, assets), of which a debtor has none; and the log of the wealth's marginal value, (n, k)."""
 
     holdings: Tensor
-    spent: Tensor
     debt: Tensor
     later_wealth: Tensor
     log_price: Tensor
@@ -67,12 +65,8 @@ class _Objective:
     ) -> None:
         self.choice, self.size, self.stiffness, self.assets = choice, size, stiffness, len(choice.mix)
         self.owing, self.wealth = (wealth < 0)[..., None], wealth / size
-        spends = choice.spending is not None
-        self.outlay = torch.cat(
-            [1 - 2 * self.owing.double().expand(-1, -1, self.assets), size.new_ones(*size.shape, int(spends))], -1
-        )
-        shares = torch.cat([0.7 * choice.mix, choice.mix.new_tensor([0.3])]) if spends else choice.mix
-        self.start = self.wealth.abs().clamp(min=1e-6)[..., None] * shares
+        self.outlay = 1 - 2 * self.owing.double().expand(-1, -1, self.assets)
+        self.start = self.wealth.abs().clamp(min=1e-6)[..., None] * choice.mix
         self._log_probabilities = choice.probabilities.log()[:, None]
         if log_price is None:
             log_price = (choice.later(self.later_wealth(self.start))[0] + self._log_probabilities).logsumexp(dim=2)
@@ -83,7 +77,7 @@ class _Objective:
         )
 
     def later_wealth(self, x: Tensor) -> Tensor:
-        holdings = x[..., : self.assets] * self.size[..., None]
+        holdings = x * self.size[..., None]
         owed = self.choice.interest * (holdings * self.owing).sum(dim=2, keepdim=True)
         return torch.baddbmm(self.choice.income[:, None] - owed, holdings * ~self.owing, self.choice.returns.mT)
 
@@ -105,17 +99,8 @@ class _Objective:
             second = (bends @ self._products).unflatten(2, (assets, assets))
         gradient = self.price(x)[..., None] * self.outlay
         hessian = self.stiffness * self.outlay[..., None] * self.outlay[..., None, :]
-        gradient[..., :assets] -= (-choice.interest * values.sum(dim=2, keepdim=True)).where(
-            self.owing, values @ choice.returns
-        )
-        hessian[..., :assets, :assets] += (choice.interest**2 * bends.sum(dim=2)[..., None, None]).where(
-            self.owing[..., None], second
-        )
-        if choice.spending is not None:
-            log, fall = choice.spending(x[..., -1] * self.size)
-            value = (log - self.log_price).clamp(-LARGEST_LOG, LARGEST_LOG).exp()
-            gradient[..., -1] -= value
-            hessian[..., -1, -1] -= value * fall.clamp(max=0) * self.size
+        gradient -= (-choice.interest * values.sum(dim=2, keepdim=True)).where(self.owing, values @ choice.returns)
+        hessian += (choice.interest**2 * bends.sum(dim=2)[..., None, None]).where(self.owing[..., None], second)
         return gradient, hessian
 
 
@@ -142,8 +127,6 @@ def allocate(
     """
     size = wealth.abs() + unit
     objective, cone = _Objective(choice, wealth, size, log_price, stiffness), choice.cone
-    if choice.spending is not None:
-        cone = torch.block_diag(cone, -cone.new_ones(1, 1))
     squares = (cone[:, :, None] * cone[:, None]).flatten(1)
     x = objective.start
     multipliers = FIRST_BARRIER / -(x @ cone.T)
@@ -178,11 +161,10 @@ def allocate(
         foreseen = (shrink * foreseen).where(back, _times(hessian, taken))
         descent = (shrink * descent).where(back, length * decrement)
     price = objective.price(x + step).clamp(min=1e-12)
-    amounts, assets = x * size[..., None], objective.assets
+    amounts = x * size[..., None]
     return Allocation(
-        amounts[..., :assets] * ~objective.owing,
-        amounts[..., assets:].sum(dim=2),
-        (amounts[..., :assets] * objective.owing).sum(dim=2),
+        amounts * ~objective.owing,
+        (amounts * objective.owing).sum(dim=2),
         objective.later_wealth(x),
         objective.log_price + price.log(),
     )

@@ -19,17 +19,20 @@ from torch import Tensor
 
 from torchgal import progress, ranks
 from torchgal.dynamic.wealth import WealthValue
-from torchgal.dynamic.wealth.induction import Induction, Priced
+from torchgal.dynamic.wealth.induction import Induction
+from torchgal.dynamic.wealth.priced import Priced
+from torchgal.dynamic.wealth.search import in_order, penalties, prices_of
 from torchgal.dynamic.wealth.value import MOST_ASSETS
 from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
+from torchgal.model.risk.augmented import Augmented
 from torchgal.networks import Adam
 from torchgal.optimum.averages import average, unweighted
 from torchgal.optimum.method import Method, Request, Tightness
 from torchgal.optimum.slopes.charges import charge
 from torchgal.optimum.slopes.paths import PathSolver
 from torchgal.optimum.slopes.shadow import ShadowPrices
-from torchgal.optimum.trees.bound import over_all_allowed, price_caps
+from torchgal.optimum.trees.bound import over_all_allowed
 from torchgal.optimum.trees.checks import state
 from torchgal.optimum.upside import rare_upside
 from torchgal.scenarios import Process, derive_seed, generator
@@ -46,7 +49,11 @@ PRECISION, WORK, MORE_WORK = 3e-4, 2**16, 2
 """By default this relative precision is the aim, and about this many decisions are solved for; else so many times more."""
 NUDGE = 1e-3
 SHADOW_STEPS, SHADOW_PATHS, SHADOW_RATE = 40, 192, 0.15
-BRACKET, WIDENINGS = 0.06, 2
+EASING, EASINGS = 0.25, 5
+"""A pilot tries prices that are lower by this factor, up to so many times."""
+FLOOR_ERRORS = 6.0
+"""A floor under the objective is taken this many standard errors low, so that it all but never fails."""
+BRACKET, WIDENINGS = 0.06, 4
 """Thresholds are first moved to where the expected slope is off by this much, and up to so often three times as far."""
 
 
@@ -82,21 +89,8 @@ class _Relaxation:
         self.branches = min(max(BRANCHES_PER_FACTOR * self.process.factors, FEWEST_BRANCHES), MOST_BRANCHES)
         self.path_numbers = self.process.dates * stated.width
         self.solver = PathSolver(stated, min(max(BATCH_NUMBERS // self.path_numbers, 1), LARGEST_BATCH))
-        caps = [self._cap(each) for each in fitted.priced[1:]]
-        self.whole = all(caps) and len(fitted.priced) == len(stated.measures)
-        self.priced = [
-            each._replace(price=min(each.price, cap)) for each, cap in zip(fitted.priced, [1.0, *caps], strict=True)
-        ]
-        self.free = [number for number, each in enumerate(self.priced) if each.augmented.free and each.price]
+        self.search, self.priced = fitted.search, fitted.induction.priced
         self.shadow = self._fit_shadow()
-
-    def _cap(self, constraint: Priced) -> float:
-        """Return a constraint's highest price. A penalty is linear in money, so it cannot cap a price on a utility."""
-        stated = self.stated
-        at = next(at for at, measure in enumerate(stated.measures) if measure is constraint.measure)
-        cap = price_caps(stated)[at - 1] * stated.money_units[0] / stated.money_units[at]
-        in_money = constraint.augmented.in_money and self.fitted.priced[0].augmented.in_money
-        return cap if in_money or cap == math.inf else 0.0
 
     def _fit_shadow(self) -> ShadowPrices:
         """Return shadow prices that lower the bound, by stochastic gradient steps on paths of their own."""
@@ -116,11 +110,12 @@ class _Relaxation:
         """Return equally likely samples of ``PathSolver.solve`` on fresh paths; the ranks share the chunks."""
         own, size = ranks.share(chunks), CHUNK_BATCHES * self.solver.size
         parts, fault = [torch.empty(0, CHUNK_BATCHES, 2 + len(self.priced), dtype=torch.float64)], None
+        capital_cost = self.search.capital_cost * any(each.price for each in induction.priced[1:])
         with progress.bar("bounding the optimum", len(own) * size) as bar:
             try:
                 for number in own:
                     random, odd = generator(self.seed, *name, number), odd_share(self.process)
-                    charged = charge(induction, self.shadow, size, self.branches, TOLERANCE, random, odd)
+                    charged = charge(induction, self.shadow, size, self.branches, TOLERANCE, random, odd, capital_cost)
                     parts.append(self.solver.solve(induction, charged)[None])
                     bar.update(size)
             except InputError as error:
@@ -142,71 +137,114 @@ class _Relaxation:
         needed = (spread / aim) ** 2 / CHUNK_BATCHES if aim and math.isfinite(spread) else math.inf
         return max(math.ceil(min(needed, most)), FEWEST_CHUNKS)
 
-    def _brackets(self, width: float) -> Iterator[list[Priced]]:
-        """Yield the priced measures with each free threshold moved to either side; or as they are, if there is none."""
-        if not self.free:
-            yield self.priced
-        for number in self.free:
-            for side in (-1, 1):
-                threshold = self.priced[number].augmented.threshold + side * width / self.fitted.sensitivities[number]
-                moved = self.fitted.moved(number, threshold)
-                yield [each._replace(price=own.price) for each, own in zip(moved, self.priced, strict=True)]
+    def _brackets(self, priced: list[Priced], width: float, planes: list[Tensor]) -> Iterator[list[Priced]]:
+        """Yield the priced measures with each free threshold moved to either side; or as they are, if there is none.
 
-    def _plane(self, priced: list[Priced], chunks: int) -> Tensor:
-        """Return samples of a plane below the optimum: its height at the fitted thresholds, then its slopes in the free ones."""
-        induction = self.fitted.induction if priced == self.fitted.priced else self.fitted.induce(priced)
-        samples = self._samples(induction, chunks, "paths")
+        If some threshold's slope has one sign in all the ``planes`` so far, only the sides that are missing are yielded.
+        """
+        if not (free := _free(priced)):
+            yield priced
+        sides = [(at, side) for at in range(len(free)) for side in (-1, 1)]
+        missing = [(at, side) for at, side in sides if all(side * each[:, 1 + at].mean() < 0 for each in planes)]
+        for number, side in ((free[at], side) for at, side in missing or sides):
+            yield self.search.moved(priced, number, side * width)
+
+    def _plane(self, priced: list[Priced], around: list[Priced], chunks: int, name: str) -> Tensor:
+        """Return samples of a plane below the optimum: its height at the thresholds ``around``, then its free slopes."""
+        induction = self.fitted.induction if priced == self.priced else self.search.induce(priced)
+        samples, free = self._samples(induction, chunks, name), _free(around)
         height = samples[:, 0] + priced[0].augmented.threshold + sum(each.price * _slack(each) for each in priced[1:])
-        slopes = [priced[number].price * (1 - samples[:, 1 + number]) for number in self.free]
-        for number, slope in zip(self.free, slopes, strict=True):
-            height += slope * (self.priced[number].augmented.threshold - priced[number].augmented.threshold)
+        slopes = [priced[number].price * (1 - samples[:, 1 + number]) for number in free]
+        for number, slope in zip(free, slopes, strict=True):
+            height += slope * (around[number].augmented.threshold - priced[number].augmented.threshold)
         return torch.stack([height, *slopes], dim=1)
 
-    def bound(self) -> Optimum:
-        problem, objective = self.request.problem, self.priced[0]
-        chunks, planes = self._chunks(max(2 * len(self.free), 1)), list[Tensor]()
+    def _lagrangian(self, priced: list[Priced], chunks: int, name: str) -> tuple[Tensor, bool]:
+        """Return samples of a bound on the Lagrangian at these prices, and whether it holds for all thresholds."""
+        planes, tried = list[Tensor](), list[list[Priced]]()
         for widening in range(WIDENINGS + 1):
-            planes += [self._plane(priced, chunks) for priced in self._brackets(BRACKET * 3**widening)]
+            if widening == 1 and self.search.capital_cost:
+                tried, name = _rescaled(tried[-1], planes[-1]), f"other {name}"  # those paths have chosen the prices
+            else:
+                tried = list(self._brackets(priced, BRACKET * 3**widening, planes))
+            planes += [self._plane(each, priced, chunks, name) for each in tried]
             if (values := _lowest_point(torch.stack(planes))) is not None:
+                return values, True
+        return planes[0][:, 0], False
+
+    def _piloted(self) -> list[Priced]:
+        """Return the fitted measures or, where a constraint reads money so far and a pilot does better so, at lower prices.
+
+        Its kink is blurred in the fit, which costs the bound in proportion to its price.
+        """
+        best, carried = self.priced, self.fitted.induction.carried.places
+        if not any(each.augmented.free and id(each.measure) in carried for each in best[1:]):
+            return best
+
+        def height(priced: list[Priced]) -> float:
+            heights = self._plane(priced, priced, 1, "prices")[:, 0]
+            return float(heights.mean() - heights.std() / math.sqrt(len(heights)))
+
+        highest = height(best)
+        for _ in range(EASINGS):
+            if not (found := height(eased := self.search.ease(EASING))) > highest:
                 break
-        terms = (planes[0][:, 0] if values is None else values) - objective.augmented.threshold
-        if not objective.augmented.value(terms.mean()).isfinite():
+            best, highest = eased, found
+        return best
+
+    def _floor(self) -> float:
+        """Return a value in money that the objective of no policy is below, whatever the constraints."""
+        objective = self.priced[0].augmented
+        unpriced = [self.priced[0], *(each._replace(price=0.0) for each in self.priced[1:])]
+        values, enclosed = self._lagrangian(unpriced, FEWEST_CHUNKS, "floor")
+        low = values.mean() - FLOOR_ERRORS * values.std() / math.sqrt(len(values))
+        return (
+            float(objective.value(low - objective.threshold).nan_to_num(-math.inf, -math.inf, -math.inf))
+            if enclosed
+            else -math.inf
+        )
+
+    def bound(self) -> Optimum:
+        problem, priced = self.request.problem, self._piloted()
+        objective, allowed = priced[0], penalties(problem, priced, priced[0].augmented.threshold)
+        measure = allowed.at(prices_of(problem, priced), self._floor)
+        prices = [1.0, *in_order(problem, priced, measure.prices)]
+        priced = [each._replace(price=price) for each, price in zip(priced, prices, strict=True)]
+        values, enclosed = self._lagrangian(priced, self._chunks(max(2 * len(_free(priced)), 1)), "paths")
+        if not measure.figure(values.mean()).isfinite():
             raise InputError(
                 "the value to go fits so poorly that the dual bound is beyond any utility; lower risk_aversion, or "
                 'bound the optimum by "trees"'
             )
-        priced = [(each.measure, each.price) for each in self.priced if each.price]
-        draws = math.inf if self.process.law == "finite" else len(terms) * self.solver.size * self.branches
-        upside, as_mean = (
-            rare_upside(problem, self.process, priced, draws, self.seed),
-            objective.augmented.risk.aversion_by_date() == 0,
-        )
-        optimum = average(
-            objective.measure,
-            terms,
-            torch.ones_like(terms),
-            "dual",
-            as_money=True,
-            upside=upside,
-            link=objective.augmented.value,
-        )
-        if as_mean and objective.measure.risk.aversion_by_date() != 0:
+        draws = math.inf if self.process.law == "finite" else len(values) * self.solver.size * self.branches
+        counted = [(each.measure, each.price) for each in priced if each.price]
+        upside = rare_upside(problem, self.process, counted, draws, self.seed)
+        optimum = average(measure, values, torch.ones_like(values), "dual", as_money=True, upside=upside)
+        optimum = optimum.noting(*allowed.notes())
+        if not Augmented.suits(objective.measure.risk):
             optimum = optimum.noting(
                 "The dual bound is that of the mean, which holds for this risk measure but is loose."
             )
-        if not self.whole:
-            optimum = optimum.noting(
-                "The bound on the optimum leaves out some constraints, so it holds but may be loose."
-            )
-        return (
-            optimum if values is not None else optimum.doubted("the best threshold of a risk measure was not enclosed")
-        )
+        return optimum if enclosed else optimum.doubted("the best threshold of a risk measure was not enclosed")
+
+
+def _free(priced: list[Priced]) -> list[int]:
+    return [number for number, each in enumerate(priced) if each.augmented.free and each.price]
+
+
+def _rescaled(priced: list[Priced], plane: Tensor) -> list[list[Priced]]:
+    """Return the measures at prices to either side of those at which a ``plane`` of a sought capital would be level.
+
+    Each path buys capital until its marginal value is its cost, so the paths' slopes of τ fall as the prices rise.
+    """
+    level = 1 - float(plane[:, 1:].mean(dim=0).sum()) / (sum(priced[each].price for each in _free(priced)) or 1.0)
+    scales = (max(level * (1 + side * BRACKET), 0.0) for side in (-1, 1))
+    return [[priced[0], *(each._replace(price=scale * each.price) for each in priced[1:])] for scale in scales]
 
 
 def _slack(constraint: Priced) -> float:
     """Return a constraint's threshold less its limit."""
-    measure = constraint.measure
-    return constraint.augmented.threshold - measure.risk.unquote(measure.limit, measure.sign)
+    return constraint.augmented.threshold - constraint.limit
 
 
 def _lowest_point(planes: Tensor) -> Tensor | None:

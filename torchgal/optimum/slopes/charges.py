@@ -6,7 +6,8 @@ for any V and y, and the bound is valid whatever follows here.
 
 A path's problem is linear in the allocation, so an error in y would cost in first order. Hence y is made to satisfy
 the conditions of optimality exactly on the branches: the portfolio problem is solved again on them, and the marginal value
-of wealth, not the wealth, is carried from date to date. Errors then cost only in second order.
+of wealth, not the wealth, is carried from date to date. Errors then cost only in second order. The marginal loss of each
+money so far is carried likewise, as a martingale.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torchgal.dynamic.wealth.allocation import STIFF, allocate
-from torchgal.dynamic.wealth.induction import FIRST_EXPECTATION, LOG_DROP, VALUE, Induction
+from torchgal.dynamic.wealth.induction import FIRST_EXPECTATION, VALUE, Induction
+from torchgal.optimum.slopes.purse import Purse
 from torchgal.optimum.slopes.shadow import ShadowPrices
 from torchgal.scenarios import Batch
 from torchgal.scenarios.branching import Branches, branch
@@ -29,7 +31,8 @@ ANCHOR = 0.003
 class Charged:
     """Some ``paths``, charged the loss ``constant`` + Σ ``slopes[t]`` · level before date t.
 
-    ``wealths[t]`` are the reference policy's. ``controls`` (dates, measures, n) are each date's surprise in the expected
+    Each unit that is spent is charged ``for_spending`` (dates, n). ``losses`` (measures, n) are the reference policy's.
+    ``controls`` (dates, measures, n) are each date's surprise in the expected
     slope of each augmented function. ``shocks`` and ``purchases`` are what ``ShadowPrices.gain`` takes.
     ``ratios`` (n,) are the paths' likelihood ratios.
     """
@@ -37,7 +40,8 @@ class Charged:
     paths: Batch
     slopes: list[Tensor]
     constant: Tensor
-    wealths: list[Tensor]
+    for_spending: Tensor
+    losses: Tensor
     controls: Tensor
     shocks: list[Tensor]
     purchases: list[Tensor]
@@ -68,11 +72,16 @@ def charge(
     tolerance: float,
     random: torch.Generator,
     odd: float = 0.0,
+    capital_cost: float = 0.0,
 ) -> Charged:
-    """Return ``count`` fresh paths with their charges. The share ``odd`` of the picks favours odd branches."""
+    """Return ``count`` fresh paths with their charges. The share ``odd`` of the picks favours odd branches.
+
+    A ``capital_cost`` above zero is the marginal value that wealth has at date 0.
+    """
     market, axis, measures = induction.market, induction.axis, len(induction.priced)
     process, budget = market.process, market.budget
     variables, ratios = process.initial(count, market.mix), market.mix.new_ones(count)
+    purse = Purse(induction, count)
     followed = [VALUE, *range(FIRST_EXPECTATION + 1, FIRST_EXPECTATION + 2 * measures, 2)]
 
     def draw(t: int) -> _Draw:
@@ -83,7 +92,8 @@ def charge(
         return taken
 
     def surprises(t: int, taken: _Draw, wealth: Tensor) -> Tensor:
-        tables = (induction.rows(t, each, taken.branches.states, tuple(wealth.shape)) for each in followed)
+        states, layout = taken.branches.states, tuple(wealth.shape)
+        tables = (induction.rows(t, each, states, layout, purse.so_far) for each in followed)
         return taken.surprise(torch.stack([table(wealth) for table in tables], dim=2))
 
     totals, places = market.mix.new_zeros(process.dates, count, len(followed)), shadow.first().expand(count, -1)
@@ -93,22 +103,26 @@ def charge(
         totals[0] = surprises(0, taken, taken.branches.by_parent(held @ market.last_prices + income))
         variables = taken.branches.chosen(*taken.pick)
     held, income = market.start(variables)
-    wealth, log_price = (held * shadow.prices(0, places)).sum(dim=1) + income, None
+    wealth, jumped = (held * shadow.prices(0, places)).sum(dim=1) + income, torch.zeros_like(income)
+    log_price = torch.full_like(income, capital_cost).log()[:, None] if capital_cost else None
     states, slopes, shocks, purchases = [variables], [market.mix.new_zeros(count, len(budget.start))], [], []
-    wealths = [wealth]
 
     for t in range(process.steps):
+        kept, drop = purse.spend(t, variables, wealth)
+        wealth = (kept - jumped).clamp(min=axis.unit / 100 if budget.spend and not budget.owes else None, max=torch.inf)
+        log_price = None if log_price is None else log_price - drop[:, None]
         taken, prices = draw(t + 1), shadow.prices(t, places)
         later_places = shadow(t + 1, places[:, None], taken.shocks)
         growth, units = market.growth(t + 1, taken.branches), market.units(t, variables) / prices
         worth = growth * shadow.prices(t + 1, later_places)  # of a unit of each level, on each branch
-        choice = induction.choice(t, variables, taken.branches, worth * units[:, None])
+        choice = induction.choice(t, variables, taken.branches, worth * units[:, None], purse.so_far)
         best = allocate(
             choice, wealth[:, None], axis.unit / 100, tolerance, log_price, STIFF if log_price is None else ANCHOR
         )
         log_price = best.log_price if log_price is None else log_price
         # What the spring took from the price is given back to every branch alike.
         later_logs = (choice.later(best.later_wealth)[0] + (log_price - best.log_price)[..., None])[:, 0]
+        purse.carry(t, log_price[:, 0] + drop, taken.branches, taken.pick, best.later_wealth[:, 0], later_logs)
 
         level, slope = slopes[0].clone(), slopes[0].clone()
         level[:, : budget.assets] = best.holdings[:, 0] * units
@@ -126,15 +140,16 @@ def charge(
         purchases.append(log_price.exp() * (best.holdings[:, 0] / prices - held))
 
         variables, held = taken.branches.chosen(*taken.pick), level[:, : budget.assets] * growth[taken.pick]
-        last_wealth, log_price = best.later_wealth[:, 0][taken.pick], later_logs[taken.pick][:, None]
-        log_price = log_price - induction.rows(t + 1, LOG_DROP, variables, (-1,))(last_wealth).clamp(min=0)[:, None]
-        wealths.append(last_wealth)
-        jump = (best.holdings.sum(dim=2) + best.spent - best.debt)[:, 0] - wealth
-        wealth = last_wealth - jump * (choice.returns[taken.pick] @ market.mix)  # or jumps would compound
+        # The next allocation starts without this one's jump in wealth, or jumps would compound.
+        jumped = ((best.holdings.sum(dim=2) - best.debt)[:, 0] - wealth) * (choice.returns[taken.pick] @ market.mix)
+        wealth, log_price = best.later_wealth[:, 0][taken.pick], later_logs[taken.pick][:, None]
         places = later_places[taken.pick]
         states.append(variables)
         slopes.append(slope)
         shocks.append(taken.shocks[taken.pick])
 
+    purse.spend(process.steps, variables, wealth)
+    for_spending, for_spent = purse.charges()
     paths = Batch({name: torch.stack([each[name] for each in states]) for name in variables}, torch.arange(count))
-    return Charged(paths, slopes, totals[..., 0].sum(dim=0), wealths, totals[..., 1:].mT, shocks, purchases, ratios)
+    constant, controls = totals[..., 0].sum(dim=0) + for_spent, totals[..., 1:].mT
+    return Charged(paths, slopes, constant, for_spending, purse.losses, controls, shocks, purchases, ratios)

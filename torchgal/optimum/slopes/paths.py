@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchgal.convex.planes import Planes
-from torchgal.dynamic.wealth.induction import Induction, Priced
+from torchgal.dynamic.wealth.induction import Induction
+from torchgal.dynamic.wealth.priced import Priced
 from torchgal.gradients import with_autograd
 from torchgal.optimum.slopes.charges import Charged
 from torchgal.optimum.trees.bound import MOST_THREADS
@@ -37,8 +38,8 @@ def _tangents(priced: Priced, loss: Tensor, unit: float) -> tuple[Tensor, Tensor
     return slopes[distinct], offsets[distinct]
 
 
-def _contribution_charges(induction: Induction, charged: Charged) -> tuple[Tensor, Tensor]:
-    """Return the charges on the decisions (dates, n, numbers), and a constant (n,) that cancels them for the reference policy.
+def _flow_charges(induction: Induction, charged: Charged) -> tuple[Tensor, Tensor]:
+    """Return the charges on the decisions (dates, n, numbers), and a constant (n,) that offsets the reference's contributions.
 
     What has been paid in so far is a state too. Its marginal value is a measure's expected slope, whose later surprises
     have the mean zero when the contribution is decided.
@@ -49,6 +50,8 @@ def _contribution_charges(induction: Induction, charged: Charged) -> tuple[Tenso
     slopes = -(rates[..., None] * later).sum(dim=1)
     charges = slopes.new_zeros(*slopes.shape, market.budget.wish_size + market.budget.owes)
     charges[..., market.budget.wish_size - 1] = slopes
+    if market.budget.spend:
+        charges[..., market.budget.assets] = charged.for_spending
     return charges, -(slopes * torch.stack([market.contribution(t, paths.state(t)) for t in range(paths.dates)])).sum(
         dim=0
     )
@@ -68,13 +71,9 @@ class PathSolver:
         masses = charged.ratios.unflatten(0, (-1, self.size)).mean(dim=1)
         weights = charged.ratios / masses.repeat_interleave(self.size)
         stated, market, unit = self.stated, induction.market, self.stated.money_units[0]
-        planes, (for_paying, for_paid) = {}, _contribution_charges(induction, charged)
-        for priced in induction.priced:
+        planes, (for_paying, for_paid) = {}, _flow_charges(induction, charged)
+        for priced, loss in zip(induction.priced, charged.losses, strict=True):
             index = next(at for at, measure in enumerate(stated.measures) if measure is priced.measure)
-            date = market.date(priced.measure)
-            loss = market.loss(
-                priced.measure, charged.paths.state(date), charged.wealths[date][None], induction.last_spent
-            )[0]
             slopes, offsets = _tangents(priced, loss, stated.money_units[index])
             scale = weights * priced.price / unit
             planes[index] = scale * slopes * stated.money_units[index], scale * offsets
@@ -91,7 +90,7 @@ class PathSolver:
                 ]
                 actions = (
                     list((for_paying[:, rows] * stated.action_unit * scale).numpy())
-                    if market.budget.contributes
+                    if market.budget.contributes or induction.ratios
                     else []
                 )
                 terms = {
