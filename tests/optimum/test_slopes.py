@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import torch
 from optimum.small import RISKS, _best_figure
+from optimum.spenders import draw_spender
 
 import torchgal as tg
-from torchgal.dynamic.wealth import curves, value
+from torchgal.dynamic.wealth import curves, model, value
 from torchgal.optimum.slopes import bound
 
 STEPS, WEALTH = 3, 6.0
@@ -18,9 +19,11 @@ OUTCOMES = np.array(list(itertools.product(range(3), repeat=STEPS)))
 
 @pytest.fixture(autouse=True)
 def little_work(monkeypatch):
-    for name, number in {"WORK": 0, "LARGEST_BATCH": 3, "CHUNK_BATCHES": 15, "SHADOW_STEPS": 2}.items():
+    for name, number in {"WORK": 0, "LARGEST_BATCH": 7, "CHUNK_BATCHES": 6, "SHADOW_STEPS": 2}.items():
         monkeypatch.setattr(bound, name, number)
     monkeypatch.setattr(bound, "FEWEST_BRANCHES", 64)
+    monkeypatch.setattr("torchgal.optimum.averages.FEWEST_OPTIMA", 12)
+    monkeypatch.setattr("torchgal.optimum.averages.MOST_SKEW", 1.0)
 
 
 def draw_fund(risk, seed, terms=(), finite=True):
@@ -68,6 +71,16 @@ def draw_fund(risk, seed, terms=(), finite=True):
     return problem, law, _best_figure(measure, nets[-1] - 1.1 * paid_in, mass, rules)
 
 
+def spoil(monkeypatch, size=0.3):
+    regress, random = curves.regress, torch.Generator().manual_seed(1)
+
+    def spoiled(inputs, values):
+        found = regress(inputs, values)
+        return found * (1 + size * torch.randn(*found.shape[:2], 1, generator=random)) + size / 3
+
+    monkeypatch.setattr(curves, "regress", spoiled)
+
+
 def assert_holds(found, optimum):
     """A sampled bound may fail once in a hundred, but not by two more standard errors."""
     assert found.method == "dual" and optimum <= found.bound + 2 * found.stderr + 1e-5 * abs(optimum), found
@@ -95,13 +108,7 @@ def test_the_bound_holds_and_is_near(risk, terms, finite):
     ("risk", "terms"), [("power", ("costs", "paid")), ("cvar", ()), ("entropic", ("floor",)), ("mean", ("floor",))]
 )
 def test_it_holds_however_poor_the_fit(risk, terms, monkeypatch):
-    regress, random = curves.regress, torch.Generator().manual_seed(1)
-
-    def spoiled(inputs, values):
-        found = regress(inputs, values)
-        return found * (1 + 0.3 * torch.randn(*found.shape[:2], 1, generator=random)) + 0.1
-
-    monkeypatch.setattr(curves, "regress", spoiled)
+    spoil(monkeypatch)
     problem, law, optimum = draw_fund(risk, seed=3, terms=terms)
     try:
         found = tg.bound_optimum(problem, law, "dual")
@@ -111,6 +118,54 @@ def test_it_holds_however_poor_the_fit(risk, terms, monkeypatch):
     if found.reliable:
         assert_holds(found, optimum)
     assert not found.reliable or found.estimate != pytest.approx(optimum, rel=1e-4)  # the fit was indeed poor
+
+
+SPENDERS = [
+    ("cvar", ("curved",)),
+    ("entropic", ("costs",)),
+    ("power", ("whole", "debt")),
+    ("mean", ("curved", "bequest")),
+]
+
+
+@pytest.mark.parametrize(("risk", "terms"), SPENDERS)
+def test_with_spending_it_is_near_the_optimum_and_far_from_the_mean_without_constraints(risk, terms):
+    problem, law, optimum, neutral = draw_spender(risk, 2, terms, finite="costs" not in terms)
+    found = tg.bound_optimum(problem, law, "dual")
+    assert_holds(found, optimum)
+    room = float(problem.reported.figure(torch.tensor(-neutral))) - optimum
+    assert found.estimate - optimum < 0.1 * room and not found.notes
+
+
+@pytest.mark.parametrize(
+    ("risk", "terms"), [("cvar", ("curved",)), ("entropic", ("debt",)), ("power", ("curved", "total"))]
+)
+def test_with_spending_it_holds_however_poor_the_fit(risk, terms, monkeypatch):
+    """Nothing is searched either, so the thresholds and prices are the first guesses."""
+    spoil(monkeypatch, 0.05)
+    monkeypatch.setattr("torchgal.dynamic.wealth.search.TRIALS", 0)
+    monkeypatch.setattr("torchgal.dynamic.wealth.search.Search._search_price", lambda *_: None)
+    for name, number in {"MOST_POINTS": 32, "CARRIED_NODES": 9}.items():
+        monkeypatch.setattr(model, name, number)
+    monkeypatch.setattr(bound, "EASINGS", 0)
+    problem, law, optimum, _ = draw_spender(risk, 3, terms)
+    found = tg.bound_optimum(problem, law, "dual")
+    assert found.reliable and found.estimate != pytest.approx(optimum, rel=1e-4)
+    assert_holds(found, optimum)
+
+
+def test_the_least_capital_is_bounded_closely():
+    growth = torch.tensor([[1.01, 0.8], [1.01, 1.1], [1.01, 1.35]], dtype=torch.float64)
+    price = torch.cat([torch.ones(len(OUTCOMES), 1, 2), growth[OUTCOMES].cumprod(dim=1)], dim=1)
+
+    def step(t, state, shock):
+        return {"price": state["price"] * growth[(3 * shock).long().clamp(max=2)]}
+
+    law = tg.Process({"price": [1.0, 1.0]}, step, STEPS, shocks="uniform")
+    problem, _ = tg.problems.pension(law, tg.CVaR(tail=0.3, weight=0.3), wealth="least", payments=3.0, debt_rate=0.6)
+    found = tg.bound_optimum(problem, law, "dual")
+    optimum = tg.bound_optimum(problem, tg.Scenarios({"price": price}, exact=True), "trees").estimate
+    assert found.reliable and 0.99 * optimum < found.bound <= optimum + 2 * found.stderr
 
 
 def test_bare_paths_get_foresight_and_a_bound_under_a_fitted_model():
@@ -159,14 +214,28 @@ def test_a_rare_prize_that_the_fit_cannot_see_is_in_the_bound(finite):
     assert found.estimate > 1.05**2 + 0.1 and (found.bound > 1.05**2 + 0.3 or not (finite or found.reliable))
 
 
-def test_a_penalty_on_a_utility_is_not_overpriced():
+@pytest.mark.parametrize("own", [False, True])
+def test_a_penalty_on_a_utility_is_priced_and_not_overpriced(own):
     law = tg.Finite({"growth": [[1.01, 0.7], [1.01, 1.1], [1.01, 1.5]]}, 2, start=0)
-    unmet = tg.Constraint(tg.Entropic(final_wealth, risk_aversion=3.0), at_least=1.6, penalty=0.3)
+    returns, held = np.array([[1.01, 0.7], [1.01, 1.1], [1.01, 1.5]]), cp.Variable((4, 2), nonneg=True)
+    final = cp.vec(held[1:] @ returns.T, order="C")
+    rules = [cp.sum(held[0]) <= 1, cp.sum(held[1:], axis=1) <= returns @ held[0]]
+    log_mean = cp.log_sum_exp(-3 * final) - np.log(9)
+    paid = 40 * cp.pos(cp.exp(log_mean) - 0.03) ** 2 if own else 0.8 * cp.pos(1.1 + log_mean / 3)
+    optimum, free = cp.Problem(cp.Maximize(cp.mean(final) - paid), rules).solve("CLARABEL"), 1.1**2
+    if own:
+        unmet = tg.Constraint(tg.Exponential(final_wealth, risk_aversion=3.0), at_least=-0.03)
+    else:
+        unmet = tg.Constraint(tg.Entropic(final_wealth, risk_aversion=3.0), at_least=1.1, penalty=0.8)
     problem = tg.Problem(
-        maximize=tg.Mean(final_wealth), constraints=[unmet], allowed=tg.Budget(2, 1.0, returns="growth")
+        maximize=tg.Mean(final_wealth),
+        constraints=[unmet],
+        penalty=(lambda excess: 40 * excess.clamp(min=0).square().sum()) if own else None,
+        allowed=tg.Budget(2, 1.0, returns="growth"),
     )
     found = tg.bound_optimum(problem, law, "dual")
-    assert found.bound >= tg.bound_optimum(problem, law, "trees").estimate
+    assert_holds(found, optimum)
+    assert found.estimate < optimum + 0.3 * (free - optimum) and not found.notes
 
 
 def test_a_cost_in_billions_is_bounded_on_a_chain_with_a_random_start():

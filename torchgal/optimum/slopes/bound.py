@@ -100,7 +100,9 @@ class _Relaxation:
         adam, random = Adam(shadow), generator(self.seed, "shadow")
         with progress.bar("fitting shadow prices", SHADOW_STEPS, "step") as bar:
             for step in range(SHADOW_STEPS):
-                charged = charge(induction, shadow, SHADOW_PATHS, self.branches // 4, ROUGH_TOLERANCE, random)
+                charged = charge(
+                    induction, shadow, SHADOW_PATHS, self.branches // 4, ROUGH_TOLERANCE, random, centred=False
+                )
                 gradient = adam.gradient(shadow.gain(charged.shocks, charged.purchases))
                 adam.descend(gradient / gradient.norm().clamp(min=1e-300), SHADOW_RATE * (1 - step / SHADOW_STEPS))
                 bar.update()

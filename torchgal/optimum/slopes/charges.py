@@ -73,10 +73,12 @@ def charge(
     random: torch.Generator,
     odd: float = 0.0,
     capital_cost: float = 0.0,
+    centred: bool = True,
 ) -> Charged:
     """Return ``count`` fresh paths with their charges. The share ``odd`` of the picks favours odd branches.
 
-    A ``capital_cost`` above zero is the marginal value that wealth has at date 0.
+    A ``capital_cost`` above zero is the marginal value that wealth has at date 0. Unless ``centred``, the surprises in the
+    value itself are left out, which saves time where only the trades are wanted.
     """
     market, axis, measures = induction.market, induction.axis, len(induction.priced)
     process, budget = market.process, market.budget
@@ -92,6 +94,8 @@ def charge(
         return taken
 
     def surprises(t: int, taken: _Draw, wealth: Tensor) -> Tensor:
+        if not centred:
+            return wealth.new_zeros(count, len(followed))
         states, layout = taken.branches.states, tuple(wealth.shape)
         tables = (induction.rows(t, each, states, layout, purse.so_far) for each in followed)
         return taken.surprise(torch.stack([table(wealth) for table in tables], dim=2))
