@@ -34,6 +34,7 @@ def test_curved_controls_have_the_mean_zero_where_returns_are_not_lognormal():
 
 
 def test_a_precision_takes_far_fewer_scenarios_with_a_budgets_own_controls(monkeypatch):
+    monkeypatch.setattr("torchgal.estimation.plan.CONTROLLED_LEAST", 0)
     market = tg.GBM([1.0] * 6, [0.05] * 6, [0.15] * 6, steps=6)
     problem, _ = tg.problems.portfolio(market, tg.Power(risk_aversion=3.0, certainty_equivalent=True))
     even = tg.FixedMixes(problem.allowed, torch.ones(1, 6), last=6)

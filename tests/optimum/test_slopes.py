@@ -197,8 +197,10 @@ def final_wealth(decisions, path):
 
 
 @pytest.mark.parametrize("finite", [True, False])
-def test_a_rare_prize_that_the_fit_cannot_see_is_in_the_bound(finite):
+def test_a_rare_prize_that_the_fit_cannot_see_is_in_the_bound(finite, monkeypatch):
     """The fit reads the money from the last date. The stock earns 5% a date, and the prize is worth 0.3."""
+    monkeypatch.setattr(bound, "LARGEST_BATCH", 3)
+    monkeypatch.setattr(bound, "CHUNK_BATCHES", 15)
     outcomes = {"growth": torch.tensor([[1.0, 0.9], [1.0, 1.2], [1.0, 1.05]]), "prize": torch.tensor([0.0, 0.0, 300.0])}
     odds = torch.tensor([0.4995, 0.4995, 0.001], dtype=torch.float64)
 

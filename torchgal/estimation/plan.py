@@ -51,6 +51,10 @@ SHOCK_WORK = 12
 DEFAULT_LEAST = 2**14
 """The default count is at least this, for each tilt, so that the diagnosis has tails to read."""
 
+CONTROLLED_LEAST = 2**16
+"""A statement's own controls leave little but rare large errors, whose skewness would widen the bound of a small sample.
+So they save no scenarios below this count."""
+
 MOST_WORK = 10**11
 """A precision that would take more scenarios × dates than this, which is hours, is refused."""
 
@@ -254,7 +258,10 @@ class _Planner:
         if sampling.paired:
             other = self.table.first[1]
             errors = errors - series[other].linearised(terms[other].mean())[1] * residuals[other]
-        return max(PILOT, _needed(errors / sampling.precision, pilot))
+        least = float(PILOT)
+        if self.auto and self._own_controls(weighted=False):
+            least = max(min(_needed(slope * terms[0] / sampling.precision, pilot), CONTROLLED_LEAST), least)
+        return max(least, _needed(errors / sampling.precision, pilot))
 
     def _default_count(self, needed: float) -> float:
         assert isinstance(self.source, Process)
