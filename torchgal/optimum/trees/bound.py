@@ -1,6 +1,5 @@
 """Bounds on the optimum from many independent trees, each of which flatters the problem on average."""
 
-import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -199,15 +198,3 @@ def _solve_all(make: Callable[[int], tuple[Solver, Tree]], count: int) -> Tensor
         pool.shutdown(cancel_futures=True)
     ranks.raise_any(fault)
     return ranks.join(torch.tensor(found, dtype=torch.float64).reshape(-1, 3), count, own)
-
-
-def price_caps(stated: TreeProblem) -> list[float]:
-    """Return the most that each constraint may be priced at, in the program's units, where all figures are money."""
-    constraints, units = stated.measures[1:], stated.money_units
-    values = torch.tensor([-2.0, -1.0], dtype=torch.float64)
-    in_money = [torch.equal(each.risk.quote(values, each.sign), values) for each in stated.measures]
-    hard = math.inf if stated.problem.penalty is None else 0.0
-    return [
-        hard if each.penalty is None else each.penalty * unit / units[0] * (in_money[0] and own)
-        for each, unit, own in zip(constraints, units[1:], in_money[1:], strict=True)
-    ]
