@@ -31,13 +31,14 @@ def weather_and_price(weeks):
 
 def make(weeks=26, risk=None):
     start, process = torch.tensor(CAPACITY) / 2, weather_and_price(weeks)
+    catchment = torch.tensor(CATCHMENT, dtype=torch.float64)
 
     def week(t, seen, m):
         stored = m.state("stored", start, low=0, high=CAPACITY, labels=LAKES)
         turbined = m.decision("turbined", low=0, high=TURBINES, labels=LAKES)
         spilled = m.decision("spilled", low=0, labels=LAKES)
         released = turbined + spilled
-        after = m.next(stored, stored + seen.wetness * torch.tensor(CATCHMENT) - released + [0, *released[:2]])
+        after = m.next(stored, stored + seen.wetness * catchment - released + [0, *released[:2]])
         fine = FINE * (LEAST_FLOW - released[2]).clamp(min=0)
         if t == weeks - 1:  # water that is missing at the end is bought back
             fine = fine + (start - after).clamp(min=0) @ [120.0, 60.0, 24.0]
