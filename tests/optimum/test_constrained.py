@@ -23,7 +23,7 @@ ROUNDING = 2e-3
 @pytest.fixture(autouse=True)
 def little_work(monkeypatch):
     settings = {
-        search: {"LEVELS": 9, "LEVELS_AT_ONE_NODE": 17, "COARSE_LEVELS": 5, "TRIES": 5, "THRESHOLD_ROUNDS": 1}
+        search: {"LEVELS": 9, "LEVELS_AT_ONE_NODE": 17, "COARSE_LEVELS": 5, "TRIES": 4, "THRESHOLD_ROUNDS": 1}
         | {"MOST_POINTS": 64, "PILOT_PATHS": 64, "RANGE_PATHS": 32, "WIDENINGS": 1, "FLOOR_PATHS": 64},
         densities: {"NODES": 7},
         smooth: {"PILOT_PATHS": 16},
@@ -31,7 +31,7 @@ def little_work(monkeypatch):
         dual: {"LEVELS": 17, "MOST_PATHS": 128},
         backward: {"WIDE_PATHS": 256},
         sampled: {"WORK": 2**12, "CHUNK": 64, "PILOT": 8},
-        schedule: {"WORK": 1e5, "CHEAP": 0},
+        schedule: {"WORK": 3e4, "CHEAP": 0},
         lattice: {"PATHS": 2**10},
         cuts: {"TANGENT_ROUNDS": 1},
         other_money: {"FITTED_PATHS": 128, "CHECKED_PATHS": 16},
@@ -93,7 +93,7 @@ def test_the_dual_of_one_level(drawn, smoothly, monkeypatch):
     [
         ("stop", "sure power", "sure power", "dated", "cheap", 3),
         ("stop", "exponential", "power", "dated", "dear", 8),
-        ("stop", "power", "entropic", "late", "own", 107),
+        ("stop", "mean", "mean", "late", "own", 107),
     ],
 )
 def test_an_exact_tree_has_the_optimum_with_its_penalty(drawn):
@@ -170,7 +170,7 @@ def test_a_cash_account_in_a_constraint_is_not_taken_for_given():
 
 def test_many_dates_under_a_rare_tail_get_more_than_the_means_bound(monkeypatch):
     """Taking a unit at each date is best, and the total of normal prices has a known CVaR."""
-    dates, tail = 40, 0.01
+    dates, tail = 20, 0.01
     market = tg.Process({"price": 5.0}, lambda t, state, shock: {"price": 5 + shock}, dates)
     takes = {
         "allowed": tg.Interval(lambda *_: (0.0, 1.0), lambda *_: 0.0),

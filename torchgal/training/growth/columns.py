@@ -15,7 +15,7 @@ from torchgal.scenarios import Batch, derive_seed
 from torchgal.store import describe_part, restore_part
 from torchgal.training.growth.aim import Aim
 from torchgal.training.growth.descent import NO_GRADIENT
-from torchgal.training.growth.sources import NETWORK, VALUE, Proposer, proposers
+from torchgal.training.growth.sources import NETWORK, STAND_IN, VALUE, Proposer, proposers
 from torchgal.training.growth.values import reprices, still_priced
 from torchgal.training.solving.criterion import Criterion
 from torchgal.training.solving.fitting import Fitter, Mix, padded
@@ -127,7 +127,8 @@ def grow_basis(fitter: Fitter, rules: Basis, mix: Mix | None, probe: Batch, aim:
             aim.check(step, mix)
             unmeasured = False
         priced = source.kind == VALUE and reprices(fitter)
-        if part.exhaustive and verdict.gain > 0 and (problem.quote is not None or not problem.constraints or priced):
+        exhaustive = part.exhaustive and source.kind != STAND_IN
+        if exhaustive and verdict.gain > 0 and (problem.quote is not None or not problem.constraints or priced):
             queue = [each for each in queue if each.kind != NETWORK]
         if source.kind == VALUE:
             again = priced and journal.once(f"{step}/again", partial(still_priced, fitter, mix))
