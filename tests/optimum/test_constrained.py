@@ -1,7 +1,7 @@
 """Constraints of any measure, money and penalty are priced: each method holds, and closes most of the way to the optimum."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import pytest
 import torch
@@ -10,6 +10,7 @@ from optimum.constrained import draw_case
 import torchgal as tg
 from torchgal.dynamic import backward
 from torchgal.dynamic.cuts import lattice, schedule
+from torchgal.model import Risk
 from torchgal.optimum import densities, dual, foresight, tolls
 from torchgal.optimum.cuts import bound as cuts
 from torchgal.optimum.cuts import other_money, sampled
@@ -181,3 +182,25 @@ def test_many_dates_under_a_rare_tail_get_more_than_the_means_bound(monkeypatch)
     found = tg.bound_optimum(tg.Problem(maximize=tg.CVaR(tail=tail, weight=0.5), **takes), market)
     mean, premium = 5.0 * (dates + 1), 0.5 * 2.6652 * math.sqrt(dates)
     assert mean - premium < found.bound < mean - 0.6 * premium and not found.notes
+
+
+@dataclass(frozen=True)
+class Certainty(Risk):
+    """Entropic risk at the aversion 1.5, as a user would write it: the least over a threshold of a mean."""
+
+    shifts = True
+
+    def threshold(self, loss, log_prob):
+        return (1.5 * loss + log_prob).logsumexp(dim=-1, keepdim=True) / 1.5
+
+    def term(self, loss, threshold, log_weight):
+        return (1.5 * (loss - threshold)).expm1() / 1.5 * log_weight.exp()
+
+    def link(self, mean, threshold):
+        return threshold + mean
+
+
+def test_cuts_take_a_curve_of_ones_own_whole():
+    case = draw_case("linear", "entropic", "mean", "own", "hard", 312)
+    found = tg.bound_optimum(replace(case.problem, maximize=Certainty(), constraints=[]), case.law.finite(), "cuts")
+    assert case.free - 1e-6 < found.bound < case.free + 2e-3 and not found.notes
