@@ -96,6 +96,12 @@ def test_the_report_holds_a_config_that_reproduces_the_result(cli, swing, write,
     assert ".html" in cli.refuses("report", swing, "--out", swing / "policy.pt")
 
 
+def test_no_solver_is_loaded_before_a_run_needs_it():
+    slow = {"scipy.optimize", "scipy.linalg", "scipy.sparse", "scipy.stats", "cvxpy", "highspy", "matplotlib"}
+    code = f"import sys, torchgal.cli.run, torchgal.problems; print(sorted({slow} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT).stdout == "[]\n"
+
+
 def test_help_and_version_do_not_load_torch():
     code = (
         "import sys; from torchgal.cli import main; assert main(['--version']) == main(['run', '-h']) == main([]) == 0"

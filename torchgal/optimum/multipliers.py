@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from scipy.optimize import minimize_scalar
+import scipy
 
 SWEEPS, DEAREST = 2, 0.99
 """Several multipliers are each chosen so often. One is scale · s / (1 − s) for a share s up to this."""
@@ -28,6 +28,6 @@ def best_multipliers(
         for share in (0.0, dearest) if dearest < DEAREST else (0.0,):
             shortfall(share, at)
         options = {"maxiter": tries, "xatol": 0.5**tries}
-        minimize_scalar(shortfall, bounds=(0.0, dearest), args=(at,), method="bounded", options=options)
+        scipy.optimize.minimize_scalar(shortfall, bounds=(0.0, dearest), args=(at,), method="bounded", options=options)
         best = max(tried, key=tried.__getitem__)
     return list(best)
