@@ -64,8 +64,15 @@ terms = { holdings = [0.5, 0.5] }
     "pension": """
 problem = "pension"
 process = { kind = "gbm", start = [1, 1], drift = [0.02, 0.06], vol = [0.02, 0.2], steps = 2 }
-terms = { wealth = 100, payments = 30, debt_rate = 0.08, cost = 0.002, turnover = 0.5, max_contribution = 5, contribution_cost = 1.2 }
 objective = { kind = "mean_cvar", tail = 0.2, weight = 0.5 }
+[terms]
+wealth = 100
+payments = 30
+debt_rate = 0.08
+cost = 0.002
+turnover = 0.5
+max_contribution = 5
+contribution_cost = 1.2
 """,
 }
 

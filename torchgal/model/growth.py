@@ -24,7 +24,7 @@ class Growth:
         rounds = "1 round" if self.rounds == 1 else f"{self.rounds} rounds"
         if self.asked is None:
             if self.stopped == "budget spent":
-                return f"Growth used all its {rounds} and may not be done; raise rounds."
+                return f"Growth stopped at its limit of {rounds} and may not be done; raise rounds."
             return f"Growth ended after {rounds}, when nothing helped any more."
         asked = f"the gap of {100 * self.asked:.3g}% that was asked for"
         found = "no reliable gap" if self.gap is None else f"a gap of {100 * self.gap:.3g}%"
