@@ -194,3 +194,12 @@ def test_screening_many_cuts_finds_the_very_highest(seed, size, spread):
             assert values[node] == pytest.approx(heights.max(axis=1), rel=0, abs=1e-14 * size)
             assert values[node] == pytest.approx(heights[np.arange(20), numbers[node]], rel=0, abs=1e-14 * size)
         cuts.add(np.array([0]), planes[-1:] + [size * spread * 3, 0, 0, 0])
+
+
+def test_ties_fall_alike_in_cuts_that_grew_and_in_their_copy():
+    """A run that resumes has the copy."""
+    planes = np.zeros((210, 2))
+    planes[[1, 8], 0] = 1
+    grown = Cuts.of(planes[:200], np.array([200]))
+    grown.add(np.zeros(10, dtype=np.int64), planes[200:])
+    assert highest(grown, np.zeros(1))[1] == highest(Cuts.of(*grown.listed()), np.zeros(1))[1]

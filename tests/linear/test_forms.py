@@ -1,6 +1,7 @@
 """A model that is affine in what is seen is read once a date, and any other is never taken for one."""
 
 import math
+import random
 
 import pytest
 import torch
@@ -88,3 +89,48 @@ def test_the_kernel_judges_decisions_as_torch_does(place):
     traced = state.clone().requires_grad_()  # the kernel leaves gradients to torch
     for judge in (stage.breach, lambda *both: stage.after(stage.point(*both))):
         torch.testing.assert_close(judge(state, decision), judge(traced, decision), rtol=1e-12, atol=0, equal_nan=True)
+
+
+PRICES = tg.Finite({"price": [1.0, 4.0, 9.0]}, 2)
+
+
+def buyer(price):
+    def date(t, seen, m):
+        stock, bought = m.state("stock", 0.0, low=0, high=3), m.decision("bought", low=0)
+        m.next(stock, stock + bought - 1)
+        return price(t, seen.price) * bought
+
+    return tg.Linear(date, PRICES)
+
+
+@pytest.mark.parametrize(
+    "impure",
+    [
+        lambda t, price, kept: kept.update({t: price}) or price + kept.get(t - 1, price),
+        lambda t, price, kept: kept.update({t: price}) or price.maximum(kept.get(t - 1, price)),
+        lambda t, price, kept: kept.update(factor=0.9 * kept.get("factor", 1)) or kept["factor"] * price,
+        lambda t, price, kept: price + kept.setdefault("draws", random.Random(0)).random(),
+    ],
+    ids=["a lagged price", "a curved lag", "a running discount", "a draw"],
+)
+def test_a_model_that_remembers_or_draws_is_refused(impure):
+    kept = {}
+    with pytest.raises(tg.InputError, match="two ways for the same scenario"):
+        buyer(lambda t, price: impure(t, price, kept))
+
+
+def test_a_model_whose_numbers_have_changed_is_not_taken_for_the_old_one():
+    fees = [0.0, 0.0, 0.0]
+    shop = buyer(lambda t, price: price + fees[t])
+    problem = tg.Problem(minimize=tg.Mean(), allowed=shop, cashflow=shop.cost)
+    rule = tg.Rule(lambda t, seen, state: {"bought": 1.0}, within=shop)
+    policy = tg.train(problem, rule, PRICES)
+    fees[1] = 1.0
+    for use in (
+        lambda: tg.train(problem, rule, PRICES),
+        lambda: tg.evaluate(policy, PRICES),
+        lambda: tg.bound_optimum(problem, PRICES, "auto"),
+        policy.live,
+    ):
+        with pytest.raises(tg.InputError, match="date 1 otherwise"):
+            use()

@@ -204,6 +204,9 @@ class Statement(ABC):
     def check_state(self, t: int, seen: Any, state: Tensor) -> None:  # noqa: B027
         """Refuse one actual state that allows no decision at all."""
 
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Refuse to go on if what the statement keeps of a user's function is out of date."""
+
     def totals(self, readings: Tensor) -> dict[str, Tensor]:
         """Return named sums (dates, scenarios) of ``readings`` (dates, scenarios, numbers), to be plotted first."""
         return {}

@@ -146,6 +146,7 @@ class Policy:
 
     def check_source(self, source: Source, batch: Batch) -> None:
         """Refuse scenarios with other dates, variables or assets than those that the policy was trained on."""
+        self.problem.check_unchanged()
         if batch.dates != self.probe.dates:
             raise InputError(
                 f"the policy was trained on {self.probe.dates} dates, but these scenarios have {batch.dates}"
@@ -208,6 +209,7 @@ class Policy:
 
     def live(self, date: int | None = None) -> Live:
         """Return the policy, to be stepped date by date: from date 0, or from a ``date`` and the actual state on it."""
+        self.problem.check_unchanged()
         return Live(self, date)
 
 

@@ -183,6 +183,10 @@ class Problem:
         """About how many numbers could be decided in the time that a decision takes."""
         return 1 if self.allowed is None else self.allowed.decision_work()
 
+    def check_unchanged(self) -> None:
+        if self.allowed is not None:
+            self.allowed.check_unchanged()
+
     def keep(self, decisions: Tensor, batch: Batch) -> Tensor:
         """Return what money needs of decisions (dates, strategies, n, ...), as (strategies, n, ...)."""
         stack, path, summary = decisions.movedim(0, 2), batch.path, self.summary

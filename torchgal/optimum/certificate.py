@@ -54,6 +54,7 @@ def _choose(name: str, request: Request) -> Method:
     check_choice("way to bound the optimum", name, METHOD_CHOICES)
     if not isinstance(request.problem, Problem):
         raise InputError(f"a bound takes a Problem and then a source, not a {type(request.problem).__name__} first")
+    request.problem.check_unchanged()
     check_source(request.source)
     if name != "auto" and not isinstance(asked := _trial(name, request), InputError):
         return asked[1]

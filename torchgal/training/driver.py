@@ -92,6 +92,7 @@ def prepare(
         raise InputError(
             f"train takes a Problem, a basis and a source, in that order; not a {type(problem).__name__} first"
         )
+    problem.check_unchanged()
     source, rules = enumerated(check_source(source)), Basis(basis)
     settings = read_options(problem, source, options)
     if not len(rules) and (settings.grow in (False, "search") or problem.allowed is None):

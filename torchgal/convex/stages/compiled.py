@@ -69,7 +69,7 @@ def _described(program: Program) -> tuple[_Program, list[Any]]:
 def _pool(cuts: Cuts) -> _Cuts:
     nodes, blocks, numbers, lanes = cuts.blocks.shape
     pool = _Cuts(cuts.blocks.ctypes.data, cuts.counts.ctypes.data, blocks * numbers * lanes)
-    if blocks * lanes < SCREENED:
+    if blocks * lanes < SCREENED or cuts.counts.max() < SCREENED:  # spare room must not decide how ties fall
         return pool
     screens, pool.screen_stride = cuts.screens, numbers * (1 + (blocks + SCREEN_GROUP) * lanes)
     stale = screens is None

@@ -33,8 +33,8 @@ def read_stage(write: Writer, t: int, variables: Mapping[str, Tensor]) -> Stage:
     except (RuntimeError, TypeError, IndexError) as error:
         raise InputError(
             f"the model failed at date {t}: {str(error).split('. ')[0]}. It is called as f(t, seen, model) for one "
-            "scenario; on what is seen use torch's functions (torch.where for an if), and on states and decisions their "
-            "own methods (x.sum(), x.abs(), x.clamp(min=0))"
+            "scenario; on what is seen use torch's functions (torch.where for an if) and float64 tensors, not NumPy's, and "
+            "on states and decisions their own methods (x.sum(), x.abs(), x.clamp(min=0))"
         ) from error
 
 

@@ -15,6 +15,7 @@ from torchgal.feasible.linear.choosing import Choice
 from torchgal.feasible.linear.form import Form
 from torchgal.feasible.linear.model import Variable
 from torchgal.feasible.linear.money import COST, Account, Cashflow, Total
+from torchgal.feasible.linear.purity import Witness
 from torchgal.feasible.linear.reading import Writer, bends, entry_names, read_stage
 from torchgal.feasible.linear.stage import Stage
 from torchgal.feasible.linear.viability import viable_states
@@ -69,6 +70,7 @@ class Linear(Statement):
         self._bends: dict[str, set[float]] = {}
         self.has_bounded_states = True
         """Whether every state has had finite bounds at every date, in all scenarios so far."""
+        self._witness = Witness(model, source)
         self.viable = viable_states(self.stage, self._is_steady, source)
         assert self._first is not None
         self.start, self._states, self._decisions = self._first.start, self._first.states, self._first.decisions
@@ -188,6 +190,9 @@ class Linear(Statement):
 
     def check_state(self, t: int, seen: Any, state: Tensor) -> None:
         self.decide(t, seen, state, {})
+
+    def check_unchanged(self) -> None:
+        self._witness.check()
 
     def output_shape(self, t: int, seen: Any, state: Tensor) -> tuple[int, ...]:
         return (self.size,)
