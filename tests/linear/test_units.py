@@ -12,7 +12,7 @@ from torchgal.scenarios import Seen
 LAW = tg.Finite({"demand": [2.0, 4.5], "price": [3.0, 1.0]}, 2, probabilities=[0.4, 0.6], start=0)
 
 
-def works(large=1.0, small=1.0, most=50.0):
+def works(large=1.0, small=1.0, most=50.0, money=1.0):
     """A lake in units of ``large``, and a store in units of ``small``. The bound ``most`` is never reached."""
 
     def date(t, seen, m):
@@ -24,7 +24,7 @@ def works(large=1.0, small=1.0, most=50.0):
         rushed = m.decision("rushed", low=0, high=most * small)
         m.next(lake, lake + 0.1 * large * seen.demand - released)
         m.next(store, store + bought + rushed - small * seen.demand)
-        return seen.price * (bought / small - released / large) + 9 * rushed / small
+        return money * (seen.price * (bought / small - released / large) + 9 * rushed / small)
 
     return tg.Linear(date, LAW)
 
@@ -44,6 +44,14 @@ def test_the_optimum_does_not_depend_on_the_units(units, kernel, optimum, monkey
     policy = tg.train(problem, None, LAW, grow=True, effort=1e-6)
     bound = tg.bound_optimum(problem, LAW, "cuts", policy=policy).bound
     assert [tg.evaluate(policy, LAW).policy.estimate, bound] == pytest.approx([optimum] * 2, rel=1e-6)
+
+
+def test_a_cvar_may_be_in_billions_where_states_are_shares(monkeypatch):
+    monkeypatch.setattr(schedule, "CHEAP", 0)
+    plain, scaled = (problem_of(each, tg.CVaR(tail=0.3)) for each in (works(), works(0.1, 0.02, money=1e9)))
+    optimum, policy = tg.bound_optimum(plain, LAW, "trees").bound, tg.train(scaled, None, LAW, grow=True)
+    result = tg.evaluate(policy, LAW).with_optimum(tg.bound_optimum(scaled, LAW, "cuts", policy=policy))
+    assert [result.policy.estimate, result.optimum.bound] == pytest.approx([1e9 * optimum] * 2, rel=1e-6)
 
 
 def test_large_units_elsewhere_do_not_hide_a_breach():

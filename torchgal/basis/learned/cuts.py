@@ -170,11 +170,7 @@ class CutRule(Learned, Valuation):
         """The best threshold lies on a kink of the loss, so slopes with it held are not those of the risk measure."""
         if not len(self.pricing.chosen):
             return None
-        start = self.linear.start.numpy()
-        program, count = self.pricing.opening(start), len(self.pricing.kinks)
-        order = np.roll(np.arange(program.columns), -count)  # the solver holds the first columns
-        turned = Program(program.cost, program.low[:, order], program.high[:, order], next=order.argsort())
-        return torch.from_numpy(solve(turned, start[None], cuts=self._cuts[0], points=False).slopes[0])
+        return torch.from_numpy(self.pricing.open(self.linear.start.numpy(), self._cuts[0])[2])
 
     def loss_to_go(self, t: int, seen: Seen, state: Tensor) -> tuple[Tensor, Tensor]:
         today, chosen = self.on(t, seen), self.pricing.chosen

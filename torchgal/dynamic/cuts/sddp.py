@@ -113,9 +113,8 @@ class CuttingPlanes:
 
     def opening(self) -> tuple[Array, float]:
         """Return the best priced state before date 0, and the bound on the optimum."""
-        answer = solve(self._opening, np.zeros((1, 0)), cuts=self.cuts[0])
-        assert answer.status[0] == SOLVED  # it has a floor, and no rows
-        return answer.points[0], float(answer.bounds[0]) + self.pricing.constant
+        state, bound, _ = self.pricing.open(self.linear.start.numpy(), self.cuts[0])
+        return state, bound + self.pricing.constant
 
     def size(self) -> float:
         """Return what gaps are relative to: the bound, or a hundredth of the value's terms where those cancel."""

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgal.convex.stages import Block, Program
+from torchgal.convex.stages import SOLVED, Block, Cuts, Program, solve
 from torchgal.convex.stages.program import Array, Index
 from torchgal.feasible.linear.choosing import Choice
 from torchgal.feasible.linear.stage import Stage, as_row
@@ -88,6 +88,21 @@ class Pricing:
             for end in (-np.inf, np.inf)
         )
         return Program(np.zeros(low.shape), low, high, next=np.arange(low.shape[1]))
+
+    def open(self, start: Array, cuts: Cuts) -> tuple[Array, float, Array]:
+        """Return the best priced state before date 0, the ``cuts``' value there, and its slopes in the statement's state.
+
+        No row relates the thresholds to the states, so the solver is given steep states in units of money.
+        """
+        planes, count = cuts.planes(0), len(self.kinks)
+        steep = np.exp2(np.frexp(np.abs(planes[:, 1 + count :]).max(axis=0))[1].clip(0) * bool(count))
+        program = self.opening(start * steep)
+        order = np.roll(np.arange(program.columns), -count)  # the solver holds the first columns
+        turned = Program(program.cost, program.low[:, order], program.high[:, order], next=order.argsort())
+        scaled = Cuts.of(planes / np.append(np.ones(1 + count), steep), cuts.counts) if count else cuts
+        answer = solve(turned, (start * steep)[None], cuts=scaled)
+        assert answer.status[0] == SOLVED  # it has a floor, and no rows
+        return np.append(answer.points[0, len(start) :], start), float(answer.bounds[0]), answer.slopes[0] * steep
 
     def program(self, choice: Choice, last: bool) -> Program:
         """Return a date's program in the priced state."""
