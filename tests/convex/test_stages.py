@@ -126,6 +126,23 @@ def test_so_do_those_of_the_fallback(seed, degenerate, badly_scaled):
         check(seed, degenerate, badly_scaled)
 
 
+@pytest.mark.parametrize("kernel", [True, False], ids=["kernel", "HiGHS"])
+def test_entries_that_are_zero_but_for_rounding_change_nothing(kernel, monkeypatch):
+    if not kernel:
+        monkeypatch.setattr(compiled, "kernel", lambda: None)
+    for seed in range(100 if kernel else 15):
+        (program, states, planes), random = draw(seed, seed % 2), np.random.default_rng(seed)
+        program = replace(program, low=program.low.clip(-50), high=program.high.clip(max=50))
+        matrix = np.zeros((len(program.matrix.entries), program.rows, program.columns))
+        matrix[:, program.matrix.rows, program.matrix.columns] = program.matrix.entries
+        noise = random.choice([0, 6e-17, -2e-16, 1e-33], matrix.shape[1:]) * matrix.any(axis=2, keepdims=True)
+        clean, noisy = (
+            solve(each, states, cuts=cuts_of(planes))
+            for each in (program, replace(program, matrix=Block.of(matrix + noise)))
+        )
+        assert not noisy.status.any() and noisy.bounds == pytest.approx(clean.bounds, rel=1e-6, abs=1e-6)
+
+
 @needs_kernel
 def test_the_kernel_settles_bounded_programs_itself(monkeypatch):
     monkeypatch.setattr(highs, "solve_items", lambda *_: None)

@@ -1,18 +1,20 @@
 """Models whose parts are in very different units, or that write a huge number for no bound."""
 
+import numpy as np
 import pytest
 import torch
 from linear.systems import problem_of
 
 import torchgal as tg
-from torchgal.convex.stages import compiled
+from torchgal.convex.stages import Cuts, compiled
 from torchgal.dynamic.cuts import schedule
+from torchgal.feasible.linear.pricing import Kink, Pricing
 from torchgal.scenarios import Seen
 
 LAW = tg.Finite({"demand": [2.0, 4.5], "price": [3.0, 1.0]}, 2, probabilities=[0.4, 0.6], start=0)
 
 
-def works(large=1.0, small=1.0, most=50.0, money=1.0):
+def works(large=1.0, small=1.0, most=50.0):
     """A lake in units of ``large``, and a store in units of ``small``. The bound ``most`` is never reached."""
 
     def date(t, seen, m):
@@ -24,7 +26,7 @@ def works(large=1.0, small=1.0, most=50.0, money=1.0):
         rushed = m.decision("rushed", low=0, high=most * small)
         m.next(lake, lake + 0.1 * large * seen.demand - released)
         m.next(store, store + bought + rushed - small * seen.demand)
-        return money * (seen.price * (bought / small - released / large) + 9 * rushed / small)
+        return seen.price * (bought / small - released / large) + 9 * rushed / small
 
     return tg.Linear(date, LAW)
 
@@ -46,12 +48,13 @@ def test_the_optimum_does_not_depend_on_the_units(units, kernel, optimum, monkey
     assert [tg.evaluate(policy, LAW).policy.estimate, bound] == pytest.approx([optimum] * 2, rel=1e-6)
 
 
-def test_a_cvar_may_be_in_billions_where_states_are_shares(monkeypatch):
-    monkeypatch.setattr(schedule, "CHEAP", 0)
-    plain, scaled = (problem_of(each, tg.CVaR(tail=0.3)) for each in (works(), works(0.1, 0.02, money=1e9)))
-    optimum, policy = tg.bound_optimum(plain, LAW, "trees").bound, tg.train(scaled, None, LAW, grow=True)
-    result = tg.evaluate(policy, LAW).with_optimum(tg.bound_optimum(scaled, LAW, "cuts", policy=policy))
-    assert [result.policy.estimate, result.optimum.bound] == pytest.approx([1e9 * optimum] * 2, rel=1e-6)
+def test_a_threshold_is_found_where_a_unit_of_the_state_is_worth_a_billion():
+    pricing, start = Pricing({"": 1.0}, [Kink("", 1.0, [-1.0, 2.0], [0.0])]), np.array([1e-3])
+    for planes in np.random.default_rng(0).uniform([0, -1, 4e8], [5e5, 1, 9e8], (100, 20, 3)):
+        heights, slopes = planes[:, 0] + planes[:, 2] * start, planes[:, 1]
+        falls, rises = np.ix_(slopes < 0, slopes > 0)
+        crossings = (heights[falls] * slopes[rises] - heights[rises] * slopes[falls]) / (slopes[rises] - slopes[falls])
+        assert pricing.open(start, Cuts.of(planes, np.array([20])))[1] == pytest.approx(crossings.max())
 
 
 def test_large_units_elsewhere_do_not_hide_a_breach():

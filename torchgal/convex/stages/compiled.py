@@ -27,7 +27,7 @@ class _Program(ctypes.Structure):
     _fields_ = [
         *((name, _INT) for name in ("columns", "rows", "ahead", "squares")),
         *((name, _POINTER) for name in ("starts", "indices", "equal", "next", "squared")),
-        *((name, _Table) for name in ("entries", "constant", "cost", "low", "high")),
+        *((name, _Table) for name in ("entries", "telling", "constant", "cost", "low", "high")),
     ]
 
 
@@ -55,7 +55,7 @@ def _described(program: Program) -> tuple[_Program, list[Any]]:
         ]
         tables = [
             np.ascontiguousarray(each, dtype=float)
-            for each in (entries, program.constant, program.cost, program.low, program.high)
+            for each in (entries, program.telling, program.constant, program.cost, program.low, program.high)
         ]
         described = _Program(
             *(program.columns, program.rows, len(program.next), len(program.squared)),

@@ -47,12 +47,13 @@ class _Model:
 
     def __init__(self, program: Program, outcome: int, planes: Array, state: Array, finer: float = 1.0) -> None:
         self.program, self.planes = program, planes
-        matrix = np.zeros((program.rows, program.columns + 1))
-        matrix[program.matrix.rows, program.matrix.columns] = pick(program.matrix.entries, outcome)
+        matrix, telling = np.zeros((2, program.rows, program.columns + 1))
+        rows, columns, entries = program.matrix.in_order
+        matrix[rows, columns], telling[rows, columns] = pick(entries, outcome), pick(program.telling, outcome)
         self.unit, row_unit = np.ones(program.columns + 1), np.ones(program.rows)
         for _ in range(4):
-            row_unit = _typical(matrix * self.unit, axis=1)
-            self.unit = 1 / _typical(matrix / row_unit[:, None], axis=0)
+            row_unit = _typical(telling * self.unit, axis=1)
+            self.unit = 1 / _typical(telling / row_unit[:, None], axis=0)
         limits = self._bounds(outcome, state) / self.unit
         sizes = np.abs(np.concatenate([limits[np.isfinite(limits)], pick(program.constant, outcome) / row_unit]))
         size = finer * _typical(sizes[sizes > NOISE * sizes.max(initial=0)])

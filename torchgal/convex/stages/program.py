@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchgal.convex.stages.scaling import SMALL, is_rounding
+
 Array = NDArray[np.float64]
 Index = NDArray[np.int64]
 
@@ -50,6 +52,12 @@ class Block:
         """The rows, columns and entries, row after row."""
         order = np.lexsort((self.columns, self.rows))
         return self.rows[order], self.columns[order], np.ascontiguousarray(self.entries[:, order])
+
+    @cached_property
+    def least_share(self) -> float:
+        """The smallest entry other than zero, as a share of the largest."""
+        sizes = np.abs(self.entries[self.entries != 0])
+        return float(sizes.min() / sizes.max()) if len(sizes) else 1.0
 
     def shifted(self, rows: int = 0, columns: int = 0) -> "Block":
         return Block(self.rows + rows, self.columns + columns, self.entries)
@@ -167,6 +175,15 @@ class Program:
         """The matrix as compressed rows: where each row starts, the entries' columns, and the entries."""
         rows, columns, entries = self.matrix.in_order
         return rows.searchsorted(np.arange(self.rows + 1)), columns, entries
+
+    @cached_property
+    def telling(self) -> Array:
+        """The entries row after row, with zeros for those that are rounding, and so tell nothing of the units."""
+        rows, columns, entries = self.matrix.in_order
+        if self.matrix.least_share >= SMALL:
+            return entries
+        limits, constants = (np.abs(each).max(axis=0) for each in (np.vstack([self.low, self.high]), self.constant))
+        return np.where(is_rounding(rows, columns, np.abs(entries), limits, constants), 0.0, entries)
 
 
 @dataclass(frozen=True)

@@ -48,11 +48,11 @@ typedef struct {
     int64_t stride;
 } Table;
 
-/* program.py describes the fields; compiled.py mirrors their layout. */
+/* program.py and scaling.py describe the fields; compiled.py mirrors their layout. */
 typedef struct {
     int64_t columns, rows, ahead, squares;
     const int64_t *starts, *indices, *equal, *next, *squared;
-    Table entries, constant, cost, low, high;
+    Table entries, telling, constant, cost, low, high;
 } Program;
 
 typedef struct {
@@ -155,7 +155,7 @@ static void *allocate(Work *w, const Program *p, int has_cuts) {
 /* Scale rows and columns in turn to a geometric mean of one (Curtis and Reid 1972). */
 static void load_matrix(Work *w, int64_t outcome) {
     enum { PASSES = 4 }; /* more change little */
-    const double *entries = row_of(w->program->entries, outcome);
+    const double *entries = row_of(w->program->entries, outcome), *telling = row_of(w->program->telling, outcome);
     int rows = w->program->rows, n = w->n;
     double *sum = w->alpha, *count = w->ratio;
     for (int j = 0; j < n; j++) w->unit[j] = 1;
@@ -164,11 +164,11 @@ static void load_matrix(Work *w, int64_t outcome) {
         for (int j = 0; j < n; j++) sum[j] = count[j] = 0;
         for (int i = 0; i < rows; i++) {
             Exponents row = {0, 0};
-            for (int k = w->start[i]; k < w->end[i]; k++) note(&row, entries[k] * w->unit[w->index[k]]);
+            for (int k = w->start[i]; k < w->end[i]; k++) note(&row, telling[k] * w->unit[w->index[k]]);
             w->row_unit[i] = typical(row, 1);
             for (int k = w->start[i]; k < w->end[i]; k++) {
                 Exponents one = {0, 0};
-                note(&one, entries[k] / w->row_unit[i]);
+                note(&one, telling[k] / w->row_unit[i]);
                 sum[w->index[k]] += one.sum;
                 count[w->index[k]] += one.count;
             }
