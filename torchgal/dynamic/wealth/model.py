@@ -146,6 +146,8 @@ class Model:
     def follow(self, induction: Induction) -> None:
         """Lay the grid of each money so far around where the induction's policy takes it on the design paths."""
         market, design, carried, unit = self.market, self.design, induction.carried, induction.axis.unit / 100
+        if not carried.moneys:  # their constraints have lost their prices
+            return
         held, income = market.start(design.state(0))
         wealth, so_far = (held.sum(dim=1) + income)[:, None], [income.new_zeros(len(design), len(carried.moneys))]
         for t in range(design.dates):
