@@ -1,6 +1,7 @@
 """The dual bound of a budget, against CVXPY on the whole tree of a small law: valid however poor the fit, and tight."""
 
 import itertools
+from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +13,7 @@ from optimum.spenders import draw_spender
 import torchgal as tg
 from torchgal.dynamic.wealth import curves, model, value
 from torchgal.optimum.slopes import bound
+from torchgal.scenarios.branching import Branches
 
 STEPS, WEALTH = 3, 6.0
 OUTCOMES = np.array(list(itertools.product(range(3), repeat=STEPS)))
@@ -81,6 +83,25 @@ def spoil(monkeypatch, size=0.3):
     monkeypatch.setattr(curves, "regress", spoiled)
 
 
+def take_every_path(monkeypatch, law):
+    """Make the picks go once through a law of three outcomes, so that the bound's estimate has no sampling error."""
+    dates = itertools.cycle(range(law.draws))
+
+    def pick(branches, random, share):
+        rows = torch.arange(len(branches.probabilities))
+        picked = rows // 3 ** next(dates) % 3
+        return picked, 3 * branches.probabilities[rows, picked]
+
+    monkeypatch.setattr(Branches, "pick", pick)
+    for name, number in {"LARGEST_BATCH": 3 ** (law.draws - 1), "CHUNK_BATCHES": 3, "FEWEST_CHUNKS": 1}.items():
+        monkeypatch.setattr(bound, name, number)
+    monkeypatch.setattr("torchgal.optimum.averages.CONFIDENCE", 0.5)
+
+
+def is_enclosed(found):
+    return not any("enclosed" in note for note in found.notes)
+
+
 def assert_holds(found, optimum):
     """A sampled bound may fail once in a hundred, but not by two more standard errors."""
     assert found.method == "dual" and optimum <= found.bound + 2 * found.stderr + 1e-5 * abs(optimum), found
@@ -109,15 +130,16 @@ def test_the_bound_holds_and_is_near(risk, terms, finite):
 )
 def test_it_holds_however_poor_the_fit(risk, terms, monkeypatch):
     spoil(monkeypatch)
+    monkeypatch.setattr(model, "MOST_POINTS", 32)
+    monkeypatch.setattr("torchgal.dynamic.wealth.search.TRIALS", 3)
     problem, law, optimum = draw_fund(risk, seed=3, terms=terms)
+    take_every_path(monkeypatch, law)
     try:
         found = tg.bound_optimum(problem, law, "dual")
     except tg.InputError as error:  # a utility's range has an end, which a priced constraint can overshoot
         assert risk == "entropic" and "fits so poorly" in str(error)
         return
-    if found.reliable:
-        assert_holds(found, optimum)
-    assert not found.reliable or found.estimate != pytest.approx(optimum, rel=1e-4)  # the fit was indeed poor
+    assert not is_enclosed(found) or found.estimate > optimum + 1e-4 * abs(optimum)  # the fit was indeed poor
 
 
 SPENDERS = [
@@ -149,9 +171,9 @@ def test_with_spending_it_holds_however_poor_the_fit(risk, terms, monkeypatch):
         monkeypatch.setattr(model, name, number)
     monkeypatch.setattr(bound, "EASINGS", 0)
     problem, law, optimum, _ = draw_spender(risk, 3, terms)
+    take_every_path(monkeypatch, law)
     found = tg.bound_optimum(problem, law, "dual")
-    assert found.reliable and found.estimate != pytest.approx(optimum, rel=1e-4)
-    assert_holds(found, optimum)
+    assert is_enclosed(found) and found.estimate > optimum + 1e-4 * abs(optimum)
 
 
 def test_the_least_capital_is_bounded_closely():
@@ -251,3 +273,53 @@ def test_a_cost_in_billions_is_bounded_on_a_chain_with_a_random_start():
     problem = tg.Problem(minimize=tg.CVaR(loss, tail=0.3, weight=0.2), allowed=budget)
     found, optimum = (tg.bound_optimum(problem, law, method) for method in ("dual", "trees"))
     assert found.reliable and 0.95 * optimum.estimate < found.bound <= optimum.estimate + 2 * found.stderr
+
+
+THREE_RETURNS = np.array([[1.01, 0.8], [1.01, 1.1], [1.01, 1.45]])
+
+
+def own_measure(function):
+    @dataclass(frozen=True)
+    class Own(tg.Risk):
+        shifts = True
+
+        def threshold(self, loss, log_prob):
+            return tg.CVaR(tail=1 / 3).threshold(loss, log_prob)
+
+        def term(self, loss, threshold, log_weight):
+            return function(loss - threshold) * log_weight.exp()
+
+        def link(self, mean, threshold):
+            return threshold + mean
+
+    return tg.Problem(maximize=Own(final_wealth), allowed=tg.Budget(2, 1.0, returns="growth"))
+
+
+@pytest.mark.parametrize(
+    "hinge", [lambda x: 2 * x.clamp(min=0) + 0.5 * x.clamp(max=0), lambda x: 2 * x.relu() - 0.5 * (-x).relu()]
+)
+def test_a_kink_on_which_autograd_gives_no_true_slope_is_bounded_exactly(hinge, monkeypatch):
+    law, held = tg.Finite({"growth": THREE_RETURNS}, 2, start=0), cp.Variable((4, 2), nonneg=True)
+    rules = [cp.sum(held[0]) <= 1, cp.sum(held[1:], axis=1) <= THREE_RETURNS @ held[0]]
+    final = cp.vec(held[1:] @ THREE_RETURNS.T, order="C")
+    optimum = _best_figure(tg.CVaR(tail=1 / 3, weight=0.5), final, np.full(9, 1 / 9), rules)
+    take_every_path(monkeypatch, law)
+    assert optimum - 1e-7 < tg.bound_optimum(own_measure(hinge), law, "dual").estimate < optimum + 1e-3
+
+
+def test_a_measure_that_is_not_convex_is_refused(monkeypatch):
+    monkeypatch.setattr("torchgal.dynamic.wealth.search.TRIALS", 0)
+    with pytest.raises(tg.InputError, match="Own is not convex"):
+        tg.bound_optimum(own_measure(lambda x: (8 * x).sigmoid()), tg.Finite({"growth": THREE_RETURNS}, 2), "dual")
+
+
+def test_a_limit_on_all_spending_that_never_binds_costs_nothing(monkeypatch):
+    def spent(decisions, path):
+        return decisions[..., 2].sum(dim=1)
+
+    law = tg.Finite({"growth": THREE_RETURNS}, 2, start=0)
+    slack = tg.Constraint(tg.Entropic(spent, risk_aversion=1.0), at_least=0.5)
+    budget = tg.Budget(2, 1.0, returns="growth", spend=True)
+    take_every_path(monkeypatch, law)
+    found = tg.bound_optimum(tg.Problem(maximize=tg.Mean(spent), constraints=[slack], allowed=budget), law, "dual")
+    assert found.estimate == pytest.approx(THREE_RETURNS[:, 1].mean() ** 2, rel=1e-4)

@@ -42,7 +42,7 @@ class Priced(NamedTuple):
     def _steep_from(self, worst: float) -> float:
         """Return about the loss, up to the ``worst``, from which τ is steeper than the model follows."""
         losses = torch.linspace(self.augmented.threshold, worst, STEEP_TRIES, dtype=torch.float64)
-        terms, slopes = self.augmented.tangents(losses)
+        terms, slopes = self.augmented.tangents(losses, checked=False)
         return float(losses[terms.isfinite() & (slopes <= STEEPEST)].max())
 
     def blurred(self, loss: Tensor, scale: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -51,7 +51,8 @@ class Priced(NamedTuple):
         The log of such a slope interpolates well. The height is what a bound gets from it, so prices are searched on that.
         """
         if not self.augmented.free:
-            term, slope = self.augmented.tangents(within := loss.clamp(max=self._steep_from(float(loss.max()))))
+            within = loss.clamp(max=self._steep_from(float(loss.max())))
+            term, slope = self.augmented.tangents(within, checked=False)
             term = term + slope * (loss - within)
             return term, slope, term
         edges = torch.linspace(-BLUR_REACH, BLUR_REACH, BLUR_STEPS + 1, dtype=torch.float64)

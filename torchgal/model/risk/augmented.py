@@ -3,7 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchgal.errors import InputError
 from torchgal.model.risk.base import Risk
+
+HAIR = 1e-12
+"""Slopes are taken this share above each loss. On a kink, autograd may add both sides' slopes, or give neither."""
+CHECKED, CROSSING = 64, 1e-6
+"""About so many tangents are compared with τ, and none may lie above it by more than this share of the numbers involved."""
 
 
 class Augmented:
@@ -40,11 +46,30 @@ class Augmented:
     def __call__(self, loss: Tensor) -> Tensor:
         return self._rate * (self.risk.term(loss, self._at, torch.zeros_like(loss)) - self._anchor)
 
-    def tangents(self, loss: Tensor) -> tuple[Tensor, Tensor]:
-        """Return τ and its slope at each loss."""
+    def tangents(self, loss: Tensor, checked: bool = True) -> tuple[Tensor, Tensor]:
+        """Return τ and its slope at each loss. The slope is NaN at the end of τ's domain.
+
+        If ``checked``, as for a bound, a τ that shows itself not to be convex is refused.
+        """
+        loss = loss.detach()
+        if checked:
+            self._check_convex(loss.flatten()[:: max(loss.numel() // CHECKED, 1)].double())
         with torch.enable_grad():
-            terms = self(loss := loss.detach().requires_grad_())
-            return terms.detach(), torch.autograd.grad(terms.sum(), loss)[0]
+            above = (loss.double() + HAIR * (loss.abs() + abs(self.threshold)) + 1e-100).requires_grad_()
+            slopes = torch.autograd.grad((beside := self(above)).sum(), above)[0]
+        terms = self(loss)
+        return terms, slopes.masked_fill(terms.isfinite() & ~beside.isfinite(), torch.nan).to(loss)
+
+    def _check_convex(self, loss: Tensor) -> None:
+        loss = torch.cat([loss, 2 * self.threshold - loss])
+        terms, slopes = self.tangents(loss, checked=False)
+        rises = slopes[:, None] * (loss - loss[:, None])
+        sizes = terms.abs() + loss.abs() * slopes.abs() + abs(self._rate) * self._anchor.abs()
+        if (terms[:, None] + rises - terms > CROSSING * (sizes[:, None] + sizes + rises.abs())).any():
+            raise InputError(
+                f"the term of the risk measure {self.risk.kind} is not convex in the loss, so no bound on the optimum "
+                "would hold; make it convex, as a hinge is in place of a step or an S-curve"
+            )
 
     def value(self, mean: Tensor) -> Tensor:
         """Return the measure's value, given E τ."""
