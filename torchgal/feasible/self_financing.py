@@ -36,6 +36,9 @@ class SelfFinancing(Statement):
     def action(self, decision: Tensor) -> Tensor:
         return decision[..., 1]
 
+    def free_cash(self) -> Tensor:
+        return self.start.new_tensor([1.0, 0.0])
+
     def _cash(self, seen: Any, state: Tensor, shares: Tensor) -> Tensor:
         trade = shares - state[..., 1]
         return torch.addcmul(state[..., 0], trade.add(trade.abs(), alpha=self.cost), seen[self.price], value=-1)

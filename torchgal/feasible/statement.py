@@ -102,6 +102,10 @@ class Statement(ABC):
         """Return the part of a decision that was chosen, without what merely follows from it. By default it is all."""
         return decision
 
+    def free_cash(self) -> Tensor | None:
+        """Return the change in a decision that adds a unit of cash, if any is allowed at date 0, and less at later dates."""
+        return None
+
     # Following a decision that was made in another state
 
     def wish_for(self, t: int, seen: Any, level: Tensor, action: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ from torch import Tensor
 from torchgal.errors import InputError
 from torchgal.model.problem import Measure, Problem
 from torchgal.model.risk.augmented import Augmented
+from torchgal.scenarios import generator
 
 ROUNDING, STRAIGHT = 1e-9, 1e-6
 HALVINGS = 60
@@ -32,6 +33,17 @@ PLANES, SETTLED = 40, 1e-3
 """A penalty is touched at up to so many excesses, until they move by less than this share of their reach."""
 FIRST_REACH, GROWTH, FURTHEST = 0.01, 4.0, 1e3
 """That reach starts at this multiple of the limits, and grows so much at a time up to this multiple."""
+PROBES = 64
+
+
+def ignores_slack(problem: Problem) -> bool:
+    """Say whether the penalty is the same however far within its limit a constraint is, at some excesses of all sizes."""
+    if (penalty := problem.penalty) is None:
+        return True
+    sizes = torch.tensor([abs(each.limit) or 1.0 for each in problem.measures[1:]], dtype=torch.float64)
+    excesses = torch.randn(PROBES, len(sizes), generator=generator("slack"), dtype=torch.float64) * sizes
+    excesses *= torch.logspace(-4, 1, PROBES)[:, None]
+    return all(torch.equal(penalty(each), penalty(each.clamp(min=0))) for each in excesses)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 The best gain on each path is best for every risk measure at once, so without constraints the measure is taken whole. With
 them, each measure of that money is replaced by its tangent at those best gains, which is a weight on each path, and other
-money by tolls. At any multipliers the paths then part again, and at none the bound is that without constraints.
+money by tolls, which a measure's tangent at the reference weighs. At any multipliers the paths then part again, and at none
+the bound is that without constraints.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from torchgal.model.penalties import Penalised, Penalties
 from torchgal.optimum.limits import Limit
 from torchgal.optimum.multipliers import best_multipliers
 from torchgal.optimum.pathwise import CACHED_LEVELS, best_gains
-from torchgal.optimum.tolls import Reference
+from torchgal.optimum.tolls import Reference, Toll
 from torchgal.scenarios import Batch, Seen
 
 TRIES = 12
@@ -55,15 +56,24 @@ class Lagrangian:
     ) -> None:
         self.foreseen, self.limits, self.batch, self.losses = foreseen, limits, batch, losses
         self._log_prob = batch.log_weights().log_softmax(dim=0)
-        self.free, self._weights = self._tangent(foreseen.problem.reported)
+        self.free, self._weights = self._tangent(foreseen.problem.reported, losses)
         decisions = reference(batch) if any(each.other for each in limits) else losses
-        self._tolls = [
-            each.other.tangent(decisions, batch) if each.other and each.tangents else None for each in limits
-        ]
+        self._tolls = [self._toll(each, decisions) for each in limits]
 
-    def _tangent(self, measure: Measure) -> tuple[float, Tensor]:
-        """Return a measure's value at the least losses, and its weight on each."""
-        risk, losses, log_prob = measure.risk, self.losses, self._log_prob
+    def _toll(self, limit: Limit, decisions: Tensor) -> Toll | None:
+        """Return a toll whose mean on this batch is below the measure of any other money."""
+        if limit.other is None or limit.tangents is None:
+            return None
+        toll = limit.other.tangent(decisions, self.batch)
+        if limit.whole:
+            return toll
+        losses = limit.other.losses(decisions, self.batch)[0]
+        value, weights = self._tangent(limit.measure, losses)
+        return Toll(weights * toll.slopes, value + weights * (toll.fixed - losses))
+
+    def _tangent(self, measure: Measure, losses: Tensor) -> tuple[float, Tensor]:
+        """Return a measure's value at these losses, and its weight on each."""
+        risk, log_prob = measure.risk, self._log_prob
         slopes = risk.slope(losses, risk.threshold(losses, log_prob), log_prob)
         return float(risk.value(losses, log_prob)), (slopes / log_prob.exp()).nan_to_num(0.0, 0.0, 0.0).clamp(min=0)
 
@@ -75,7 +85,7 @@ class Lagrangian:
             if price and toll:
                 total, tolls = total + price * (float(prob @ toll.fixed) - limit.limit), tolls + price * toll.slopes
             elif price:
-                value, own = self._tangent(limit.measure)
+                value, own = self._tangent(limit.measure, self.losses)
                 total, weights = total + price * (value - limit.limit), weights + price * own
         if not tolls.any():
             return total

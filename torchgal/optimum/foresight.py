@@ -30,7 +30,7 @@ NOTE = (
 LAST_RESORT = "The bound on the optimum is that of perfect foresight, since no other method suits. It is valid but may be far off."
 LEVELS, MOST_LEVELS = 33, 400
 """The bound is loose anyway, so a coarse grid will do."""
-CHECKED_PATHS, SOLVED_TOGETHER = 256, 2**12
+CHECKED_STEPS, SOLVED_TOGETHER = 2**17, 2**12
 MOST_PROGRAMMED = 2**18
 """Up to this many decisions are solved for in convex programs, where those are tighter than the grid."""
 FLOOR_ERRORS = 6.0
@@ -69,10 +69,7 @@ def _of_one_level(request: Request) -> Optimum:
         batch, batches = deal(source, request.seed, affordable, largest=WORK)
     batch, convex = batch.double(), allows_mixing(problem, source)
     reference = partial(_middling, problem) if request.policy is None else following(request.policy)
-    found = []
-    if problem.constraints and problem.quote is None:
-        some = _renumbered(batch[torch.cat(batches)[:CHECKED_PATHS]])
-        found = limits.limits(problem, usual := (reference(some), some), usual)
+    found = _limits(problem, reference, batch) if problem.constraints and problem.quote is None else []
     if convex and _needs_programs(problem, found) and len(batch) * batch.dates <= MOST_PROGRAMMED:
         with suppress(InputError):  # the grid takes what convex programs cannot
             return trees.foresight_bound(problem, source, request.seed)
@@ -85,6 +82,18 @@ def _of_one_level(request: Request) -> Optimum:
     if problem.allowed is not None and problem.allowed.left_out is not None:
         return optimum.doubted(f"it leaves out policies that {problem.allowed.left_out}")
     return optimum
+
+
+def _limits(problem: Problem, reference: Reference, batch: Batch) -> list[Limit]:
+    """Return how each constraint is priced. Money may differ from the objective's, or bend, in a single scenario."""
+    found = []
+    for rows in torch.arange(len(batch)).tensor_split(max(len(batch) * batch.dates // CHECKED_STEPS, 1)):
+        some = _renumbered(batch[rows])
+        found.append(limits.limits(problem, usual := (reference(some), some), usual))
+    return [
+        max(verdicts, key=lambda each: (each.other is not None, each.tangents is None))
+        for verdicts in zip(*found, strict=True)
+    ]
 
 
 def _renumbered(batch: Batch) -> Batch:
@@ -124,7 +133,7 @@ def _on_a_grid(
     skipped, pilot = int(len(batches) > 1), lagrangian(batches[0])
     error = float(values.std()) / math.sqrt(len(values)) if skipped else 0.0
     measure = pilot.best(float(mass @ values / mass.sum()) - FLOOR_ERRORS * error)
-    notes = [*limits.notes([each for each in found if each.other]), *pilot.penalties().notes()]
+    notes = pilot.penalties().notes()
     if not any(measure.prices):
         return free.noting(*notes)
     priced = values.new_tensor([lagrangian(rows).at(measure.prices) for rows in batches[skipped:]])

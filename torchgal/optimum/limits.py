@@ -10,8 +10,7 @@ from torchgal.model import Mean, Measure, Problem, Risk
 from torchgal.model.penalties import Penalties
 from torchgal.model.risk.augmented import Augmented
 from torchgal.optimum.densities import Density, Tangents
-from torchgal.optimum.tolls import OtherMoney, trial_decisions
-from torchgal.optimum.trials import AGREEMENT
+from torchgal.optimum.tolls import OtherMoney, at_most, trial_decisions, with_other_cash
 from torchgal.scenarios import Batch
 
 LEAST_SPREAD = 0.01
@@ -58,16 +57,20 @@ def limits(
     usual: tuple[Tensor, Batch],
     stressed: tuple[Tensor, Batch],
     weighs: Callable[[Risk], bool] = lambda risk: False,
+    tailed: Callable[[OtherMoney], OtherMoney] = lambda money: money,
 ) -> list[Limit]:
     """Return how each constraint is priced, given a reference's decisions on some ``usual`` and ``stressed`` scenarios.
 
     A method that ``weighs`` a risk of other money by a density does so date by date, so each slope must be known at its
-    date. Otherwise a utility is the mean of its τ, which is other money in turn, and any other risk counts by its mean.
+    date. Otherwise a utility is the mean of its τ, which is other money in turn. Any other risk gets a fixed weight on each
+    path if the method has it ``tailed``, and else counts by its mean.
     """
     if problem.quote is not None or not problem.constraints:
         return []
     trials, batch, found = trial_decisions(problem, stressed[1]), stressed[1], []
-    own, *others = (OtherMoney(problem, each).losses(trials, batch) for each in problem.measures)
+    own, *others = (
+        OtherMoney(problem, each).losses(with_other_cash(problem, trials), batch) for each in problem.measures
+    )
     for measure, losses in zip(problem.measures[1:], others, strict=True):
         risk, money = measure.risk, OtherMoney(problem, measure)
         scale = float((own.std() / losses.std()).nan_to_num(nan=1.0, posinf=1.0)) or 1.0
@@ -76,17 +79,19 @@ def limits(
             Limit(measure, value, scale, tangents_of(risk, value, money.losses(*usual))),
             Tangents(Mean(), value, 1.0),
         )
-        if not (losses - own).abs().max() <= AGREEMENT * own.abs().max():
+        if not (at_most(own, losses) and at_most(losses, own)):
             if not money.lies_above_its_tangent(stressed[0], trials, batch):
                 found.append(replace(limit, tangents=None, other=money))
                 continue
-            limit = replace(limit, other=money, known=money.is_known_by_date(*usual))
+            limit = replace(limit, other=money, known=money.is_known_by_date(usual, stressed, trials))
             if risk.aversion_by_date() != 0 and not (weighs(risk) and limit.tangents and limit.known):
                 limit = replace(limit, tangents=None)
                 if risk.exact_at_any_threshold:
                     limit = replace(
                         limit, tangents=mean, other=replace(money, through=Augmented(risk, value)), known=False
                     )
+                elif (money := tailed(money)).tail is not None:
+                    limit = replace(limit, tangents=mean, other=money, known=False)
         found.append(
             replace(limit, tangents=mean, whole=False) if limit.tangents is None and risk.at_least_mean else limit
         )

@@ -59,7 +59,7 @@ def rare_upside(
     """
     seed = derive_seed(seed, "upside")
     try:
-        probe = stressed(stream(process, 1, seed), seed, problem.decision_work) or _rare_outcomes(process, seed)
+        probe = stressed(stream(process, 1, seed), seed, problem.decision_work) or rare_outcomes(process, seed)
         losses = best_losses(problem, [measure for measure, _ in priced], probe, reach, trials)
     except Disagreement:
         raise
@@ -82,9 +82,9 @@ def _beyond(risk: Risk, loss: Tensor, log_prob: Tensor, share: float) -> float:
     return max(next(filter(math.isfinite, rises), math.inf), 0.0)
 
 
-def _rare_outcomes(process: Process, seed: int) -> Batch:
+def rare_outcomes(process: Process, seed: int, count: int = FINITE_PROBE) -> Batch:
     """Return weighted scenarios of a finite law that each take, at one random date, any possible outcome alike."""
-    rows, random = torch.arange(FINITE_PROBE), generator(seed, "rare outcomes")
+    rows, random = torch.arange(count), generator(seed, "rare outcomes")
     state = process.initial(len(rows), torch.zeros(1, dtype=torch.float64))
     states, ratios = [] if process.random_start else [state], []
     # One part in draws + 1 has no such date, which keeps every weight below that number.

@@ -13,6 +13,7 @@ from scipy.stats import norm
 
 import torchgal as tg
 from torchgal.cli import main
+from torchgal.optimum import tails
 from torchgal.optimum.martingale import bound as martingale
 from torchgal.optimum.tilt import Densities, Hedged
 from torchgal.problems import hedging
@@ -102,7 +103,12 @@ def test_bounds_and_policies_enclose_the_exact_optimum(seed, risk):
 
 @pytest.mark.parametrize(
     ("risk", "limited", "money", "penalty"),
-    [("mean", "mean-cvar", "own", None), ("mean", "entropic", "own", 0.8), ("entropic", "mean", "other", None)],
+    [
+        ("mean", "mean-cvar", "own", None),
+        ("mean", "entropic", "own", 0.8),
+        ("entropic", "mean", "other", None),
+        ("mean", "mean-cvar", "other", None),
+    ],
 )
 def test_the_bound_prices_a_constraint(risk, limited, money, penalty, monkeypatch):
     """The limit lies most of the way from what the free optimum gives to the least that can be had."""
@@ -110,6 +116,7 @@ def test_the_bound_prices_a_constraint(risk, limited, money, penalty, monkeypatc
     monkeypatch.setattr(martingale, "TRIES", 6)
     monkeypatch.setattr(martingale, "WORK", 2**17)
     monkeypatch.setattr(martingale, "WIDTHS", (1.0,))
+    monkeypatch.setattr(tails, "MOST_DRAWS", 2**13)
     small = Small(1, risk, drift=0.02)
     loss, positions, price, chances, limits = small.program
     other, function = loss, small.problem.minimize.money

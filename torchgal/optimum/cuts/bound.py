@@ -102,7 +102,7 @@ class CutBound(Method):
         else:
             rule, aim = _repriced(problem, source, rule, seed, penalties, floor)
             missed = None if other is None else partial(other.missed, rule.pricing)
-            optimum = sampled_bound(replace(request, problem=problem), rule, seed, aim.figure_of, missed)
+            optimum = sampled_bound(request, rule, seed, aim, missed)
         level, value = (
             (None, 0.0) if rule is None else (objective.level_of(problem, rule.pricing), rule.tensors["value"])
         )

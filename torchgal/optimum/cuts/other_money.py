@@ -15,7 +15,7 @@ from torchgal.basis.learned import inputs
 from torchgal.basis.learned.surface import expand
 from torchgal.convex.polyhedron import AffineMap
 from torchgal.convex.stages.program import Array
-from torchgal.dynamic.backward import WIDE_STRETCH, design_paths
+from torchgal.dynamic.backward import design_paths
 from torchgal.dynamic.cuts import objective
 from torchgal.dynamic.cuts.pieces import has_pieces
 from torchgal.dynamic.regression import LeastSquares
@@ -26,10 +26,10 @@ from torchgal.feasible.linear.stage import Stage
 from torchgal.model import Constraint, Mean, Measure, Problem
 from torchgal.model.risk.augmented import Augmented
 from torchgal.optimum.limits import only_mean
-from torchgal.optimum.tolls import OtherMoney, Reference, trial_decisions
+from torchgal.optimum.tolls import OtherMoney, Reference, stressed_paths, trial_decisions
 from torchgal.scenarios import Batch, Process, Seen, derive_seed
 
-FITTED_PATHS, CHECKED_PATHS = 1024, 64
+FITTED_PATHS = 1024
 
 
 def others(problem: Problem) -> list[Measure]:
@@ -40,13 +40,15 @@ def others(problem: Problem) -> list[Measure]:
 class _Count:
     """The tangent of some ``money``, fitted at each date on what is seen, on a ``design`` with these ``decisions``.
 
-    If its slopes are not ``known`` at their dates, a mean is priced: that of a utility's τ, or else of the money itself.
+    If its slopes are not ``known`` at their dates, a mean is priced: that of a utility's τ, of the money times its tail's
+    weight, or else of the money itself.
     """
 
-    def __init__(self, money: OtherMoney, decisions: Tensor, design: Batch) -> None:
-        measure, self.known = money.measure, money.is_known_by_date(decisions, design)
+    def __init__(self, money: OtherMoney, known: bool, decisions: Tensor, design: Batch) -> None:
+        measure, self.known = money.measure, known
         self.limit = measure.risk.unquote(measure.limit, measure.sign)
-        self.averaged = not self.known and (measure.risk.at_least_mean or measure.risk.exact_at_any_threshold)
+        by_mean = money.tail is not None or measure.risk.at_least_mean or measure.risk.exact_at_any_threshold
+        self.averaged = not self.known and by_mean
         if self.averaged and measure.risk.exact_at_any_threshold:
             money = replace(money, through=Augmented(measure.risk, self.limit))
         self.money, self.name, self._features = money, f"tangent of {measure.name}", money.problem.features
@@ -108,7 +110,8 @@ class Counted:
         return all(torch.allclose(mine.slopes, theirs.slopes) for mine, theirs in pairs)
 
     def notes(self) -> list[str]:
-        return [only_mean(each.money.measure) for each in self.counts if each.averaged and each.money.through is None]
+        averaged = [each.money for each in self.counts if each.averaged]
+        return [only_mean(each.measure) for each in averaged if each.through is None and each.tail is None]
 
     def missed(self, pricing: Pricing, batch: Batch, prices: Array, random: torch.Generator) -> tuple[Array, Array]:
         """Return the slopes (dates, n, decision) and the fixed part (n,) of what the counts miss of the tangents.
@@ -136,13 +139,18 @@ class Counted:
 @torch.no_grad()
 def counted(problem: Problem, linear: Linear, process: Process, reference: Reference, seed: int) -> Counted | None:
     """Return the problem with counts for its other money, unless none of that is convex."""
-    stressed = design_paths(process, derive_seed(seed, "tangents"), CHECKED_PATHS, WIDE_STRETCH)
+    stressed = stressed_paths(process, derive_seed(seed, "tangents"), problem.decision_work)
     moneys, tried = [OtherMoney(problem, each) for each in others(problem)], trial_decisions(problem, stressed)
-    if not (moneys := [each for each in moneys if each.lies_above_its_tangent(reference(stressed), tried, stressed)]):
+    strained = reference(stressed)
+    if not (moneys := [each for each in moneys if each.lies_above_its_tangent(strained, tried, stressed)]):
         return None
     design = design_paths(process, derive_seed(seed, "counts"), FITTED_PATHS, 1.0)
-    decisions = reference(design)
-    counts = {each.measure.name: _Count(each, decisions, design) for each in moneys}
+    decisions, counts = reference(design), {}
+    for money in moneys:
+        known = money.is_known_by_date((decisions, design), (strained, stressed), tried)
+        if not known and not money.measure.risk.exact_at_any_threshold:
+            money = money.by_its_tail(reference, process, seed)
+        counts[money.measure.name] = _Count(money, known, decisions, design)
     counting = _Counting(linear, list(counts.values()))
 
     def moved(money: Any) -> Any:

@@ -16,6 +16,7 @@ from torchgal.dynamic.cuts.schedule import WITHOUT_KERNEL
 from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
 from torchgal.model import Mean, Measure
+from torchgal.model.penalties import Penalised
 from torchgal.optimum.averages import average, unweighted
 from torchgal.optimum.cuts.prices import DualPolicy, Tolls
 from torchgal.optimum.cuts.splitting import trial_count
@@ -43,14 +44,12 @@ ROOM = 2.0
 """States without bounds are held within this many times the rule's radius of exploration."""
 
 
-def sampled_bound(
-    request: Request, rule: CutRule, seed: int, figure: Callable[[float], float], tolls: Tolls | None = None
-) -> Optimum:
-    """Return the 99% bound on the optimum from the prices of ``rule``, whose cuts are priced for this problem.
+def sampled_bound(request: Request, rule: CutRule, seed: int, aim: Penalised, tolls: Tolls | None = None) -> Optimum:
+    """Return the 99% bound on the optimum from the prices of ``rule``, whose cuts are priced as ``aim`` says.
 
-    ``figure`` turns a bound on the priced cost, with any ``tolls``, into the user's figure.
+    ``aim`` turns a bound on the priced cost, with any ``tolls``, into the user's figure.
     """
-    problem, process, bounded = request.problem, request.source, rule.linear.has_bounded_states
+    problem, process, bounded, figure = request.problem, request.source, rule.linear.has_bounded_states, aim.figure_of
     pricing = replace(rule.pricing, reach=math.inf if bounded else ROOM * rule.tensors["radius"])
     assert isinstance(process, Process)
     trust = TRUST * _spread(rule, process, seed)
@@ -66,7 +65,8 @@ def sampled_bound(
     losses = _sample(policy, chunks, size, seed)
     if not _mean(losses).reliable:
         losses = _sample(policy, RETRY * chunks, size, derive_seed(seed, "again"))
-    upside = rare_upside(problem, process, [(problem.measures[0], 1.0)], policy.draws(len(losses)), seed, trials=rule)
+    priced = [(each, price) for each, price in zip(problem.measures, [1.0, *aim.prices], strict=True) if price]
+    upside = rare_upside(problem, process, priced, policy.draws(len(losses)), seed, trials=rule)
     mean = _mean(losses, upside)
     estimate, worse, bound = map(figure, (mean.estimate, mean.estimate + mean.stderr, mean.bound))
     if not math.isfinite(estimate + worse + bound):

@@ -14,14 +14,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchgal.dynamic.backward import WIDE_STRETCH, design_paths
+from torchgal.dynamic.backward import design_paths
 from torchgal.errors import InputError
 from torchgal.model import Mean, Problem, Risk
 from torchgal.model.penalties import Penalties
 from torchgal.optimum import limits
 from torchgal.optimum.densities import Tangents
 from torchgal.optimum.tilt import Densities
-from torchgal.optimum.tolls import OtherMoney, Reference, affordable_futures
+from torchgal.optimum.tolls import OtherMoney, Reference, affordable_futures, stressed_paths
 from torchgal.scenarios import Batch, Process, derive_seed
 
 PILOT_PATHS = 256
@@ -49,9 +49,14 @@ class Forms:
         constrained = problem.quote is None and problem.constraints
         if constrained or (self.risk.aversion_by_date() is None and self.risk.slopes_by_side() is None):
             pilot = design_paths(process, derive_seed(seed, "reference"), PILOT_PATHS, 1.0)
-            stressed, decisions = design_paths(process, seed, PILOT_PATHS, WIDE_STRETCH), reference(pilot)
+            stressed, decisions = stressed_paths(process, seed), reference(pilot)
             self._losses = OtherMoney(problem, problem.reported).losses(decisions, pilot)
-            self.limits = limits.limits(problem, (decisions, pilot), (reference(stressed), stressed))
+            self.limits = limits.limits(
+                problem,
+                (decisions, pilot),
+                (reference(stressed), stressed),
+                tailed=lambda money: money.by_its_tail(reference, process, seed),
+            )
             for at, limit in enumerate(self.limits):
                 if limit.other is not None and limit.tangents is not None:
                     self.usual[at] = limit.other.tangent(decisions, pilot).slopes.mean(dim=1).reshape(pilot.dates, -1)

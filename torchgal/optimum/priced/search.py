@@ -12,7 +12,7 @@ from torchgal.dynamic.backward import RANGE_PATHS, WIDE_STRETCH, design_paths, m
 from torchgal.dynamic.levels import Grid, level_grids
 from torchgal.dynamic.regression import STRETCH
 from torchgal.model import Mean, Measure, Problem, allows_mixing
-from torchgal.model.penalties import Penalties
+from torchgal.model.penalties import Penalties, ignores_slack
 from torchgal.optimum import limits
 from torchgal.optimum.densities import Density, Tangents
 from torchgal.optimum.multipliers import best_multipliers
@@ -20,7 +20,7 @@ from torchgal.optimum.priced.smooth import SmoothRelaxation
 from torchgal.optimum.priced.tariff import tariff
 from torchgal.optimum.priced.value import PricedRelaxation, PricedValue
 from torchgal.optimum.relaxation import Relaxation
-from torchgal.optimum.tolls import Reference, affordable_futures
+from torchgal.optimum.tolls import Reference, affordable_futures, stressed_paths
 from torchgal.scenarios import Process, derive_seed, generator
 
 PILOT_PATHS = 256
@@ -62,14 +62,16 @@ class _Lagrangian:
         pilot = design_paths(process, derive_seed(seed, "pilot"), PILOT_PATHS, 1.0)
         self.design, decisions = design_paths(process, seed, MOST_POINTS, STRETCH), reference(pilot)
         self.wide, self.convex = design_paths(process, seed, RANGE_PATHS, WIDE_STRETCH), allows_mixing(problem, process)
-        stressed = self.wide[:PILOT_PATHS]
-        # A density can lean only one way, so beside another risk a utility of other money does better without it.
+        stressed = stressed_paths(process, seed)
+        # A density can lean only one way, so beside another risk other money does better with a utility's τ or a tail.
         shared = problem.reported.risk.aversion_by_date() != 0 and affordable_futures(process) > 0
+        tails = ignores_slack(problem)
         self.limits = limits.limits(
             problem,
             (decisions, pilot),
             (reference(stressed), stressed),
-            lambda risk: not (shared and risk.exact_at_any_threshold),
+            lambda risk: not (shared and (risk.exact_at_any_threshold or (tails and risk.slopes_by_side()))),
+            lambda money: money.by_its_tail(reference, process, seed),
         )
         self.losses = problem.reported.sign * problem.cash_of_each(decisions, pilot)
         self.risk, mean = problem.reported.risk, float(self.losses.mean())
