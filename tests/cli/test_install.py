@@ -11,8 +11,9 @@ import pytest
 SCRIPT = Path(__file__).parents[2] / ".ci" / "install_torch.py"
 PIP = """
 import os, sys
-print(*sys.argv[3:], file=open("asked", "a"))
-sys.exit(None if sys.argv[3] in os.environ["OFFERED"].split() else "ERROR: No matching distribution")
+wanted = [word for word in sys.argv[3:] if word != "--no-compile"]
+print(*wanted, file=open("asked", "a"))
+sys.exit(None if wanted[0] in os.environ["OFFERED"].split() else "ERROR: No matching distribution")
 """
 CPU, DEFAULT = "torch==2.13.0+cpu", "torch<=2.13.0"
 
