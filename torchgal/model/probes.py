@@ -31,7 +31,7 @@ def check_problem(problem: Problem, basis: Basis, batch: Batch) -> None:
     if problem.summary is not None:
         _check_summary(problem, decisions, batch)
     kept = problem.keep(decisions, batch)
-    for measure in (problem.reported, *problem.measures):
+    for measure in problem.all_measures:
         losses = problem.losses(measure, kept, batch, basis.names)
         last = batch[-3:]
         apart = problem.losses(measure, problem.keep(decisions[:, :, -3:], last), last, basis.names)

@@ -166,6 +166,11 @@ class Problem:
         """The measure by which strategies are compared."""
         return self.measures[0] if self.quote is None else Measure("quote", self.quote, self.measures[0].sign)
 
+    @cached_property
+    def all_measures(self) -> list[Measure]:
+        """The ``measures``, and then any quote."""
+        return self.measures if self.quote is None else [*self.measures, self.reported]
+
     @property
     def interval(self) -> Interval:
         """What is allowed, as limits on the action. Ask only of a problem that is known to have such limits."""

@@ -55,8 +55,9 @@ class Locator(NamedTuple):
 def nearest(points: Tensor, centres: Tensor) -> Tensor:
     """Return the number of the centre that is nearest to each point."""
     if centres.shape[1] == 1:
-        ordered, order = centres[:, 0].sort(stable=True)
-        return order[torch.searchsorted((ordered[1:] + ordered[:-1]) / 2, points[:, 0].contiguous())]
+        line = centres.numpy()[:, 0]  # NumPy's calls are quicker than torch's, and these come at every date
+        ordered = line[order := line.argsort(kind="stable")]
+        return torch.from_numpy(order[((ordered[1:] + ordered[:-1]) / 2).searchsorted(points.detach().numpy()[:, 0])])
     middle = centres.mean(dim=0)
     centres, parts = centres - middle, (points - middle).split(max(2**18 // len(centres), 1))
     lengths = centres.square().sum(dim=1)

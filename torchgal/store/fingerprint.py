@@ -67,9 +67,8 @@ def fingerprint(problem: Problem, basis: Basis, probe: Batch) -> dict[str, Any]:
         basis = _stand_in(problem.allowed, probe)
     decisions = simulate(basis, probe)
     kept = problem.keep(decisions.double(), probe.double())
-    money = [
-        problem.raw_losses(m, kept, probe).nan_to_num(posinf=0, neginf=0) for m in (problem.reported, *problem.measures)
-    ]
+    money = [_digest(problem.raw_losses(m, kept, probe).nan_to_num(posinf=0, neginf=0)) for m in problem.all_measures]
+    money = [money[0 if problem.quote is None else -1], *money[: len(problem.measures)]]  # the reported one leads
     values = [value for part in basis.parts if isinstance(part, Family) for value in part.parameters.values()]
     rough = [isinstance(part, Learned) or probe.like.dtype != torch.float64 for part in basis.parts for _ in part.names]
     return {
@@ -77,7 +76,7 @@ def fingerprint(problem: Problem, basis: Basis, probe: Batch) -> dict[str, Any]:
         "terms": _terms(problem),
         "tolerance": torch.tensor([ROUGH if each else EXACT for each in rough], dtype=torch.float64),
         "decisions": _digest(decisions.transpose(0, 1)),
-        "money": torch.stack([_digest(losses) for losses in money]),
+        "money": torch.stack(money),
         "parameters": torch.cat([_digest(value[None]) for value in [probe.rows, *values]]),
     }
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchgal.convex.stages import Cuts
+from torchgal.convex.stages import Cuts, highest
 from torchgal.convex.stages.program import Array, Index
 from torchgal.dynamic.cuts.sddp import CuttingPlanes
 
@@ -56,13 +56,13 @@ def thinned(cuts: Cuts, states: Array, most: int) -> tuple[Cuts, Index]:
 
     Also return the numbers of those ``states``.
     """
-    heights = cuts.table() @ np.vstack([np.ones(len(states)), states.T])
-    nodes, best, top, reached = np.arange(len(heights)), heights.argmax(axis=1), heights.max(axis=1), heights[:, 0]
-    kept, used = np.zeros(heights.shape[:2], dtype=bool), []
+    planes, points, (top, best) = cuts.table(), np.vstack([np.ones(len(states)), states.T]), highest(cuts, states)
+    nodes, reached = np.arange(len(planes)), planes[:, 0] @ points
+    kept, used = np.zeros(planes.shape[:2], dtype=bool), []
     kept[:, 0] = True
     for _ in range(most):
         used.append((top - reached).argmax(axis=1))
         chosen = best[nodes, used[-1]]
         kept[nodes, chosen] = True
-        reached = np.maximum(reached, heights[nodes, chosen])
+        reached = np.maximum(reached, planes[nodes, chosen] @ points)
     return cuts.only(kept), np.unique(used)

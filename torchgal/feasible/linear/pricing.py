@@ -47,9 +47,11 @@ def within(program: Program, radius: Any, count: int) -> Program:
 
     The radius is a number, or (outcomes, 1).
     """
+    if (least := radius.min() if isinstance(radius, np.ndarray) else radius) == math.inf:
+        return program
     columns = program.next[-count:]
-    low, high = program.low[:, columns], program.high[:, columns]
-    if low.min() >= -np.min(radius) and high.max() <= np.min(radius):
+    low, high = program.low.take(columns, axis=1), program.high.take(columns, axis=1)
+    if low.min() >= -least and high.max() <= least:
         return program
     return program.with_bounds(
         columns, np.maximum(low, np.minimum(-radius, high)), np.minimum(high, np.maximum(radius, low))

@@ -57,9 +57,7 @@ class Sample:
 
     def __init__(self, problem: Problem, basis: Basis, stream: Stream, bookmark: Bookmark | None = None) -> None:
         self.problem, self.stream, self.count = problem, stream, stream.count
-        self.measures: list[Measure] = (
-            problem.measures if problem.quote is None else [*problem.measures, problem.reported]
-        )
+        self.measures: list[Measure] = problem.all_measures
         self.reported = 0 if problem.quote is None else len(self.measures) - 1
         if self.count < ranks.size():
             raise InputError(f"{self.count} scenarios cannot be shared among {ranks.size()} ranks; use fewer ranks")
