@@ -229,6 +229,14 @@ def test_a_penalty_that_rewards_slack_gets_no_tail():
     assert not ignores_slack(replace(problem, penalty=lambda excess: excess.sum().clamp(min=0) ** 2))
 
 
+def test_a_note_says_if_the_bound_without_the_constraints_is_taken(monkeypatch):
+    case = draw_case("stop", "entropic", "mean", "dated", "hard", 108)
+    spoil(monkeypatch)
+    monkeypatch.setattr(dual, "_rough", lambda priced, seed: len(priced.prices))
+    found = tg.bound_optimum(case.problem, case.law.finite())
+    assert found.bound >= case.free - 1e-6 and found.notes == [dual.UNPRICED]
+
+
 def test_many_dates_under_a_rare_tail_get_more_than_the_means_bound(monkeypatch):
     """Taking a unit at each date is best, and the total of normal prices has a known CVaR."""
     dates, tail = 20, 0.01

@@ -19,6 +19,8 @@ from torchgal.model.risk.augmented import Augmented
 
 TANGENTS, REACH = 1025, 3.5
 """So many tangents are taken, out to this many standard deviations of a reference rule's loss."""
+BEYOND_WORST = 1.25
+"""They stop at this multiple of the way to its worst loss, since nodes that no density reaches make the others coarse."""
 STEEPEST = 64.0
 """Steeper tangents would put the nodes too far apart. They are left out, unless the measure's own tail is rarer still."""
 NODES = 13
@@ -31,8 +33,9 @@ NEARBY = 0.2
 class Tangents:
     """Lines slope · loss + intercept that lie below a measure's function of the loss, around a ``threshold``."""
 
-    def __init__(self, risk: Risk, threshold: float, spread: float) -> None:
-        loss = threshold + spread * torch.linspace(-REACH, REACH, TANGENTS, dtype=torch.float64)
+    def __init__(self, risk: Risk, threshold: float, spread: float, worst: float = math.inf) -> None:
+        steps = torch.linspace(-REACH, REACH, TANGENTS, dtype=torch.float64)
+        loss = threshold + spread * steps[steps <= max(BEYOND_WORST * (worst - threshold) / spread, 1.0)]
         terms, slopes = (augmented := Augmented(risk, threshold)).tangents(loss)
         self.threshold, self.spread, self.around = threshold, spread, None if risk.shifts else augmented
         """The tangents of a measure that shifts bound its value. Those of any other bound threshold + E τ."""

@@ -46,6 +46,9 @@ CANDIDATES_PER_LEVEL = 16
 """Without concavity every candidate is tried, and this many take about the work of one level of a convex problem."""
 WIDENINGS, RANGE_PATHS = 3, 1024
 """A range that is no true limit is widened up to this often, while the best rule reaches its ends on so many paths."""
+UNPRICED = (
+    "The dual bound is that without the constraints, since pricing them did not tighten it. It holds but may be loose."
+)
 
 
 class Dual(Method):
@@ -121,6 +124,8 @@ def _choose(request: Request, process: Process, seed: int) -> Priced:
     if not holds:
         raise InputError(f"the dual bound found no way to price the risk measure {risk.kind}. {' '.join(priced.notes)}")
     notes = priced.notes if risk.aversion_by_date() is not None else [MEAN_ONLY, *priced.notes]
+    if priced.prices and risk.aversion_by_date() is not None:
+        notes = [*notes, UNPRICED]
     return replace(plain, notes=list(dict.fromkeys(notes)))
 
 

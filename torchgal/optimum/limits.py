@@ -48,7 +48,7 @@ class Limit:
 def tangents_of(risk: Risk, threshold: float, losses: Tensor) -> Tangents | None:
     """Return the measure's tangents over the spread of some ``losses``, if it has any there."""
     spread = max(float(losses.std()), LEAST_SPREAD * abs(threshold)) or 1.0
-    found = Tangents(risk, threshold, spread) if Augmented.suits(risk) else None
+    found = Tangents(risk, threshold, spread, float(losses.max())) if Augmented.suits(risk) else None
     return found if found is not None and found.usable else None
 
 
