@@ -74,6 +74,6 @@ def pieces(risk: Risk, level: float | None) -> tuple[Array, Array]:
 def _envelope(points: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
     """Return the slopes, less one, of a convex function's tangents, and where each meets the next."""
     usable = np.isfinite(values) & (slopes <= STEEPEST)
-    slopes, intercepts = slopes[usable], (values - slopes * points)[usable]
+    slopes, intercepts = slopes[usable], values[usable] - slopes[usable] * points[usable]
     slopes, first = np.unique(slopes, return_index=True)
     return slopes - 1, -np.diff(intercepts[first]) / np.diff(slopes)
