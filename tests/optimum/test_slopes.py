@@ -323,3 +323,19 @@ def test_a_limit_on_all_spending_that_never_binds_costs_nothing(monkeypatch):
     take_every_path(monkeypatch, law)
     found = tg.bound_optimum(tg.Problem(maximize=tg.Mean(spent), constraints=[slack], allowed=budget), law, "dual")
     assert found.estimate == pytest.approx(THREE_RETURNS[:, 1].mean() ** 2, rel=1e-4)
+
+
+def test_a_capital_far_below_the_most_allowed_is_bounded_closely_under_a_utility(monkeypatch):
+    law, held = tg.Finite({"growth": THREE_RETURNS}, 2, start=0), cp.Variable((4, 2), nonneg=True)
+    surplus = cp.vec(held[1:] @ THREE_RETURNS.T, order="C") - 0.4
+    rules = [cp.sum(held[1:], axis=1) <= THREE_RETURNS @ held[0] - 0.4, cp.log_sum_exp(-5 * surplus) <= np.log(9)]
+    optimum = cp.Problem(cp.Minimize(cp.sum(held[0]) + 0.4), rules).solve("CLARABEL")
+    terms = {"payments": lambda t, seen: 0.4, "debt_rate": 0.7, "contributions": lambda t, seen: (0.0, 90.0 * (t == 0))}
+    left = tg.Entropic(lambda each, path: each[:, -1, :2].sum(dim=-1) - each[:, -1, -1], risk_aversion=5.0)
+    problem = tg.Problem(
+        minimize=tg.Mean(lambda each, path: each[:, 0, 2]),
+        constraints=[tg.Constraint(left, at_least=0.0)],
+        allowed=tg.Budget(2, 0.0, returns="growth", **terms),
+    )
+    take_every_path(monkeypatch, law)
+    assert 0.99 * optimum < tg.bound_optimum(problem, law, "dual").estimate < optimum + 1e-7

@@ -17,7 +17,8 @@ from torchgal.model import Measure
 from torchgal.scenarios import Batch
 
 FEWEST_POINTS, MOST_POINTS, SMOOTH_STEP = 32, 192, 0.15
-"""A utility needs a point for about every 15% of wealth. A free threshold puts a kink in, which takes the most."""
+"""A utility needs a point for about every 15% of wealth. A free threshold puts a kink in, which takes the most. So does a
+sought capital, which leaves the fund on the edge of debt."""
 FEWEST_STATES, FEWEST_BRANCHES, BRANCHES_PER_FACTOR = 24, 24, 16
 WORK = 2**22
 """An induction values about this many dates × states × wealths × branches, which takes a few seconds."""
@@ -42,11 +43,12 @@ class Model:
     def __init__(self, market: Market, design: Batch, tick: Callable[[], object]) -> None:
         self.market, self.design, self._tick, self._varies = market, design, tick, True
         self._ends, self._ranges = self._span([market.first_share]), dict[int, tuple[Tensor, float]]()
+        self._seeks_capital = False
 
-    def span_capitals(self) -> None:
-        """Widen the axis to hold the wealths from any contribution at date 0, and leave that halfway."""
-        self._ends = self._span([0.0, 1.0])
-        self.market.pay_first(0.5)
+    def span_capitals(self, share: float) -> None:
+        """Lay the axis over the wealths from any contribution at date 0 up to this ``share``, and leave that halfway."""
+        self._ends, self._seeks_capital = self._span([0.0, share]), True
+        self.market.pay_first(share / 2)
 
     def _walk(self, mixes: Tensor, spends: bool = False) -> Tensor:
         """Return the wealths (dates, paths, mixes) that fixed ``mixes`` (assets, mixes) lead to on the design paths.
@@ -121,7 +123,8 @@ class Model:
         process, kinked = self.market.process, any(each.augmented.free for each in priced)
         (moneys, places), work = self._moneys(priced), WORK // (8 if coarse else 1)
         smooth = min(max(round(self._ends.step / SMOOTH_STEP), FEWEST_POINTS), MOST_POINTS)
-        points = (MOST_POINTS if kinked or (moneys and self.market.budget.owes) else smooth) // (2 if coarse else 1)
+        fine = kinked or self._seeks_capital or (moneys and self.market.budget.owes)
+        points = (MOST_POINTS if fine else smooth) // (2 if coarse else 1)
         branches = max(BRANCHES_PER_FACTOR * process.factors, FEWEST_BRANCHES) * (1 if coarse else 2)
         room, each = work // (process.steps * points * branches), 1
         if moneys:

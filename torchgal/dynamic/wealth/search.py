@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgal.dynamic.wealth.induction import FIRST_EXPECTATION, LOG_PRICE, Induction
 from torchgal.dynamic.wealth.model import Model
 from torchgal.dynamic.wealth.priced import Priced
-from torchgal.model import Mean, Problem
+from torchgal.model import Mean, Measure, Problem
 from torchgal.model.penalties import Penalties
 from torchgal.model.risk.augmented import Augmented
 
@@ -28,6 +28,8 @@ DOUBLINGS = 5
 NEARLY_MET = 0.02
 """Contributions are chosen by the objective among fits that miss their limits by no more than this share of that spread."""
 CAPITAL_HALVINGS, PRICE_HALVINGS = 16, 6
+AMPLE = 2.0
+"""A capital is sought up to at least this multiple of what a plain rule needs, and at most twice that."""
 ROUGH_SLOPE = 0.03
 """The tolerance of a search on fine inductions."""
 LEAST_EXPECTED, SLOPE_RANGE = 1e-2, 2.0
@@ -87,7 +89,8 @@ class Search:
         self._sensitivities, self._by_price = dict[int, float](), dict[int, float]()
         self.capital_cost, self._coarse = self._capital_cost(), True
         if self.capital_cost:
-            model.span_capitals()
+            self._most_share = self._ample_share()
+            model.span_capitals(self._most_share)
         self.priced, self._spreads = self._first_guess()
         if any(map(self.market.carries, self.priced)):
             self._search_objective()
@@ -132,6 +135,21 @@ class Search:
         alone = not (market.reads_wealth(objective) or market.spending_dates(objective) or rates[1:].any())
         return max(float(rates[0]), 0.0) if alone and objective.risk.aversion_by_date() == 0 else 0.0
 
+    def _ample_share(self) -> float:
+        """Return how much of the allowed capital to search. Far more than is needed would leave too coarse an axis."""
+        share = 1.0
+        for _ in range(CAPITAL_HALVINGS):
+            self.market.pay_first(share / 2 / AMPLE)
+            if not all(map(self._plain_rule_meets, self.problem.measures[1:])):
+                break
+            share /= 2
+        return share
+
+    def _plain_rule_meets(self, constraint: Measure) -> bool:
+        risk, loss = constraint.risk, self.model.plain_loss(constraint)
+        value = risk.value(loss, torch.zeros_like(loss).log_softmax(dim=0))
+        return bool(value <= risk.unquote(constraint.limit, constraint.sign))
+
     def _induce(self) -> Induction:
         return self.induce(self.priced, self._coarse)
 
@@ -141,7 +159,7 @@ class Search:
         if self.capital_cost:
             share, start = 0.5, self.model.design[:1].state(0)
             for halvings in range(2, CAPITAL_HALVINGS):
-                market.pay_first(share)
+                market.pay_first(share * self._most_share)
                 excess = self._priced_excess(priced, induction.at_start(start))
                 share += math.copysign(0.5**halvings, excess or -1.0)
         return induction
@@ -151,7 +169,8 @@ class Search:
         if not self.capital_cost:
             return priced
         worth = math.exp(self._at_start(self.induce(priced, coarse=True))[LOG_PRICE])
-        scale = self.capital_cost / worth if self.market.first_share > 0.5 ** (CAPITAL_HALVINGS - 2) else 0.0
+        needed = self.market.first_share > self._most_share * 0.5 ** (CAPITAL_HALVINGS - 2)
+        scale = self.capital_cost / worth if needed else 0.0
         return [priced[0], *(each._replace(price=scale * each.price) for each in priced[1:])]
 
     def moved(self, priced: list[Priced], number: int, change: float) -> list[Priced]:
