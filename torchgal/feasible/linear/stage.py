@@ -20,6 +20,10 @@ ROUNDING = 1e-8
 MOST_ROOM, LEAST_ROOM = 100.0, 1e-4
 """A limit is judged against the date's typical number, but no more than so many times its own numbers, or large units
 elsewhere would hide a breach; and no less than this share of the typical number, whose rounding reaches it."""
+NOISE, MOST_NOISE = 1e-14, 1e-7
+"""A number below this share of the date's largest, and below this size, is a zero but for rounding."""
+REMOTE = 1e6
+"""A bound that is this many times the start, every constant and the least bound, stands for none."""
 
 
 def select(functions: AffineMap, chosen: Tensor | slice) -> AffineMap:
@@ -174,10 +178,14 @@ class Stage:
 
     @of_the_limits
     def typical(self) -> float:
-        """The geometric mean of the date's constants and bounds, in the first scenario."""
+        """The geometric mean of the date's constants and bounds in the first scenario, but for those that mean none."""
         tables = (self.constraints.constant, self.dynamics.constant, self.low, self.high, self.next_low, self.next_high)
-        logs = torch.cat([self.start, *(table[0].detach() for table in tables)]).abs().log()
-        return math.exp(logs[logs.isfinite()].mean().nan_to_num())
+        sizes = torch.cat([self.start, *(table[0].detach() for table in tables)]).abs().nan_to_num(posinf=0.0)
+        meant = sizes > min(NOISE * float(sizes.max()), MOST_NOISE)
+        first = len(self.start) + len(self.constraints) + len(self.dynamics)
+        if meant[first:].any():
+            meant &= sizes <= REMOTE * sizes[:first].max().maximum(sizes[first:][meant[first:]].min())
+        return math.exp(sizes[meant].log().mean().nan_to_num())
 
     @of_the_limits
     def _sizes(self) -> Tensor:
