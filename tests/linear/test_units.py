@@ -62,3 +62,28 @@ def test_large_units_elsewhere_do_not_hide_a_breach():
     seen, state = Seen({"demand": torch.tensor([[3.1]]), "price": torch.ones(1, 1)}), system.begin(1, 1, "cpu")
     for decision in ([0.0, 0.0, 0.0], [0.0, 3.1e-3, 0.0]):  # the store falls short, or too much is bought, by 3%
         assert system.breach(0, seen, state, torch.tensor([[decision]], dtype=torch.float64))[0] > 1e-5
+
+
+def pump(low=0.0, most=4.3):
+    """The limit on pumping is a constraint, so that no bound tells its size."""
+
+    def date(t, seen, m):
+        tank, pumped = m.state("tank", 1.0, low=low, high=9), m.decision("pumped", 2, low=low)
+        m.require("pumps", pumped @ [1, 3] <= most)
+        m.next(tank, tank + pumped[1] + low)
+        return (seen.price - 2) * pumped[0] - pumped[1]
+
+    return tg.Linear(date, LAW)
+
+
+@pytest.mark.parametrize(("wish", "most"), [(1e12, 4.3), (1e30, 4.3), (1e30, 4e9), (2e9, 4e9)])
+def test_a_remote_wish_is_moved_exactly(wish, most):
+    system, seen = pump(most=most), Seen({"demand": torch.ones(1, 1), "price": torch.ones(1, 1)})
+    decision = system.decide(0, seen, system.begin(1, 1, "cpu"), [wish, 0.0])
+    assert decision.flatten().tolist() == pytest.approx([min(wish, most), 0], rel=1e-12)
+
+
+@pytest.mark.parametrize("method", ["trees", "cuts"])
+def test_bounds_that_are_zero_but_for_rounding_leave_the_optimum(method):
+    optimum = -4.3 * (1 / 3 + 2 * (0.4 / 3 + 0.6))
+    assert tg.bound_optimum(problem_of(pump(low=-1e-33)), LAW, method).bound == pytest.approx(optimum, rel=1e-5)

@@ -96,7 +96,7 @@ class Choice:
         def points_of(program: Program) -> Array:
             return self.solve(program, own.detach().numpy(), scenarios, np.arange(len(own))).points
 
-        points = projection.nearest(program, columns, wished.detach().numpy(), points_of)
+        points = projection.nearest(program, columns, wished.detach().numpy(), points_of, stage.typical)
         if not whole:
             priced = stage.priced(self.program, {COST: 1.0}).take(scenarios)
             points = points_of(priced.with_bounds(columns, points[:, columns], points[:, columns]))

@@ -12,13 +12,29 @@ from torchgal.convex.stages.program import Array, Index, pick
 
 TIGHT = 1e-9
 """A row or a bound binds if it is within this share of its terms."""
+FURTHER = 1e4
+"""Wishes are cut off at this many times the usual size, and then at as many times that, while one that was cut is met."""
+
+Solve = Callable[[Program], Array]
 
 
-def nearest(program: Program, columns: Index, wishes: Array, solve: Callable[[Program], Array]) -> Array:
+def nearest(program: Program, columns: Index, wishes: Array, solve: Solve, usual: float) -> Array:
     """Return points of ``program`` whose ``columns`` are nearest to ``wishes`` (items, columns), which are in bounds.
 
-    Each wished variable is split into x − y, with x from the wish up and y from zero up, both at a cost of one.
+    A remote wish would leave no digits for the answer. Any nearer one that stays out of reach has the same answer.
     """
+    reach = FURTHER * usual
+    while np.abs(wishes).max(initial=0) > reach:
+        nearer = wishes.clip(-reach, reach).clip(program.low[:, columns], program.high[:, columns])
+        points = _nearest(program, columns, nearer, solve)
+        if not (np.sign(wishes - nearer) * points[:, columns] > reach / 2).any():
+            return points
+        reach *= FURTHER
+    return _nearest(program, columns, wishes, solve)
+
+
+def _nearest(program: Program, columns: Index, wishes: Array, solve: Solve) -> Array:
+    """Each wished variable is split into x − y, with x from the wish up and y from zero up, both at a cost of one."""
     low, high, block = program.low[:, columns], program.high[:, columns], program.slice(columns)
     cost = np.zeros((1, program.columns))
     cost[0, columns] = 1

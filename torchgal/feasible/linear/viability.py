@@ -155,8 +155,8 @@ class _Search:
         normals = np.vstack([normals for normals, _ in found])
         if len(found) == 1 or not len(normals):
             return Viable(normals, found[0][1][None])
-        # A node takes the cuts of the others so far out that they leave it alone.
-        out = self.far * np.abs(normals).sum(axis=1)
+        # A node takes the cuts of the others so far out that they leave it alone, and no further, which would blunt the solver.
+        out = np.abs(normals) @ (2 * np.maximum(-low, high) + earlier.typical).clip(max=self.far)
         owner = np.concatenate([np.full(len(limits), at) for at, (_, limits) in enumerate(found)])
         limits = np.where(owner == group.reshape(-1, 1), np.concatenate([limits for _, limits in found]), out)
         return Viable(normals, limits, self.layers[t - 1].locator())
