@@ -33,5 +33,5 @@ def is_rounding(rows: Places, columns: Places, entries: Sizes, limits: Sizes, co
         reach = np.divide(scales[rows], most, out=np.zeros(len(most)), where=plain)
         sizes = np.where(sizes > 0, sizes, largest(reach, columns, sizes))
     scales = largest(most * sizes[columns], rows, constants)
-    sizes[sizes == 0] = sizes.max()
-    return (entries < SMALL * around) & (entries * sizes[columns] < FAINT * scales[rows])
+    known = sizes[columns] > 0  # a sum of money may have no other entry to tell its unit
+    return known & (entries < SMALL * around) & (entries * sizes[columns] < FAINT * scales[rows])
