@@ -9,6 +9,7 @@ from linear import systems
 from linear.systems import BATTERY, battery_optimum, cvar, power_price, problem_of, valley, valley_optimum
 
 import torchgal as tg
+from experiments import cascade
 from torchgal.basis.learned import CutRule
 from torchgal.dynamic import Brief, CutValue
 from torchgal.dynamic.cuts import lattice, schedule
@@ -191,3 +192,13 @@ def test_a_slope_keeps_its_sign_beyond_the_outermost_node():
     states = np.tile(np.array([[a, b] for a in (0.0, 1.0, 2.0) for b in (0.0, 1.0, 2.0, 3.0)]), (2, 1))
     seen = Seen({"price": torch.tensor([5.0, 500.0]).double().repeat_interleave(12)[None]})
     assert max(rule.on(t, seen).smooth_values(states)[:, 2].max() for t in range(1, PRICE.dates)) <= 1e-9
+
+
+def test_in_the_cascade_no_water_is_made_or_runs_uphill():
+    problem, _, weather = cascade.make(weeks=3)
+    paths = tg.preview(weather).path
+    decided = problem.allowed.decisions(tg.train(problem, None, weather, grow=True, effort=1e-3).decisions(paths))
+    released, rain = decided.turbined + decided.spilled, paths.wetness[..., None] * torch.tensor(cascade.CATCHMENT)
+    capacity = torch.tensor(cascade.CAPACITY)
+    stored = capacity / 2 + (rain - released + torch.nn.functional.pad(released, (1, -1))).cumsum(dim=1)
+    assert released.min() >= 0 and ((stored - capacity / 2).abs() <= capacity / 2 + 1e-4).all()

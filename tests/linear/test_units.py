@@ -87,3 +87,19 @@ def test_a_remote_wish_is_moved_exactly(wish, most):
 def test_bounds_that_are_zero_but_for_rounding_leave_the_optimum(method):
     optimum = -4.3 * (1 / 3 + 2 * (0.4 / 3 + 0.6))
     assert tg.bound_optimum(problem_of(pump(low=-1e-33)), LAW, method).bound == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize(("unit", "money"), [(0.01, 1e10), (1e7, 1e-8)])
+def test_a_cvar_does_not_depend_on_the_units(unit, money, monkeypatch):
+    def store(unit, money):
+        def date(t, seen, m):
+            stock, bought = m.state("stock", unit, low=0, high=6 * unit), m.decision("bought", low=0, high=5 * unit)
+            return money / unit * (seen.price * bought + 0.2 * m.next(stock, stock + bought - unit * seen.demand))
+
+        return problem_of(tg.Linear(date, LAW), tg.CVaR(tail=0.5))
+
+    monkeypatch.setattr(schedule, "CHEAP", 0)
+    optimum, problem = money * tg.bound_optimum(store(1.0, 1.0), LAW, "trees").bound, store(unit, money)
+    policy = tg.train(problem, None, LAW, grow=True, effort=1e-3)
+    bound = tg.bound_optimum(problem, LAW, "cuts", policy=policy).bound
+    assert [policy.fit.objective, bound] == pytest.approx([optimum] * 2, rel=1e-6, abs=0)

@@ -18,6 +18,9 @@ from torchgal.convex.stages.program import Array, Index
 from torchgal.feasible.linear.choosing import Choice
 from torchgal.feasible.linear.stage import Stage, as_row
 
+LATEST = 8
+"""This many of the latest cuts tell the size of money. The first may be far too low."""
+
 
 class Kink(NamedTuple):
     """A convex piecewise linear function of a loss less its threshold, which is zero at zero.
@@ -94,17 +97,21 @@ class Pricing:
     def open(self, start: Array, cuts: Cuts) -> tuple[Array, float, Array]:
         """Return the best priced state before date 0, the ``cuts``' value there, and its slopes in the statement's state.
 
-        No row relates the thresholds to the states, so the solver is given steep states in units of money.
+        No row tells the solver the units, so the states are measured from the start, and all is brought to the size of one.
         """
         planes, count = cuts.planes(0), len(self.kinks)
-        steep = np.exp2(np.frexp(np.abs(planes[:, 1 + count :]).max(axis=0))[1].clip(0) * bool(count))
-        program = self.opening(start * steep)
+        heights, slopes = planes[:, 0] + planes[:, 1 + count :] @ start, planes[:, 1 + count :]
+        if not count:
+            return start.copy(), float(heights.max()), slopes[heights.argmax()]
+        money, steep = (np.exp2(np.frexp(np.abs(each).max(axis=0))[1]) for each in (heights[-LATEST:], slopes))
+        program = self.opening(0 * start)
         order = np.roll(np.arange(program.columns), -count)  # the solver holds the first columns
-        turned = Program(program.cost, program.low[:, order], program.high[:, order], next=order.argsort())
-        scaled = Cuts.of(planes / np.append(np.ones(1 + count), steep), cuts.counts) if count else cuts
-        answer = solve(turned, (start * steep)[None], cuts=scaled)
+        low, high = program.low[:, order] / money, program.high[:, order] / money
+        scaled = Cuts.of(np.column_stack([heights / money, planes[:, 1 : 1 + count], slopes / steep]), cuts.counts)
+        answer = solve(Program(program.cost, low, high, next=order.argsort()), 0 * start[None], cuts=scaled)
         assert answer.status[0] == SOLVED  # it has a floor, and no rows
-        return np.append(answer.points[0, len(start) :], start), float(answer.bounds[0]), answer.slopes[0] * steep
+        state = np.append(money * answer.points[0, len(start) :], start)
+        return state, float(money * answer.bounds[0]), steep * answer.slopes[0]
 
     def program(self, choice: Choice, last: bool) -> Program:
         """Return a date's program in the priced state."""
