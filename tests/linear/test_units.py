@@ -9,6 +9,7 @@ import torchgal as tg
 from torchgal.convex.stages import Cuts, compiled
 from torchgal.dynamic.cuts import schedule
 from torchgal.feasible.linear.pricing import Kink, Pricing
+from torchgal.optimum.trees.problem import _units
 from torchgal.scenarios import Seen
 
 LAW = tg.Finite({"demand": [2.0, 4.5], "price": [3.0, 1.0]}, 2, probabilities=[0.4, 0.6], start=0)
@@ -103,3 +104,9 @@ def test_a_cvar_does_not_depend_on_the_units(unit, money, monkeypatch):
     policy = tg.train(problem, None, LAW, grow=True, effort=1e-3)
     bound = tg.bound_optimum(problem, LAW, "cuts", policy=policy).bound
     assert [policy.fit.objective, bound] == pytest.approx([optimum] * 2, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1.0, 1e9])
+def test_a_tree_takes_no_unit_from_a_decision_that_was_only_rounding_in_its_trials(scale):
+    tried = scale * torch.tensor([[[2.0, 1e-8, 6e-16, 0.0]]], dtype=torch.float64)
+    assert _units([tried]).tolist() == pytest.approx([2 * scale, 1e-8 * scale, 1, 1], abs=0)

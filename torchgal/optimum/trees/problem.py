@@ -22,6 +22,9 @@ REACHES = [10.0**power for power in range(-3, 13)]
 """The sizes of decision that are tried where limits are infinite or absurdly wide."""
 NEGLIGIBLE = 1e-5
 """A number below this share of the largest counts as zero when units are measured."""
+ROUNDING, FAR_BELOW = 1e-13, 1e-9
+"""A unit is rounding if it is below the first share of the largest (or of one, the size of a trial's wish), and below the
+second share of the largest itself."""
 HAIR = 1e-9
 """A solution is moved this share of the way toward a try, so that its planes are not taken exactly on a kink or an edge."""
 
@@ -46,9 +49,12 @@ def _unit(numbers: Tensor) -> float:
 
 
 def _units(tensors: list[Tensor]) -> Tensor:
-    """Return a unit for each number on the last axes."""
+    """Return a unit for each number on the last axes. One that is only ever rounding gets that of one that is only zero."""
     columns = torch.cat([flat(tensor).flatten(0, 1) for tensor in tensors]).T
-    return columns.new_tensor([_unit(column) for column in columns])
+    units = [_unit(column) for column in columns]
+    largest = max((unit for unit, column in zip(units, columns, strict=True) if column.any()), default=1.0)
+    rounding = min(ROUNDING * max(largest, 1.0), FAR_BELOW * largest)
+    return columns.new_tensor([unit if unit > rounding else 1.0 for unit in units])
 
 
 def _stated(problem: Problem, tree: Tree) -> tuple[Statement, Statement]:
