@@ -65,3 +65,10 @@ def test_the_kernel_finds_the_best_move_and_its_overshoot(seed, terms):
 )
 def test_the_kernel_declines_moves_that_are_curved_or_differ_between_scenarios(terms):
     assert straight.best_if_straight(*problem(0, **terms)) is None
+
+
+@pytest.mark.parametrize("fault", [torch.nan, -torch.inf])
+def test_the_kernel_does_not_pass_over_a_value_ahead_that_is_not_finite(fault):
+    moves, ahead = problem(0)
+    ahead[-1, -1] = fault
+    assert moves.best(ahead)[1].isnan().any() and straight.best_if_straight(moves, ahead) is None

@@ -1,5 +1,6 @@
 /* The best of straight moves. `Moves.best` in moves.py and `overshoot` in straight.py are its definition. */
 
+#include <float.h>
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -63,6 +64,12 @@ static inline void try_move(Level at, Move move, double *restrict worth, double 
     for (count i = 0; i < at.n; i++) top[i] = larger(worth[i], top[i]);
 }
 
+static int is_finite(const double *values, count size) {
+    count faults = 0;
+    for (count i = 0; i < size; i++) faults += !(fabs(values[i]) <= DBL_MAX);
+    return !faults;
+}
+
 /* Says whether values (5, size) are finite and straight on either side of doing nothing, up to rounding. */
 static int is_straight(const double *values, count size, double scale) {
     enum { LANES = 32 };
@@ -123,7 +130,8 @@ static inline void press(Level at, double *room, double *restrict pressure, doub
 
 /* Finds the best worth `top` (levels, n) and any `table` (n, levels) of wishes, which may go `beyond` the limits. It is
  * given actions and the levels `after` them (5, levels), which `first` and `scale` place on the next grid, their cash
- * (5, levels, n), the value ahead (points, n) and any `squares` in its cells. It returns 0 unless the moves are straight. */
+ * (5, levels, n), the value ahead (points, n) and any `squares` in its cells. It returns 0 unless the moves are straight
+ * and the value ahead is finite, since a comparison would pass over NaN. */
 int best_straight(const double *actions, const double *after, double first, double scale, const double *cash, double sign,
                   count levels, count n, const double *ahead, const double *squares, count points, float *table,
                   count beyond, double *top) {
@@ -135,7 +143,7 @@ int best_straight(const double *actions, const double *after, double first, doub
     double *const wish = room + 4 * n, *const pressure = table ? wish + size : wish, range = 0, fall = 0, slope = 0;
     for (count at = 0; at < 5 * levels; at++) landings[at] = (after[at] - first) * scale;
     for (count i = 0; i < n; i++) falls[i] = sizes[i] = 0;
-    const int straight = is_straight(landings, levels, 1) && is_straight(cash, size, 0);
+    const int straight = is_straight(landings, levels, 1) && is_straight(cash, size, 0) && is_finite(ahead, points * n);
     for (count level = 0; straight && level < levels; level++) {
         const Level at = {actions + level, landings + level, cash + level * n, ahead, squares, levels, points, n, sign};
         search(at, room, top + level * n, table ? wish + level * n : 0);
