@@ -11,8 +11,9 @@ OPTIONS = {"scenarios": 1000, "sampling": "sobol"}
 PIECE = 100
 
 
-@pytest.mark.parametrize("room", [2**28, 0])
-def test_a_first_simulation_resumes_where_it_stopped(room, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("room", "stop", "spared"), [(2**28, 8, 7), (0, 8, 0), (2**28, 15, 4)])
+def test_a_first_simulation_resumes_where_it_stopped(room, stop, spared, tmp_path, monkeypatch):
+    """Training takes ten pieces, and validation the next ten."""
     monkeypatch.setattr("torchgal.basis.simulation.STEP_NUMBERS", 3 * PIECE)
     monkeypatch.setattr("torchgal.training.recording.journal.SAVE_EVERY", 0.0)
     monkeypatch.setattr("torchgal.training.sampling.bookmark.MOST_BYTES", room)
@@ -31,11 +32,11 @@ def test_a_first_simulation_resumes_where_it_stopped(room, tmp_path, monkeypatch
 
     unbroken, whole = run("whole")
     with pytest.raises(KeyboardInterrupt):
-        run("stopped", stop=8)
+        run("stopped", stop=stop)
     with pytest.raises(tg.InputError, match="from another run"):
         run("stopped", resume=True, seed=1)
     policy, rest = run("stopped", resume=True)
-    assert rest == whole - (7 if room else 0)
+    assert rest == whole - spared
     assert torch.equal(policy.vector, unbroken.vector) and policy.fit.history == unbroken.fit.history
     assert not any(
         name.startswith("simulation") for name in RunFolder(tmp_path / "stopped").load("checkpoint.pt")["results"]

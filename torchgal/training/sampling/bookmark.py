@@ -19,12 +19,18 @@ class Bookmark:
     def __init__(self, journal: Journal, use: str) -> None:
         self.journal, self.started = journal, time.perf_counter()
         self.place: list[Any] = [use, len(journal.results.keys() - {KEY})]
+        self.waiting: dict[str, Any] | None = None
+        """What an earlier run kept of a later simulation of this step, which must outlast this one."""
 
     def open(self, names: list[str], count: int) -> list[Tensor] | None:
         """Return what an earlier run kept of these strategies on ``count`` scenarios, if it stopped at this very step."""
         self.place += [count, names]
         saved = self.journal.results.get(KEY)
-        return saved["done"] if saved is not None and saved["place"] == self.place and ranks.size() == 1 else None
+        if saved is None or saved["place"][1] != self.place[1]:
+            return None
+        if saved["place"] != self.place:
+            self.waiting = saved
+        return saved["done"] if self.waiting is None and ranks.size() == 1 else None
 
     def move(self, *done: Tensor) -> None:
         """Write a checkpoint with all that is ``done``, if one is due."""
@@ -38,3 +44,5 @@ class Bookmark:
     def close(self) -> None:
         if self.journal.results.get(KEY, {}).get("place") == self.place:
             del self.journal.results[KEY]
+        if self.waiting is not None:
+            self.journal.results[KEY] = self.waiting
