@@ -20,4 +20,5 @@ def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
         return like.new_empty(shape)
     room = np.empty(size + ALIGNMENT, dtype=np.uint8)
     skipped = -room.ctypes.data % ALIGNMENT
-    return torch.from_numpy(room[skipped : skipped + size]).view(like.dtype).view(tuple(shape))
+    # Autograd limits what may be written into a view, so the result is detached from its base.
+    return torch.from_numpy(room[skipped : skipped + size]).view(like.dtype).view(tuple(shape)).detach()
