@@ -81,6 +81,11 @@ def test_a_run_of_extreme_shocks_ends_at_the_cut(model, dtype):
     assert not model.at_cut(usual.values, usual.shocks).any()
 
 
+def test_a_wild_price_in_single_precision_outlasts_the_underflow_of_its_median():
+    prices = tg.GBM(1.0, 0.1, 3.0, 30).unroll(torch.full((30, 1, 1), 1.05))["price"][:, 0]
+    assert torch.allclose(prices.log(), (0.1 - 4.5 + 3 * 1.05) * torch.arange(31), atol=1e-3)
+
+
 def test_the_cut_is_ten_standard_deviations_at_the_horizon():
     assert tg.GBM(1, 0.02, 0.2, 8, 2).cap.tolist() == pytest.approx([math.exp(4)] * 9)
 

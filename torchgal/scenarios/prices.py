@@ -156,6 +156,7 @@ class GBM(PriceProcess):
         dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * self.vol.ndim)
         median = self.start["price"] * (dates * self._growth).exp()
         reach = torch.minimum(self.cap / median, median / self.floor).amin(dim=0).log().to(walk)
+        reach = reach.clamp(max=math.log(torch.finfo(walk.dtype).max) / 2)  # or an overflow could meet an underflow
         if _largest(shocks) > CUT or (_largest(walk) > reach.min() and (walk.abs().amax(dim=(0, 1)) > reach).any()):
             return super().unroll(shocks)
         return {"price": walk.exp_().mul_(median.to(walk)[:, None])}
