@@ -35,6 +35,8 @@ def test_a_table_of_one_level_and_absurd_points_stays_within_its_values(normal):
     points = torch.tensor([-torch.inf, torch.inf, 1e300], dtype=torch.float64)
     found = kernels.read_table(knots, table, (3.0, 3.0), points, 3 + normal(3))
     assert torch.allclose(found, table[[0, -1, -1], 0].double())
+    unknown = torch.tensor([torch.nan, 0.0], dtype=torch.float64)
+    assert kernels.read_table(knots, table, (0.0, 1.0), unknown, unknown.flip(0)).isnan().all()
 
 
 @pytest.mark.parametrize("weights", [(2, 70), (9, 2, 70)])

@@ -37,6 +37,7 @@ def problem(seed, limits=storing, cash=with_a_spread, sign=1.0, advance=None):
         {"advance": lambda t, seen, level, action: 9 - level - action},
         {"limits": lambda t, seen, level: (0.5, 1.0), "cash": lambda t, seen, level, action: 2 * action},
         {"limits": lambda t, seen, level: (level - 6, 1.0)},
+        {"limits": lambda t, seen, level: (-20.0, 1.0), "cash": lambda t, seen, level, action: action * seen.price},
         {"limits": lambda t, seen, level: ((5 - level).clamp(0, 1), (9 - level).clamp(max=1))},
     ],
 )

@@ -35,7 +35,8 @@ void read_table(const double *knots, count size, const float *table, count level
         bracket(knots, size, points + start, some, cells);
         for (count i = 0, at = start; i < some; i++, at++) {
             const double *ends = knots + cells[i];
-            const double down = within((points[at] - ends[0]) / (ends[1] - ends[0]), 1);
+            const int unknown = isnan(points[at]) | isnan(level[at]);
+            const double down = unknown ? NAN : within((points[at] - ends[0]) / (ends[1] - ends[0]), 1);
             const double place = within((level[at] - low) * scale, levels - 1);
             const count column = least((count)place, levels - 2);
             const double across = place - column;

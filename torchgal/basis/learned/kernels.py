@@ -40,6 +40,7 @@ def read_table(knots: Tensor, table: Tensor, ends: tuple[float, float], points: 
         return out
     row, down = bracket(knots.to(level), points.to(level))
     cell, across = locate(level, low, high, levels)
+    cell.clamp_(0, levels - 2)  # a level of NaN has no cell, and must give NaN
     cell, rows = cell.add_(row, alpha=levels), table.to(level.device).flatten(0, 1)
     corners = [rows[offset:].index_select(0, cell).to(level) for offset in (0, 1, levels, levels + 1)]
     across, down = across.clamp_(0, 1)[:, None], down.clamp_(0, 1)[:, None]

@@ -201,7 +201,7 @@ class Moves:
         if self.allowed.unit is not None or len(order) == 1:
             return actions, landings
         least, most = at_low.minimum(at_high), at_low.maximum(at_high)
-        first = (least + NEAR).floor_().add_(1)
+        first = (least + NEAR).floor_().add_(1).clamp_(min=0)
         count = int((most - NEAR - first).nan_to_num(nan=-1.0).max().floor().clamp(-1, self.points)) + 1
         if count == 0:
             return actions, landings
