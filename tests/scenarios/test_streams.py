@@ -153,6 +153,8 @@ def test_whole_paths_of_gbm_are_those_of_its_steps(vol, reach):
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("compiled", [True, False])
 def test_independent_numbers_are_numpys_with_or_without_the_compiled_loop(monkeypatch, compiled, threads):
+    if noise.KERNELS.library is None:
+        pytest.skip("there is no C compiler")
     assert noise.compiled_fill() is not None
     monkeypatch.setattr(noise, "COMPILE_FROM", 0 if compiled else 2**60)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
