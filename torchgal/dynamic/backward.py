@@ -24,7 +24,7 @@ from torchgal.dynamic.levels import Grid, lattice_grids, level_grids
 from torchgal.dynamic.value import Brief, ValueToGo
 from torchgal.errors import InputError
 from torchgal.model import Problem, allows_mixing
-from torchgal.scenarios import Batch, Process, Seen, Source, State, generator, noise, stream
+from torchgal.scenarios import Batch, Process, Seen, Source, State, generator, noise, observe, stream
 from torchgal.scenarios.batch import join
 from torchgal.scenarios.branching import Branches, branch
 from torchgal.scenarios.quadrature import turned
@@ -54,7 +54,11 @@ def has_one_level(problem: Problem, source: Source) -> bool:
     interval = None if problem.allowed is None else problem.allowed.as_interval()
     if problem.cashflow is None or interval is None or interval.start.ndim:
         return False
-    seen, level = stream(source, 2, 0).take(0, 1).seen(0), interval.begin(1, 1, torch.device("cpu"))
+    level = interval.begin(1, 1, torch.device("cpu"))
+    if isinstance(source, Process) and not source.random_start:
+        seen = observe(source.initial(1, level))
+    else:
+        seen = stream(source, 2, 0).take(0, 1).seen(0)
     return all(limit.ndim in (0, 2) for limit in interval.limits(0, seen, level))
 
 
