@@ -33,10 +33,10 @@ print(json.dumps([seconds[1:], policy]))
 """
 """The first run in a process pays for the start-up, so it is left out."""
 MEASURED = """
-import resource, sys
 from torchgal.cli import main
 assert main() == 0
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+from experiments.benchmark.size import peak_bytes
+print(peak_bytes() / 1e9)
 """
 
 
