@@ -49,7 +49,7 @@ def _not_convex(t: int) -> InputError:
     return InputError(
         f"the problem is not convex at date {t}, so the dual bound would not hold: a gain must be concave in the level "
         "and the decision, advance affine, the lower limit convex and the upper limit concave; for other limits, give "
-        "the Interval convex=False"
+        "the Interval convex=False. Rounding can look like this too, so keep the cash flow in float64"
     )
 
 
