@@ -171,3 +171,18 @@ def test_problems_that_would_void_the_bound_are_refused():
     )
     with pytest.raises(tg.InputError, match='bound the optimum by "trees"'):
         tg.bound_optimum(two_states, PRICE)
+
+
+def test_a_sample_that_one_path_carries_is_replaced_by_a_larger_one(monkeypatch):
+    market, sample, counts = tg.GBM(38, 0.06, 0.3, 2, 2), Relaxation.sample, {}
+
+    def with_an_outlier(relaxation, count, seed, name):
+        gains, counts[name] = sample(relaxation, count, seed, name), count
+        return gains + 1000 * (name == "dual") * (torch.arange(len(gains)) == 0)
+
+    problem = tg.problems.bermudan(market, strike=40, rate=0.06)[0]
+    usual = tg.bound_optimum(problem, market)
+    monkeypatch.setattr(Relaxation, "sample", with_an_outlier)
+    found = tg.bound_optimum(problem, market)
+    assert found.reliable and found.bound == pytest.approx(usual.bound, rel=1e-3)
+    assert counts["dual again"] > counts["dual"]

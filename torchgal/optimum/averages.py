@@ -17,6 +17,8 @@ FORESIGHT = "perfect foresight"
 CONFIDENCE = 0.99
 FEWEST_OPTIMA, MOST_SKEW = 30, 0.3
 """With fewer optima, or a mean more skewed than this, Student's bound fails too often even when it is widened."""
+RETRY = 4
+"""A sample that is too skewed for a bound is replaced, once, by a fresh one this many times as large."""
 BATCHES = 40
 """Scenarios are dealt into about this many batches: enough for a bound, and each as large as can be."""
 FEWEST_SIMULATED, MOST_SIMULATED = 2**12, 2**16

@@ -13,7 +13,7 @@ from torchgal.evaluation import Optimum
 from torchgal.feasible import replay
 from torchgal.model import Measure, Problem
 from torchgal.model.risk.augmented import Augmented
-from torchgal.optimum.averages import average
+from torchgal.optimum.averages import RETRY, average
 from torchgal.optimum.method import Method, Request, Tightness
 from torchgal.optimum.pathwise import WORK, check_money
 from torchgal.optimum.priced import MEAN_ONLY, Priced, price
@@ -81,6 +81,9 @@ class Dual(Method):
         assert relaxation is not None
         problem, count = relaxation.problem, _paths(relaxation, measure, seed, request)
         losses = -relaxation.sample(count, seed, "dual")
+        skewed = not average(measure, losses, torch.ones_like(losses), "dual", as_money=True).reliable
+        if skewed and RETRY * count <= _affordable_paths(relaxation):
+            losses = -relaxation.sample(RETRY * count, seed, "dual again")
         draws, chosen = relaxation.draws(len(losses)), replace(chosen, relaxation=None)
         del relaxation  # a long horizon's tables make room for the stressed scenarios
         upside = rare_upside(problem, process, [(problem.reported, 1.0), *chosen.prices], draws, seed)

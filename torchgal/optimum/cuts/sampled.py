@@ -17,7 +17,7 @@ from torchgal.errors import InputError
 from torchgal.evaluation import Optimum
 from torchgal.model import Mean, Measure
 from torchgal.model.penalties import Penalised
-from torchgal.optimum.averages import average, unweighted
+from torchgal.optimum.averages import RETRY, average, unweighted
 from torchgal.optimum.cuts.prices import DualPolicy, Tolls
 from torchgal.optimum.cuts.splitting import trial_count
 from torchgal.optimum.method import Request
@@ -36,8 +36,6 @@ CHUNK, PILOT = 128, 64
 """Paths go through the dates this many at a time. The pilot has this many."""
 FEWEST_PATHS = 32
 """A horizon too long for one chunk takes no pilot, and as few paths as this. Each is a sum over very many dates."""
-RETRY = 4
-"""A sample that is too skewed for a bound is replaced, once, by a fresh one this many times as large."""
 TRUST = 0.4
 """Trial states lie within this share of a state's spread, over paths and dates, of where the rule would go."""
 ROOM = 2.0
