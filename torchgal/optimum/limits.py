@@ -68,9 +68,8 @@ def limits(
     if problem.quote is not None or not problem.constraints:
         return []
     trials, batch, found = trial_decisions(problem, stressed[1]), stressed[1], []
-    own, *others = (
-        OtherMoney(problem, each).losses(with_other_cash(problem, trials), batch) for each in problem.measures
-    )
+    funded = with_other_cash(problem, trials)
+    own, *others = (OtherMoney(problem, each).losses(funded, batch) for each in problem.measures)
     for measure, losses in zip(problem.measures[1:], others, strict=True):
         risk, money = measure.risk, OtherMoney(problem, measure)
         scale = float((own.std() / losses.std()).nan_to_num(nan=1.0, posinf=1.0)) or 1.0
