@@ -155,9 +155,8 @@ def test_where_the_set_is_not_convex(rates, risk):
         assert tg.bound_optimum(problem, law.exact()).bound >= reached - ROUNDING
 
 
-@pytest.mark.parametrize(
-    ("risk", "statement"), [*zip(RISKS, ["interval", "stop", "band", "interval", "band"], strict=True)]
-)
+@pytest.mark.parametrize("risk", RISKS)
+@pytest.mark.parametrize("statement", ["interval", "stop", "band"])
 def test_a_bad_fit_under_an_expectation_constraint(statement, risk):
     seed = len(statement) * len(RISKS) + list(RISKS).index(risk)
     problem, law, optimum = draw_problem(statement, risk, seed, floor=True)
