@@ -1,4 +1,4 @@
-"""Kernels in C: built once for each user and version, and called without the interpreter's lock."""
+"""Kernels in C: built once for each user and version, called without the interpreter's lock, and shared among threads."""
 
 import ctypes
 import hashlib
@@ -6,16 +6,17 @@ import os
 import platform
 import shlex
 import shutil
+import struct
 import subprocess
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch._C._functorch import is_functorch_wrapped_tensor
 
 BUILD_SECONDS = 120
 """A build takes a second or two; a compiler that takes this long is given up."""
@@ -24,17 +25,15 @@ Signatures = Mapping[str, Sequence[type]]
 """The types of each function's arguments."""
 
 
+_AVX2 = ["-mavx2", "-mfma"]
+_VECTOR_FLAGS = {"AVX2": _AVX2, "AVX512": [*_AVX2, "-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw"]}
+"""By the widest instructions that torch finds in the processor."""
+
+
 def _flags() -> list[str]:
     # Unless a kernel asks for fused multiply-adds, all machines round alike.
-    wide = torch.backends.cpu.get_cpu_capability().startswith("AVX")
-    return [
-        "-O3",
-        "-shared",
-        "-fPIC",
-        "-ffp-contract=off",
-        "-fno-trapping-math",
-        *(["-mavx2", "-mfma"] if wide else []),
-    ]
+    vectors = _VECTOR_FLAGS.get(torch.backends.cpu.get_cpu_capability(), [])
+    return ["-O3", "-shared", "-fPIC", "-pthread", "-ffp-contract=off", "-fno-trapping-math", *vectors]
 
 
 def build(source: Path, target: Path) -> None:
@@ -81,16 +80,54 @@ def library(name: str, sources: Sequence[Path], signatures: Signatures) -> Any:
 
 
 _TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
+_FIELDS = str.maketrans("pid", "Pqd")
+_KERNEL = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+_FIRST_PROCESS = os.getpid()
+
+
+@cache
+def _team() -> Any:
+    return library("team", [Path(__file__).with_name("team.c")], {"share": [_TYPES[each] for each in "pippii"]})
+
+
+@cache
+def _region() -> Any:
+    """Return the entry to the OpenMP threads that torch uses, if it has any."""
+    with suppress(OSError, AttributeError):
+        return ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    return None
+
+
+def job(letters: str, *fields: Any) -> bytes:
+    """Return a C struct of addresses ("p"), counts ("i") and doubles ("d")."""
+    return struct.pack(letters.translate(_FIELDS), *fields)
+
+
+def share(kernel: Any, job: bytes, rows: int, grain: int) -> None:
+    """Run a C function ``kernel(job, first, last)`` on all the ``rows``, ``grain`` at a time, in torch's threads.
+
+    Those are awake after any large operation, and would keep other threads from their cores. They do not survive a
+    fork, so a child process starts threads of its own.
+    """
+    if (team := _team()) is None:
+        alone = ctypes.cast(kernel, _KERNEL)
+        done = all(alone(job, first, min(first + grain, rows)) for first in range(0, rows, grain))
+    else:
+        region = _region() if os.getpid() == _FIRST_PROCESS else None
+        done = team.share(region, torch.get_num_threads(), kernel, job, rows, grain)
+    if not done:
+        raise MemoryError("a compiled loop found no room for its work")
 
 
 class Kernels:
     """The functions of one C file that work on tensors, built when first needed.
 
     Each signature has a letter for each argument: "p" for a tensor or None, "i" for a count, and "d" for a double.
+    Those of a function that is to be shared among threads are the fields of its job.
     """
 
     def __init__(self, name: str, source: Path, **signatures: str) -> None:
-        self._name, self._source = name, source
+        self._name, self._source, self._letters = name, source, signatures
         self._signatures = {function: [_TYPES[each] for each in letters] for function, letters in signatures.items()}
         self._pointers = {
             function: [at for at, each in enumerate(letters) if each == "p"] for function, letters in signatures.items()
@@ -105,26 +142,28 @@ class Kernels:
         for each in tensors:
             if not each.is_cpu or each.requires_grad or dtype not in (None, each.dtype):
                 return False
+            if is_functorch_wrapped_tensor(each):
+                return False
         return self.library is not None
+
+    def _plain(self, function: str, arguments: Sequence[Any]) -> tuple[list[Any], list[torch.Tensor]]:
+        """Return the arguments with addresses for tensors, and the contiguous tensors, which must outlive the call."""
+        held, plain = [], list(arguments)
+        for at in self._pointers[function]:
+            if plain[at] is None:
+                plain[at] = 0
+            else:
+                held.append(plain[at].contiguous())
+                plain[at] = held[-1].data_ptr()
+        return plain, held
 
     def call(self, function: str, *arguments: Any) -> int:
         """Run a function, and return any ``int`` that it does. A tensor that it writes must be contiguous."""
-        held, plain = [], list(arguments)
-        for at in self._pointers[function]:
-            if plain[at] is not None:
-                held.append(plain[at].contiguous())
-                plain[at] = held[-1].data_ptr()
+        plain, _held = self._plain(function, arguments)
         status: int = getattr(self.library, function)(*plain)
         return status
 
-
-def in_threads(work: Callable[[slice], None], count: int, least: int) -> None:
-    """Do ``work`` on runs of ``count`` rows, of at ``least`` so many each, in as many threads as torch uses."""
-    threads = max(min(torch.get_num_threads(), count // least), 1)
-    first, *others = (slice(count * each // threads, count * (each + 1) // threads) for each in range(threads))
-    if not others:
-        return work(first)
-    with ThreadPoolExecutor(len(others)) as pool:
-        pending = pool.map(work, others)
-        work(first)
-        list(pending)
+    def share(self, function: str, rows: int, grain: int, *fields: Any) -> None:
+        """Run a function on all the ``rows`` of the job that has these ``fields``, in threads."""
+        plain, _held = self._plain(function, fields)
+        share(getattr(self.library, function), job(self._letters[function], *plain), rows, grain)

@@ -70,7 +70,7 @@ def test_threads_share_a_regression(normal, monkeypatch):
     shape, points = LeastSquares(normal(300, 2)).shape, normal(100, 2)
     coefficients = normal(expand(points, shape).shape[1], 2)
     alone = kernels.regress(points, shape, coefficients)
-    monkeypatch.setattr(kernels, "POINTS_PER_THREAD", 7)
+    monkeypatch.setattr(kernels, "POINTS_AT_ONCE", 7)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert torch.equal(kernels.regress(points, shape, coefficients), alone)
 

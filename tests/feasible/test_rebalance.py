@@ -18,7 +18,7 @@ def test_the_kernel_agrees_with_torch(terms, wish_shape, monkeypatch):
     )
     seen, wish = observe({"price": price + 0.5, "due": 2 * due}), wish - 0.2
     quick = budget.decide(1, seen, state, wish)
-    monkeypatch.setattr(rebalance, "_kernel", lambda: None)
+    monkeypatch.setattr(rebalance.KERNELS, "library", None)
     torch.testing.assert_close(quick, budget.decide(1, seen, state, wish), rtol=0, atol=1e-12)
     assert budget._excesses(1, seen, state, quick)["overspends its budget"].abs().max() < 1e-12
 

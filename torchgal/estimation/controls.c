@@ -8,14 +8,28 @@ typedef int64_t count;
 #define BLOCK 256
 #define KINDS 11
 
-/* Writes out (kinds, hats, factors, n), given what is `known` (3 or 3 + factors, steps, n), the bent level (steps, n),
- * the shocks (steps, n, stride) and the `weights` (hats, steps). Any leads in `known` are bent already. */
-void hat_sums(const float *known, count leads, const float *bent, const double *shocks, count stride,
-              const float *weights, count kinds, count hats, count steps, count factors, count n, double *out) {
-    float terms[KINDS][BLOCK], z[BLOCK], totals[kinds * hats][BLOCK];
-    for (count start = 0; start < n; start += BLOCK)
+/* The sums go to out (kinds, hats, factors, n), given what is `known` (3 or 3 + factors, steps, n), the bent level
+ * (steps, n), the shocks (steps, n, stride) and the `weights` (hats, steps). Any leads in `known` are bent already. */
+typedef struct {
+    const float *known;
+    count leads;
+    const float *bent;
+    const double *shocks;
+    count stride;
+    const float *weights;
+    count kinds, hats, steps, factors, n;
+    double *out;
+} Sums;
+
+int hat_sums(const Sums *job, count first, count last) {
+    const count leads = job->leads, stride = job->stride, kinds = job->kinds, hats = job->hats, steps = job->steps;
+    const count factors = job->factors, n = job->n;
+    const float *known = job->known, *bent = job->bent, *weights = job->weights;
+    const double *shocks = job->shocks;
+    _Alignas(64) float terms[KINDS][BLOCK], z[BLOCK], totals[kinds * hats][BLOCK];
+    for (count start = first; start < last; start += BLOCK)
         for (count factor = 0; factor < factors; factor++) {
-            const count some = n - start < BLOCK ? n - start : BLOCK, plane = steps * n;
+            const count some = last - start < BLOCK ? last - start : BLOCK, plane = steps * n;
             memset(totals, 0, sizeof totals);
             for (count t = 0; t < steps; t++) {
                 const count at = t * n + start;
@@ -38,6 +52,7 @@ void hat_sums(const float *known, count leads, const float *bent, const double *
                 }
             }
             for (count row = 0; row < kinds * hats; row++)
-                for (count i = 0; i < some; i++) out[(row * factors + factor) * n + start + i] = totals[row][i];
+                for (count i = 0; i < some; i++) job->out[(row * factors + factor) * n + start + i] = totals[row][i];
         }
+    return 1;
 }

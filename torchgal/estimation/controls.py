@@ -16,6 +16,8 @@ from torchgal.native import Kernels
 from torchgal.scenarios import Batch
 
 KERNELS = Kernels("controls", Path(__file__).with_suffix(".c"), hat_sums="pippipiiiiip")
+SCENARIOS_AT_ONCE = 512
+"""A thread takes this many at a time."""
 MOST_CONTROLS = 96
 """More coefficients than this would fit the noise of the smallest pilot."""
 MOST_FACTORS = MOST_CONTROLS // 4
@@ -27,7 +29,7 @@ MOST_HATS = 6
 CLIP = 4
 """What is known is clipped at this many standard deviations, so that a control has no heavy tail of its own."""
 CONSTANT = 1e-5
-"""A quantity whose spread is below this share of its mean is a constant with float32's rounding, and is residuals out."""
+"""A quantity whose spread is below this share of its mean is a constant with float32's rounding, and is left out."""
 
 RIDGE, RIDGE_FLOOR = 1e-6, 1e-12
 """Controls may be collinear or zero, so each variance is raised by these shares of itself and of the largest."""
@@ -102,7 +104,9 @@ class Martingales:
         if shocks.shape[2] >= self.factors and hats.shape[1] == len(shocks) and KERNELS.take(known, shocks):
             known[3:].mul_(2).tanh_()
             given = known, len(known) - 3, known[0].tanh(), shocks.double(), shocks.shape[2], hats
-            KERNELS.call("hat_sums", *given, kinds, *hats.shape, self.factors, len(batch), sums)
+            KERNELS.share(
+                "hat_sums", len(batch), SCENARIOS_AT_ONCE, *given, kinds, *hats.shape, self.factors, len(batch), sums
+            )
         else:
             shocks = shocks[..., : self.factors].transpose(1, 2).to(known, memory_format=torch.contiguous_format)
             for kind, each in enumerate(islice(_increments(known, shocks), kinds)):

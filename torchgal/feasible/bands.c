@@ -1,6 +1,7 @@
 /* Trading into no-trade bands, one row at a time. It does what bands.py does in torch, where sums over a few assets are slow. */
 
 #include <stdint.h>
+#include <stdlib.h>
 
 enum { ROWS = 16 };
 enum { AT_LIMIT, KEPT, BOUGHT, SOLD };
@@ -33,12 +34,23 @@ static void shifts(int64_t rows, int64_t assets, int64_t bisections, const doubl
     }
 }
 
-/* Work has room for 3 * ROWS numbers of each asset. Sides get what happened to each asset. */
-void nearest(int64_t rows, int64_t assets, int64_t bisections, const double *held, const double *lower,
-             const double *upper, const double *low, const double *high, float *work, double *mix, int8_t *sides) {
-    float shift[ROWS];
+/* The tables are (rows, assets), and the limits (assets,). Sides get what happened to each asset. */
+typedef struct {
+    int64_t assets, bisections;
+    const double *held, *lower, *upper, *low, *high;
+    double *mix;
+    int8_t *sides;
+} Bands;
+
+int nearest(const Bands *job, int64_t first, int64_t last) {
+    const int64_t assets = job->assets, rows = last - first, at = first * assets;
+    const double *held = job->held + at, *lower = job->lower + at, *upper = job->upper + at, *low = job->low, *high = job->high;
+    double *mix = job->mix + at;
+    int8_t *sides = job->sides + at;
+    float shift[ROWS], *work = malloc(3 * ROWS * assets * sizeof *work);
+    if (!work) return 0;
     for (int64_t n = 0; n < rows; n++, held += assets, lower += assets, upper += assets, mix += assets, sides += assets) {
-        if (n % ROWS == 0) shifts(rows - n, assets, bisections, held, lower, upper, low, high, work, shift);
+        if (n % ROWS == 0) shifts(rows - n, assets, job->bisections, held, lower, upper, low, high, work, shift);
         double missing = 1, moving = 0;
         for (int64_t a = 0; a < assets; a++) {
             double least = lower[a] + shift[n % ROWS], most = upper[a] + shift[n % ROWS];
@@ -53,6 +65,8 @@ void nearest(int64_t rows, int64_t assets, int64_t bisections, const double *hel
         missing /= moving < 1 ? 1 : moving;
         for (int64_t a = 0; a < assets; a++) mix[a] += missing * (sides[a] >= BOUGHT);
     }
+    free(work);
+    return 1;
 }
 
 /* The gradients in held, lower and upper, from that in the mix. */

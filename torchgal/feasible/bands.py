@@ -9,9 +9,9 @@ from torch import Tensor
 from torchgal.feasible.allocation import summed
 from torchgal.native import Kernels
 
-KERNELS = Kernels("bands", Path(__file__).with_suffix(".c"), nearest="iiipppppppp", backward="iippppp")
-FEWEST_ROWS, WORK_PER_ASSET = 256, 48
-"""For fewer rows, as in a live decision, nothing need be compiled. The kernel works in so many numbers of each asset."""
+KERNELS = Kernels("bands", Path(__file__).with_suffix(".c"), nearest="iippppppp", backward="iippppp")
+FEWEST_ROWS, ROWS_AT_ONCE = 256, 256
+"""For fewer rows, as in a live decision, nothing need be compiled. A thread takes so many at a time."""
 BISECTIONS = 13
 """They place the bands' common shift within 0.0005, and a Newton step then nearly always makes it exact."""
 
@@ -20,10 +20,8 @@ class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, held: Tensor, lower: Tensor, upper: Tensor, low: Tensor, high: Tensor) -> Tensor:
         assets, mix, sides = held.shape[-1], held.new_empty(held.shape), held.new_empty(held.shape, dtype=torch.int8)
-        work, limits = held.new_empty(WORK_PER_ASSET * assets, dtype=torch.float32), (low.double(), high.double())
-        KERNELS.call(
-            "nearest", mix.numel() // assets, assets, BISECTIONS, held, lower, upper, *limits, work, mix, sides
-        )
+        job = assets, BISECTIONS, held, lower, upper, low.double(), high.double(), mix, sides
+        KERNELS.share("nearest", mix.numel() // assets, ROWS_AT_ONCE, *job)
         context.sides = sides
         return mix
 

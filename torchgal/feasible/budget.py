@@ -12,7 +12,7 @@ from torchgal.feasible.allocation import Allocation, affordable_step, purchases,
 from torchgal.feasible.budget_controls import CurvedReturns, MirroredReturns
 from torchgal.feasible.budget_form import budget_polyhedron
 from torchgal.feasible.budget_steering import BudgetSteering, network_inputs, wish_from_output
-from torchgal.feasible.rebalance import invested, rebalanced
+from torchgal.feasible.rebalance import decided, invested, scaled
 from torchgal.feasible.statement import Labels, Statement, as_decision, numbered
 from torchgal.files.labelled import by_position
 from torchgal.scenarios import Batch, Process
@@ -146,8 +146,8 @@ class Budget(Statement):
 
     def means(self, t: int, seen: Any, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return the holdings' market values before trading, and the cash that comes in less payments and debt."""
-        held = state[..., : self.assets] * self.growth(t, seen, state)
-        income = torch.zeros_like(held[..., 0])
+        held = scaled(state, self.assets, self.growth(t, seen, state))
+        income = held.new_zeros(held.shape[:-1] if t == 0 or self.payments is None else ())
         if t == 0:  # actual holdings, if they are given, stand in place of the starting cash
             income = income.masked_fill((state == 0).all(dim=-1), self.cash)
         if self.payments is not None:
@@ -155,7 +155,7 @@ class Budget(Statement):
             if due.ndim not in (0, 2):
                 raise InputError(f"payments must be one number for each scenario, not of shape {tuple(due.shape)}")
             income = income - due - state[..., -1] * (1 + self.debt_rate if t else 1.0)
-        return held, income
+        return held, income if income.shape == held.shape[:-1] else income.expand(held.shape[:-1]).clone()
 
     def wealth(self, t: int, seen: Any, state: Tensor) -> Tensor:
         """Return what selling everything would leave, after today's payments and the debt."""
@@ -199,25 +199,28 @@ class Budget(Statement):
                 f"assets{shares}; this one has the shape {tuple(wish.shape)}"
             )
         held, income = self.means(t, seen, state)
-        net, funds = held @ (1 - self.cost.to(state)) + income, summed(held) + income
-        flows: list[Tensor] = []
-        contribution: Tensor | float = 0.0
+        paid = None
         if self.contributes:
             least, most = self.contribution_limits(t, seen, state)
-            contribution = least + (most - least) * wish[..., -1].clamp(0, 1)
-            net, funds, flows = net + contribution, funds + contribution, [contribution]
+            paid = least + (most - least) * wish[..., -1].clamp(0, 1)
+        plain = self.turnover is None and not self.allocation.names and type(self).proportions is Budget.proportions
+        decision = decided(self, wish, held, income, paid) if plain and held.shape[:2] == state.shape[:2] else None
+        return self._decide(t, state, wish, held, income, paid) if decision is None else decision
+
+    def _decide(self, t: int, state: Tensor, wish: Tensor, held: Tensor, income: Tensor, paid: Tensor | None) -> Tensor:
+        net, funds = held @ (1 - self.cost.to(state)) + income, summed(held) + income
+        flows: list[Tensor] = []
+        if paid is not None:
+            net, funds, flows = net + paid, funds + paid, [paid]
         if self.spend:
             flows.insert(0, net.clamp(min=0) * wish[..., self.assets].clamp(0, 1))
             funds = funds - flows[0]
         if self.owes:
             flows.append((-net).clamp(min=0))
-        shares, free = wish[..., : self.assets], self.turnover is None and type(self).proportions is Budget.proportions
-        holdings = rebalanced(self.allocation, self.cost, shares, held, funds) if free else None
-        if holdings is None:
-            holdings = self._holdings(funds, held, mix := self.proportions(shares))
-            if self.turnover is not None:
-                allowance = self._allowance(t, state, held, income, contribution)
-                holdings = self._within_turnover(holdings, mix, funds, held, allowance)
+        holdings = self._holdings(funds, held, mix := self.proportions(wish[..., : self.assets]))
+        if self.turnover is not None:
+            allowance = self._allowance(t, state, held, income, 0.0 if paid is None else paid)
+            holdings = self._within_turnover(holdings, mix, funds, held, allowance)
         parts = [holdings, *(flow[..., None] for flow in flows)]
         return torch.cat([part.expand(*state.shape[:2], -1) for part in parts], dim=-1) if flows else holdings
 
@@ -249,8 +252,9 @@ class Budget(Statement):
         return torch.nn.functional.pad(shares, (0, self.wish_size - self.assets))
 
     def advance(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> Tensor:
+        if not self.returns:
+            return scaled(decision, self.assets, self.growth(1, seen, decision), undo=True, keep_last=self.owes)
         held = decision[..., : self.assets]
-        held = held if self.returns else held / self.growth(1, seen, held)
         return torch.cat([held, decision[..., -1:]], dim=-1) if self.owes else held
 
     def _factors(self, t: int, seen: Any, state: Tensor) -> Tensor:

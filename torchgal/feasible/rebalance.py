@@ -1,22 +1,25 @@
 """Trading a budget to given proportions after costs: in torch, and in compiled code where no gradient is needed."""
 
-import ctypes
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchgal.feasible.allocation import Allocation, summed
-from torchgal.native import library
+from torchgal.feasible.allocation import summed
+from torchgal.native import Kernels
 
+if TYPE_CHECKING:
+    from torchgal.feasible.budget import Budget
+
+KERNELS = Kernels("rebalance", Path(__file__).with_suffix(".c"), decide="iiiiiipppppppp", scale="iiiiippp")
 ROUNDING = 1e-14
 """A budget that is overspent by no more than this share of the wealth is met."""
 FEWEST_ROWS = 1024
 """For fewer rows, as in a live decision, torch is quick enough, and nothing need be compiled."""
-ROWS_PER_THREAD = 8192
+ROWS_AT_ONCE = 1024
+"""A thread takes this many at a time."""
 
 
 def invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
@@ -38,38 +41,51 @@ def invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
     return (funds + summed(signed * held)) / (1 + summed(signed * mix))
 
 
-@cache
-def _kernel() -> Any:
-    arguments = [ctypes.c_int64] * 5 + [ctypes.c_void_p] * 7
-    return library("rebalance", [Path(__file__).with_name("rebalance.c")], {"rebalance": arguments})
+def _suit(rows: Tensor, *others: Tensor) -> bool:
+    """Say whether the kernels take ``rows`` (strategies, scenarios, numbers), with some other tensors."""
+    enough = rows.ndim == 3 and rows.shape[0] * rows.shape[1] >= FEWEST_ROWS
+    return enough and KERNELS.take(rows, *others, dtype=torch.float64)
 
 
-def rebalanced(allocation: Allocation, cost: Tensor, wish: Tensor, held: Tensor, funds: Tensor) -> Tensor | None:
-    """Return what ``funds`` (k, n) buy in the proportions of ``wish``, after the costs of trading from ``held``.
+def scaled(rows: Tensor, assets: int, growth: Tensor, undo: bool = False, keep_last: bool = False) -> Tensor:
+    """Return the first numbers of ``rows`` times their ``growth``, or over it to ``undo`` it; and maybe the last one."""
+    if _suit(rows, growth) and growth.shape == (1, rows.shape[1], assets) and rows.shape[2] >= assets:
+        strategies, scenarios, size = rows.shape
+        out = rows.new_empty(strategies, scenarios, assets + keep_last)
+        job = scenarios, assets, size, undo, keep_last, rows, growth, out
+        KERNELS.share("scale", strategies * scenarios, ROWS_AT_ONCE, *job)
+        return out
+    held = rows[..., :assets] / growth if undo else rows[..., :assets] * growth
+    return torch.cat([held, rows[..., -1:]], dim=-1) if keep_last else held
+
+
+def decided(budget: "Budget", wish: Tensor, held: Tensor, income: Tensor, paid: Tensor | None) -> Tensor | None:
+    """Return the decision of a budget with no limits on groups or turnover, given its means and any contribution.
 
     It is None where the kernel does not apply, and torch must do the work.
     """
-    parts = wish, held, funds, cost, allocation.low, allocation.high
-    if any(part.requires_grad or part.dtype != torch.float64 or not part.is_cpu for part in parts) or allocation.names:
+    allocation, flows = budget.allocation, [income] if paid is None else [income, paid]
+    if not _suit(held, wish, budget.cost, allocation.low, allocation.high, *flows):
         return None
-    if funds.numel() < FEWEST_ROWS or funds.shape != held.shape[:2] or wish.ndim > 3 or _kernel() is None:
+    rows = held.shape[:2]
+    if np.broadcast_shapes(wish.shape[:-1], *(flow.shape for flow in flows), rows) != rows:
         return None
-    wish = (wish if wish.stride(-1) == 1 else wish.contiguous()).expand_as(held)
-    held, funds, cost, low, high = (part.contiguous() for part in parts[1:])
-    holdings, limits = (
-        torch.empty_like(held),
-        [each.data_ptr() if len(allocation.rows) else None for each in (low, high)],
+    wish = wish.contiguous()
+    strides = wish.expand(*rows, -1).stride()[:2]
+    limits = (allocation.low, allocation.high) if len(allocation.rows) else (None, None)
+    means = held, income.expand(rows), None if paid is None else paid.expand(rows)
+    decisions = held.new_empty(*rows, budget.wish_size + budget.owes)
+    job = (
+        rows[1],
+        budget.assets,
+        int(budget.spend),
+        budget.owes,
+        *strides,
+        wish,
+        *means,
+        budget.cost,
+        *limits,
+        decisions,
     )
-
-    def run(strategies: slice) -> None:
-        rows = [part[strategies] for part in (wish, held, funds, holdings)]
-        places = [part.data_ptr() for part in rows]
-        _kernel().rebalance(*rows[1].shape, *wish.stride()[:2], *places[:3], cost.data_ptr(), *limits, places[3])
-
-    size = -(-len(held) // max(min(torch.get_num_threads(), funds.numel() // ROWS_PER_THREAD), 1))
-    if size == len(held):
-        run(slice(None))
-    else:
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(run, [slice(first, first + size) for first in range(0, len(held), size)]))
-    return holdings
+    KERNELS.share("decide", rows.numel(), ROWS_AT_ONCE, *job)
+    return decisions

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from pathlib import Path
 
@@ -18,8 +17,8 @@ KERNELS = Kernels("noise", Path(__file__).with_suffix(".c"), scrambled="ipiiiip"
 BITS = SobolEngine.MAXBIT
 BLOCK = 1024
 """Independent scenarios are drawn in blocks of this many, each from a generator of its own."""
-COMPILE_FROM, NUMBERS_PER_THREAD = 2**19, 2**17
-"""Fewer numbers are not worth a compiler, or a thread."""
+COMPILE_FROM = 2**17
+"""Fewer numbers are not worth a compiler."""
 
 
 def derive_seed(*parts: object) -> int:
@@ -34,23 +33,12 @@ def generator(*parts: object) -> torch.Generator:
 def independent(seed: int, start: int, stop: int, draws: int, factors: int) -> Tensor:
     """Return independent normal numbers (draws, stop − start, factors), in float32."""
     first, last = start // BLOCK, (stop - 1) // BLOCK
-    normal = np.empty((draws, (last - first + 1) * BLOCK, factors), dtype=np.float32)
-
-    draw = (compiled_fill() if normal.size >= COMPILE_FROM else None) or fill_by_numpy
-    rows, length = normal.reshape(draws, (last - first + 1) * BLOCK * factors), BLOCK * factors
     generators = [np.random.SFC64([seed, index]) for index in range(first, last + 1)]
-    # Both draw without the interpreter's lock, so large runs use as many threads as torch does.
-    threads = max(1, min(torch.get_num_threads(), normal.size // NUMBERS_PER_THREAD, len(generators)))
-
-    def fill(thread: int) -> None:
-        for block in range(thread, len(generators), threads):
-            draw(generators[block], rows[:, block * length : (block + 1) * length])
-
-    with ThreadPoolExecutor(threads) as pool:
-        others = pool.map(fill, range(1, threads))
-        fill(0)
-        list(others)
-    return torch.from_numpy(normal)[:, start - first * BLOCK : stop - first * BLOCK]
+    normal = np.empty((draws, len(generators), BLOCK * factors), dtype=np.float32)
+    fill = (compiled_fill() if normal.size >= COMPILE_FROM else None) or fill_by_numpy
+    fill(generators, normal)
+    scenarios = torch.from_numpy(normal).view(draws, len(generators) * BLOCK, factors)
+    return scenarios[:, start - first * BLOCK : stop - first * BLOCK]
 
 
 @lru_cache(maxsize=4)

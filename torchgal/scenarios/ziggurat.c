@@ -71,7 +71,7 @@ static float normal(const Ziggurat *z, Bits *bits) {
 }
 
 /* Fill `rows` runs of `length` numbers, which start `stride` apart, from the generator's four words of `state`. */
-void fill(const Ziggurat *z, const uint64_t *state, int64_t rows, int64_t length, int64_t stride, float *out) {
+static void fill(const Ziggurat *z, const uint64_t *state, int64_t rows, int64_t length, int64_t stride, float *out) {
     Bits bits = {state[0], state[1], state[2], state[3], {0}, WORDS};
     for (int64_t row = 0; row < rows; row++) {
         float *next = out + row * stride, *end = next + length;
@@ -83,4 +83,18 @@ void fill(const Ziggurat *z, const uint64_t *state, int64_t rows, int64_t length
             if (next < end) *next++ = normal(z, &bits);
         }
     }
+}
+
+/* Each generator has four words of `states`, and fills a block of `length` columns in out (rows, stride). */
+typedef struct {
+    const Ziggurat *ziggurat;
+    const uint64_t *states;
+    int64_t rows, length, stride;
+    float *out;
+} Blocks;
+
+int fill_blocks(const Blocks *job, int64_t first, int64_t last) {
+    for (int64_t block = first; block < last; block++)
+        fill(job->ziggurat, job->states + 4 * block, job->rows, job->length, job->stride, job->out + block * job->length);
+    return 1;
 }

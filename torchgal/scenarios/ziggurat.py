@@ -3,15 +3,14 @@
 Stored runs have trained on NumPy's very numbers, so the loop is used only once it has given those on this machine.
 """
 
-import ctypes
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from torchgal.native import library
+from torchgal.native import job, library, share
 
 LAYERS, PLACES = 256, 2**23
 EDGE = 3.6541528853610088
@@ -19,12 +18,13 @@ EDGE = 3.6541528853610088
 TRIAL_NUMBERS = 2**17
 """This many numbers meet every layer hundreds of times, and the tail some thirty times."""
 
-Fill = Callable[[np.random.SFC64, np.ndarray], None]
-"""Fills a matrix of float32, whose rows are contiguous, from a fresh generator."""
+Fill = Callable[[Sequence[np.random.SFC64], np.ndarray], None]
+"""Fills a contiguous array (rows, generators, numbers) of float32, each part row by row from its own fresh generator."""
 
 
-def fill_by_numpy(bits: np.random.SFC64, out: np.ndarray) -> None:
-    out[:] = np.random.Generator(bits).standard_normal(out.shape, dtype=np.float32)
+def fill_by_numpy(generators: Sequence[np.random.SFC64], out: np.ndarray) -> None:
+    for bits, block in zip(generators, out.swapaxes(0, 1), strict=True):
+        block[:] = np.random.Generator(bits).standard_normal(block.shape, dtype=np.float32)
 
 
 def _ziggurat() -> bytes:
@@ -44,16 +44,17 @@ def _ziggurat() -> bytes:
 @cache
 def compiled_fill() -> Fill | None:
     """Return the compiled twin of ``fill_by_numpy``, or None if it cannot be built here or gives other numbers."""
-    arguments = [ctypes.c_void_p] * 2 + [ctypes.c_int64] * 3 + [ctypes.c_void_p]
-    kernel, layers = library("ziggurat", [Path(__file__).with_suffix(".c")], {"fill": arguments}), _ziggurat()
+    kernel = library("ziggurat", [Path(__file__).with_suffix(".c")], {"fill_blocks": []})
+    layers = np.frombuffer(_ziggurat(), dtype=np.uint8)
 
-    def fill(bits: np.random.SFC64, out: np.ndarray) -> None:
-        state = bits.state["state"]["state"].tobytes()
-        kernel.fill(layers, state, *out.shape, out.strides[0] // out.itemsize, out.ctypes.data)
+    def fill(generators: Sequence[np.random.SFC64], out: np.ndarray) -> None:
+        states, (rows, blocks, length) = np.array([bits.state["state"]["state"] for bits in generators]), out.shape
+        fields = layers.ctypes.data, states.ctypes.data, rows, length, blocks * length, out.ctypes.data
+        share(kernel.fill_blocks, job("ppiiip", *fields), blocks, 1)
 
     if kernel is None:
         return None
-    ours, theirs = np.empty((2, 1, TRIAL_NUMBERS), dtype=np.float32)
-    fill(np.random.SFC64(0), ours)
-    fill_by_numpy(np.random.SFC64(0), theirs)
+    ours, theirs = np.empty((2, 1, 1, TRIAL_NUMBERS), dtype=np.float32)
+    fill([np.random.SFC64(0)], ours)
+    fill_by_numpy([np.random.SFC64(0)], theirs)
     return fill if np.array_equal(ours, theirs) else None

@@ -170,13 +170,31 @@ static inline double falling_exp(double x) {
     return mad(r4, mad(r4, third, second), first) * power;
 }
 
-/* Values regressions with coefficients (terms, columns) at inputs (n, width), into out (n, columns). The terms are a
+/* Regressions with coefficients (terms, columns) at inputs (n, width), into out (n, columns). The terms are a
  * constant, the scaled inputs, hinges (width, bends), bumps (centres, width), and products of pairs (2, products). */
-void regress(const double *inputs, count n, count width, const double *centre, const double *spread,
-             const double *hinges, count bends, const double *bumps, count centres, double sharpness,
-             const count *pairs, count products, const double *coefficients, count columns, double *out) {
+typedef struct {
+    const double *inputs;
+    count width;
+    const double *centre, *spread, *hinges;
+    count bends;
+    const double *bumps;
+    count centres;
+    double sharpness;
+    const count *pairs;
+    count products;
+    const double *coefficients;
+    count columns;
+    double *out;
+} Regression;
+
+int regress(const Regression *job, count first, count last) {
+    const count width = job->width, bends = job->bends, centres = job->centres, products = job->products;
+    const count columns = job->columns, *pairs = job->pairs;
+    const double *inputs = job->inputs, *centre = job->centre, *spread = job->spread, *hinges = job->hinges;
+    const double *bumps = job->bumps, *coefficients = job->coefficients, sharpness = job->sharpness;
     const count size = width * (1 + bends) + centres + products;
-    double terms[size][LANES], offsets[centres + 1], pulls[centres + 1][width];
+    _Alignas(64) double terms[size][LANES];
+    double offsets[centres + 1], pulls[centres + 1][width];
     double(*const x)[LANES] = terms, (*const bent)[LANES] = x + width;
     double(*const humps)[LANES] = bent + width * bends, (*const paired)[LANES] = humps + centres;
     /* A bump's exponent is its offset, plus its pulls times x, less the sharpness times the square of x. */
@@ -187,8 +205,8 @@ void regress(const double *inputs, count n, count width, const double *centre, c
             offsets[bump] -= pulls[bump][j] * bumps[bump * width + j] / 2;
         }
     }
-    for (count start = 0; start < n; start += LANES) {
-        const count some = least(LANES, n - start);
+    for (count start = first; start < last; start += LANES) {
+        const count some = least(LANES, last - start);
         double squares[LANES] = {0};
         for (count j = 0; j < width; j++) {
             for (int i = 0; i < LANES; i++) x[j][i] = inputs[(start + least(i, some - 1)) * width + j];
@@ -218,7 +236,8 @@ void regress(const double *inputs, count n, count width, const double *centre, c
             for (int i = 0; i < LANES; i++) total[i] = coefficients[column];
             for (count at = 0; at < size; at++)
                 for (int i = 0; i < LANES; i++) total[i] = mad(coefficients[(1 + at) * columns + column], terms[at][i], total[i]);
-            for (count i = 0; i < some; i++) out[(start + i) * columns + column] = total[i];
+            for (count i = 0; i < some; i++) job->out[(start + i) * columns + column] = total[i];
         }
     }
+    return 1;
 }

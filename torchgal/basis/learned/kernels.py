@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchgal.basis.learned.surface import bracket, expand, locate
-from torchgal.native import Kernels, in_threads
+from torchgal.native import Kernels
 
 MOST_INPUTS, MOST_TERMS, MOST_COLUMNS = 64, 1024, 8
 """The kernel has room for so many inputs and terms. With more columns than this, a product of matrices is quicker."""
-POINTS_PER_THREAD = 2**13
-"""A regression at this many points takes about a millisecond, which is worth a thread."""
+POINTS_AT_ONCE = 2**10
+"""A thread takes this many points of a regression at a time."""
 
 KERNELS = Kernels(
     "tables",
@@ -22,7 +22,7 @@ KERNELS = Kernels(
     parabolas="pipip",
     sum_parabolas="pipipiipiip",
     mean_and_exposures="pipipiippipipp",
-    regress="piipppipidpipip",
+    regress="pipppipidpipip",
 )
 
 
@@ -130,10 +130,5 @@ def regress(inputs: Tensor, shape: dict[str, Tensor], coefficients: Tensor) -> T
         return (coefficients.to(inputs).T @ expand(inputs, shape).T).T
     out = torch.empty(count, columns, dtype=torch.float64)
     form = centre, spread, hinges, hinges.shape[1], bumps, len(bumps), float(shape["sharpness"]), pairs, pairs.shape[1]
-
-    def fill(rows: slice) -> None:
-        some = inputs[rows].double()
-        KERNELS.call("regress", some, len(some), width, *form, coefficients.double(), columns, out[rows])
-
-    in_threads(fill, count, POINTS_PER_THREAD)
+    KERNELS.share("regress", count, POINTS_AT_ONCE, inputs.double(), width, *form, coefficients.double(), columns, out)
     return out

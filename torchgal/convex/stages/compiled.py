@@ -1,20 +1,22 @@
 """Calling the stage solver's kernel in C."""
 
 import ctypes
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchgal.convex.stages.cuts import Cuts
 from torchgal.convex.stages.program import Answer, Array, Index, Program
-from torchgal.native import library
+from torchgal.native import job, library, share
 
 SOURCES = [Path(__file__).with_name(name) for name in ("kernel.c", "scan.h", "simplex.h", "work.h")]
 SCREENED, SCREEN_GROUP = 256, 4
 """From this many cuts in a node they are screened, in groups of as many blocks as scan.h takes at a time."""
+ITEMS_AT_ONCE = 64
+"""A thread takes as many whole runs as make this many items."""
 
 _INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
 
@@ -41,8 +43,15 @@ class _Cuts(ctypes.Structure):
 @cache
 def kernel() -> Any:
     """Return the kernel, or None if it cannot be built here."""
-    solve, highest = [_POINTER] * 2 + [_INT] * 4 + [_POINTER] * 7, [_POINTER] + [_INT] * 3 + [_POINTER] * 3
+    solve, highest = [_POINTER, _INT, _INT], [_POINTER] + [_INT] * 3 + [_POINTER] * 3
     return library("stages", SOURCES, {"solve": solve, "highest": highest, "fill_screens": [_POINTER, _INT, _INT]})
+
+
+def _address(array: NDArray[Any]) -> int:
+    """Return where a contiguous array begins, or 0 if it is empty. NumPy's own way takes three times as long."""
+    if not array.size:
+        return 0
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.flags.writeable else array.ctypes.data
 
 
 def _described(program: Program) -> tuple[_Program, list[Any]]:
@@ -59,8 +68,8 @@ def _described(program: Program) -> tuple[_Program, list[Any]]:
         ]
         described = _Program(
             *(program.columns, program.rows, len(program.next), len(program.squared)),
-            *(each.ctypes.data for each in lists),
-            *(_Table(each.ctypes.data, each.shape[1] if len(each) > 1 else 0) for each in tables),
+            *map(_address, lists),
+            *(_Table(_address(each), each.shape[1] if len(each) > 1 else 0) for each in tables),
         )
         vars(program)["_described"] = described, [*lists, *tables]
     return vars(program)["_described"]
@@ -68,7 +77,7 @@ def _described(program: Program) -> tuple[_Program, list[Any]]:
 
 def _pool(cuts: Cuts) -> _Cuts:
     nodes, blocks, numbers, lanes = cuts.blocks.shape
-    pool = _Cuts(cuts.blocks.ctypes.data, cuts.counts.ctypes.data, blocks * numbers * lanes)
+    pool = _Cuts(_address(cuts.blocks), _address(cuts.counts), blocks * numbers * lanes)
     if blocks * lanes < SCREENED or cuts.counts.max() < SCREENED:  # spare room must not decide how ties fall
         return pool
     screens, pool.screen_stride = cuts.screens, numbers * (1 + (blocks + SCREEN_GROUP) * lanes)
@@ -87,18 +96,12 @@ def find_highest(cuts: Cuts, points: Array, values: Array, numbers: Index) -> No
     kernel().highest(ctypes.byref(_pool(cuts)), len(values), cuts.width, len(points), *arrays)
 
 
-def task(
+def solve_items(
     program: Program, cuts: Cuts | None, states: Array, outcomes: Index, nodes: Index, run: int, answer: Answer
-) -> Callable[[int, int], None]:
-    """Return a function that solves the items from one number to another into ``answer``. Threads may share it."""
-    function, described = kernel().solve, _described(program)[0]
-    pool = None if cuts is None else _pool(cuts)
+) -> None:
+    """Solve all the items into ``answer``."""
+    described, pool = _described(program)[0], None if cuts is None else _pool(cuts)
+    own = ctypes.addressof(described), 0 if pool is None else ctypes.addressof(pool), run, states.shape[1]
     arrays = (outcomes, nodes, states, answer.points, answer.bounds, answer.slopes, answer.status)
-    pointers = [array.ctypes.data if array.size else None for array in arrays]
-
-    def solve(first: int, last: int) -> None:
-        own = ctypes.byref(described), None if pool is None else ctypes.byref(pool)
-        if not function(*own, first, last, run, states.shape[1], *pointers):
-            raise MemoryError(f"no room for a program of {program.rows:,} rows and {program.columns:,} columns")
-
-    return solve
+    items = job("ppiippppppp", *own, *map(_address, arrays))
+    share(kernel().solve, items, len(states), run * -(-ITEMS_AT_ONCE // run))

@@ -248,11 +248,25 @@ static int meets_rows(const Work *w, const double *point) {
     return 1;
 }
 
-/* Solve the items `first` to `last`: item k is the program of outcomes[k], with the cuts of nodes[k], in states[k].
- * `points` may be NULL. Return 0 if memory is short. */
-int solve(const Program *p, const Cuts *cuts, int64_t first, int64_t last, int64_t run, int64_t fixed,
-          const int64_t *outcomes, const int64_t *nodes, const double *states, double *points, double *bounds,
-          double *slopes, int64_t *status) {
+/* Item k is the program of outcomes[k], with the cuts of nodes[k], in states[k]. `cuts` and `points` may be NULL. */
+typedef struct {
+    const Program *program;
+    const Cuts *cuts;
+    int64_t run, fixed;
+    const int64_t *outcomes, *nodes;
+    const double *states;
+    double *points, *bounds, *slopes;
+    int64_t *status;
+} Items;
+
+/* Solve the items `first` to `last`. Return 0 if memory is short. */
+int solve(const Items *items, int64_t first, int64_t last) {
+    const Program *p = items->program;
+    const Cuts *cuts = items->cuts;
+    const int64_t run = items->run, fixed = items->fixed, *outcomes = items->outcomes, *nodes = items->nodes;
+    const double *states = items->states;
+    double *points = items->points, *bounds = items->bounds, *slopes = items->slopes;
+    int64_t *status = items->status;
     Work work, *w = &work;
     void *memory = allocate(w, p, cuts != NULL);
     if (!memory) return 0;

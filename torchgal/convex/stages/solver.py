@@ -1,11 +1,6 @@
 """``solve``: the kernel on torch's threads, and HiGHS for whatever it leaves."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-
 import numpy as np
-import torch
 
 from torchgal.convex.stages import compiled
 from torchgal.convex.stages.cuts import Cuts
@@ -13,8 +8,6 @@ from torchgal.convex.stages.program import FAILED, INFEASIBLE, SOLVED, Answer, A
 
 RUN = 64
 """Each run of this many items starts from no basis, so that the answers do not depend on how threads share the runs."""
-THREAD_ITEMS = 64
-"""Fewer items than this are not worth waking a thread for."""
 MOST_ROWS = 600
 """The kernel's dense inverse takes rows² steps a pivot; beyond about this many, HiGHS's sparse factors are faster."""
 
@@ -22,12 +15,6 @@ MOST_ROWS = 600
 def is_compiled() -> bool:
     """Say whether the kernel can be used here. Without it, HiGHS solves every program."""
     return compiled.kernel() is not None
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Return this process's threads; those of a parent do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), "stages")
 
 
 def solve(
@@ -56,15 +43,7 @@ def solve(
         return answer
     _check(program, cuts, states, outcomes, nodes)
     if is_compiled() and program.rows + 2 * len(program.squared) <= MOST_ROWS:
-        work, runs = compiled.task(program, cuts, states, outcomes, nodes, run, answer), -(-count // run)
-        threads = max(min(torch.get_num_threads(), runs, count // THREAD_ITEMS), 1)
-        edges = [min(runs * part // threads * run, count) for part in range(threads + 1)]
-        others = [_pool(os.getpid()).submit(work, *edges[part : part + 2]) for part in range(1, threads)]
-        try:
-            work(*edges[:2])
-        finally:
-            for other in others:
-                other.result()
+        compiled.solve_items(program, cuts, states, outcomes, nodes, run, answer)
     if answer.status.any():
         from torchgal.convex.stages.highs import solve_items
 
