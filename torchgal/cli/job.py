@@ -4,6 +4,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,6 @@ from torchgal.cli.own import find_problem
 from torchgal.cli.sources import Sources, check_process, process_keys
 from torchgal.errors import InputError, check_choice, check_count
 from torchgal.estimation import sampling_options
-from torchgal.optimum import METHOD_CHOICES, check_method
 from torchgal.scenarios import Precision, check_source
 from torchgal.training.settings import training_settings
 
@@ -93,7 +93,7 @@ class Job:
         if fixed and "precision" in evaluation:
             raise InputError("evaluation.precision needs a process to draw from; a file's scenarios are all used")
         if optimum.optimum != "none":
-            check_method(self.problem, self.sources.evaluation, optimum.optimum, optimum.branching)
+            _bounds().check_method(self.problem, self.sources.evaluation, optimum.optimum, optimum.branching)
         evaluation |= {"pilot": self.sources.pilot} if fixed else {}
         return replace(self, config=config, evaluation=evaluation, optimum=optimum)
 
@@ -126,13 +126,19 @@ def _carried(section: str, old: Any, new: Any) -> Iterable[str]:
     return keys
 
 
+def _bounds() -> Any:
+    """Return the package of bounds on the optimum, which is slow to load, and which many runs do without."""
+    return import_module("torchgal.optimum")
+
+
 def _evaluation(top: _Top) -> tuple[dict[str, Any], OptimumOptions]:
     given = checked("evaluation", top.evaluation or {}, keys_of(sampling_options, ["pilot"]) | keys_of(OptimumOptions))
     asked = OptimumOptions(**{key: given.pop(key) for key in keys_of(OptimumOptions) if key in given})
     options = {key: getattr(top, key) for key in SHARED} | given
     with within("evaluation"):
         sampling_options(**options)
-        check_choice("optimum", asked.optimum, ("none", *METHOD_CHOICES))
+        if asked.optimum != "none":
+            check_choice("optimum", asked.optimum, ("none", *_bounds().METHOD_CHOICES))
         check_count("trees", asked.trees, least=2)
     return options, asked
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-import pyarrow as pa
 
 from torchgal.errors import InputError
 from torchgal.files import faults, limits, names
 from torchgal.files.arrange import arrange
+from torchgal.files.arrow import pa
 from torchgal.files.dates import LabelError
 from torchgal.files.frame import Block, Frame
 from torchgal.files.labels import as_given, date_axis

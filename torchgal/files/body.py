@@ -1,14 +1,15 @@
 """Sort the rows under a header into values and the rest: comments, totals, footers and further tables."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from torchgal.errors import InputError
 from torchgal.files import names
+from torchgal.files.arrow import pa, pc
 from torchgal.files.frame import Block
 from torchgal.files.numbers import is_missing
 from torchgal.files.outline import Outline

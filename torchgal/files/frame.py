@@ -1,14 +1,15 @@
 """Rows and columns from any kind of file, and their gathering into numbers and labels."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from torchgal.errors import InputError
 from torchgal.files import limits
+from torchgal.files.arrow import pa, pc
 from torchgal.files.names import quote, unguard
 from torchgal.files.numbers import NumberColumn, find_decimal, is_text
 

@@ -1,14 +1,16 @@
 """Tables in memory, as frames for the file reader: pandas, Arrow, Polars and their like, and dicts of columns."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from torchgal.errors import InputError
 from torchgal.files import limits, names
 from torchgal.files.arrange import arrange
+from torchgal.files.arrow import pa
 from torchgal.files.dates import is_date
 from torchgal.files.frame import Block, Frame
 from torchgal.files.names import quote, role_key

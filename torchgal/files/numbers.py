@@ -1,5 +1,7 @@
 """Turn cells of text into numbers, whichever way they are spelled."""
 
+from __future__ import annotations
+
 import math
 import re
 import unicodedata
@@ -7,10 +9,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from torchgal.errors import InputError
+from torchgal.files.arrow import pa, pc
 from torchgal.files.names import quote
 
 _MISSING = {

@@ -1,15 +1,16 @@
 """Read a Parquet file in blocks."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 from torchgal.errors import InputError
 from torchgal.files import limits
+from torchgal.files.arrow import pa, pq
 from torchgal.files.frame import Block, Frame
 from torchgal.files.names import quote
 

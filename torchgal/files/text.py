@@ -1,5 +1,7 @@
 """Read CSV, TSV and other text in blocks: by pyarrow where the rows are plain, and one by one where they are not."""
 
+from __future__ import annotations
+
 import codecs
 import csv
 import io
@@ -10,11 +12,10 @@ from pathlib import Path
 from typing import TextIO
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.csv
 
 from torchgal.errors import InputError
 from torchgal.files import limits
+from torchgal.files.arrow import pa, pcsv
 from torchgal.files.body import Body
 from torchgal.files.frame import Block, Frame
 from torchgal.files.options import ReadOptions
@@ -134,11 +135,11 @@ def _split_fast(text: str, separator: str) -> list[pa.Array] | None:
     data = text.encode()
     names = [str(i) for i in range(min(text[: text.index("\n")].count(separator) + 1, limits.COLUMNS))]
     try:
-        table = pyarrow.csv.read_csv(
+        table = pcsv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-            pyarrow.csv.ParseOptions(delimiter=separator),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+            pcsv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+            pcsv.ParseOptions(delimiter=separator),
+            pcsv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None

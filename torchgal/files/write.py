@@ -1,5 +1,7 @@
 """Write tables as CSV or Parquet, whole or not at all."""
 
+from __future__ import annotations
+
 import os
 import re
 import uuid
@@ -10,12 +12,9 @@ from types import TracebackType
 from typing import Any, BinaryIO
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
-import pyarrow.parquet as pq
 
 from torchgal.errors import InputError
+from torchgal.files.arrow import pa, pc, pcsv, pq
 from torchgal.files.names import FORMULA_START, quote, some
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".parquet": None}
@@ -78,7 +77,7 @@ class TableWriter:
         except OSError as error:
             raise InputError(f"cannot write {self.path}: {error.strerror or error}") from error
 
-    def __enter__(self) -> "TableWriter":
+    def __enter__(self) -> TableWriter:
         with self._writing():
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self._file = open(self._draft, "xb")
@@ -102,8 +101,8 @@ class TableWriter:
                 self._write_parquet(pa.table({name: cells[name] for name in self._names}))
             else:
                 table = pa.table({_guard(name): _guarded(cells[name]) for name in self._names})
-                options = pyarrow.csv.WriteOptions(include_header=first, delimiter=self._separator)
-                pyarrow.csv.write_csv(table, self._file, options)
+                options = pcsv.WriteOptions(include_header=first, delimiter=self._separator)
+                pcsv.write_csv(table, self._file, options)
 
     def _write_parquet(self, table: pa.Table) -> None:
         self._parquet = self._parquet or pq.ParquetWriter(self._file, table.schema)

@@ -171,9 +171,11 @@ static inline double falling_exp(double x) {
 }
 
 /* Regressions with coefficients (terms, columns) at inputs (n, width), into out (n, columns). The terms are a
- * constant, the scaled inputs, hinges (width, bends), bumps (centres, width), and products of pairs (2, products). */
+ * constant, the scaled inputs, hinges (width, bends), bumps (centres, width), and products of pairs (2, products).
+ * Given a mask of the `wanted` points, the others get zeros. */
 typedef struct {
     const double *inputs;
+    const uint8_t *wanted;
     count width;
     const double *centre, *spread, *hinges;
     count bends;
@@ -205,11 +207,14 @@ int regress(const Regression *job, count first, count last) {
             offsets[bump] -= pulls[bump][j] * bumps[bump * width + j] / 2;
         }
     }
-    for (count start = first; start < last; start += LANES) {
-        const count some = least(LANES, last - start);
+    memset(job->out + first * columns, 0, (last - first) * columns * sizeof(double));
+    while (first < last) {
+        count rows[LANES], some = 0;
+        for (; first < last && some < LANES; first++) rows[some] = first, some += !job->wanted || job->wanted[first];
+        if (!some) break;
         double squares[LANES] = {0};
         for (count j = 0; j < width; j++) {
-            for (int i = 0; i < LANES; i++) x[j][i] = inputs[(start + least(i, some - 1)) * width + j];
+            for (int i = 0; i < LANES; i++) x[j][i] = inputs[rows[least(i, some - 1)] * width + j];
             for (int i = 0; i < LANES; i++) x[j][i] = (x[j][i] - centre[j]) / spread[j];
             for (int i = 0; i < LANES; i++) squares[i] -= sharpness * x[j][i] * x[j][i];
             for (count at = j * bends; at < (j + 1) * bends; at++) {
@@ -236,7 +241,7 @@ int regress(const Regression *job, count first, count last) {
             for (int i = 0; i < LANES; i++) total[i] = coefficients[column];
             for (count at = 0; at < size; at++)
                 for (int i = 0; i < LANES; i++) total[i] = mad(coefficients[(1 + at) * columns + column], terms[at][i], total[i]);
-            for (count i = 0; i < some; i++) job->out[(start + i) * columns + column] = total[i];
+            for (count i = 0; i < some; i++) job->out[rows[i] * columns + column] = total[i];
         }
     }
     return 1;

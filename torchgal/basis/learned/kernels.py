@@ -22,7 +22,7 @@ KERNELS = Kernels(
     parabolas="pipip",
     sum_parabolas="pipipiipiip",
     mean_and_exposures="pipipiippipipp",
-    regress="pipppipidpipip",
+    regress="ppipppipidpipip",
 )
 
 
@@ -118,8 +118,11 @@ def mean_and_exposures(
     return sum_parabolas(knots, curves, points, weights[None])[:, 0], table.nan_to_num(0.0, 0.0, 0.0).contiguous()
 
 
-def regress(inputs: Tensor, shape: dict[str, Tensor], coefficients: Tensor) -> Tensor:
-    """Return ``expand(inputs, shape) @ coefficients``, (n, columns), without holding the terms."""
+def regress(inputs: Tensor, shape: dict[str, Tensor], coefficients: Tensor, wanted: Tensor | None = None) -> Tensor:
+    """Return ``expand(inputs, shape) @ coefficients``, (n, columns), without holding the terms.
+
+    Given a mask (n,) of the ``wanted`` rows, the others may be left at zero.
+    """
     (count, width), (terms, columns) = inputs.shape, coefficients.shape
     centre, spread, hinges, bumps = (shape[name].double() for name in ("centre", "spread", "hinges", "bumps"))
     pairs = shape["pairs"].long() if "pairs" in shape else torch.empty(2, 0, dtype=torch.long)
@@ -130,5 +133,6 @@ def regress(inputs: Tensor, shape: dict[str, Tensor], coefficients: Tensor) -> T
         return (coefficients.to(inputs).T @ expand(inputs, shape).T).T
     out = torch.empty(count, columns, dtype=torch.float64)
     form = centre, spread, hinges, hinges.shape[1], bumps, len(bumps), float(shape["sharpness"]), pairs, pairs.shape[1]
-    KERNELS.share("regress", count, POINTS_AT_ONCE, inputs.double(), width, *form, coefficients.double(), columns, out)
+    points = inputs.double(), None if wanted is None else wanted.expand(count), width
+    KERNELS.share("regress", count, POINTS_AT_ONCE, *points, *form, coefficients.double(), columns, out)
     return out

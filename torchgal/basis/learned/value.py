@@ -66,13 +66,17 @@ class RegressionRule(Learned):
         assert self.cash is not None
         fit, allowed, cash, sign = self.tensors["dates"][t], _interval(self.allowed), self.cash, self.tensors["sign"]
         level = self.allowed.level(state)
-        ahead = regress(inputs(t, seen, self.features).to(level), fit["shape"], fit["coefficients"]).contiguous()
+        low, high = allowed.span(t, seen, level)
+        # Where there is no choice, or nothing is left to gain, the regression need not be read.
+        matters = (low != high).reshape(-1) & fit["coefficients"].any().to(level.device)
+        ahead = regress(inputs(t, seen, self.features).to(level), fit["shape"], fit["coefficients"], matters)
+        ahead = ahead.contiguous()
 
         def worth(wish: Tensor) -> Tensor:
             return sign * cash(t, seen, level, wish) + along(ahead, allowed.move(t, seen, level, wish), *fit["levels"])
 
         rounds = 0 if allowed.all_or_nothing else SEARCH_ROUNDS
-        return best_wish(worth, *allowed.span(t, seen, level), allowed.rest(level), rounds)[0]
+        return best_wish(worth, low, high, allowed.rest(level), rounds)[0]
 
 
 class LookaheadTableRule(TableRule):
