@@ -59,4 +59,4 @@ def raise_any(fault: Exception | None) -> None:
 
 def agree(flag: bool) -> bool:
     """Say whether ``flag`` is true on any rank."""
-    return bool(total(torch.tensor(float(flag))))
+    return bool(total(torch.tensor(float(flag))) if size() > 1 else flag)

@@ -158,7 +158,7 @@ def test_independent_numbers_are_numpys_with_or_without_the_compiled_loop(monkey
     assert noise.compiled_fill() is not None
     monkeypatch.setattr(noise, "COMPILE_FROM", 0 if compiled else 2**60)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    for seed, draws, factors in ((0, 1, 1), (2**63 - 1, 50, 3), (7, 365, 1)):
+    for seed, draws, factors in ((0, 1, 1), (2**63 - 1, 50, 3), (7, 365, 1), (2**32, 2, 1), (2**70, 2, 1)):
         generators = (np.random.Generator(np.random.SFC64([seed, block])) for block in range(1, 5))
         blocks = [each.standard_normal((draws, noise.BLOCK, factors), dtype=np.float32) for each in generators]
         found = noise.independent(seed, noise.BLOCK + 5, 4 * noise.BLOCK + 9, draws, factors)

@@ -74,7 +74,7 @@ class Walk:
     def mix(self, today: State, weights: Tensor) -> Tensor:
         """Return today's weighted sum of decisions, (scenarios, ...). Sums are taken in float64."""
         decisions = self.step(today)
-        if len(weights) == 1 and weights == 1:
+        if weights.shape == (1,) and weights.item() == 1:
             return decisions[0][0]
         total = None
         for own, decision in zip(weights.split([len(part) for part in self.parts]), decisions, strict=True):
@@ -87,12 +87,12 @@ class Walk:
 def simulate(basis: Basis, batch: Batch, out: Tensor | None = None) -> Tensor:
     """Return every strategy's decisions, (dates, strategies, scenarios, ...), in ``out`` if that is given."""
     walk = Walk(basis, batch.rows, batch.like)
-    for t in range(batch.dates):
+    for t, today in enumerate(batch.states()):
         first = 0
-        for decision in walk.step(batch.state(t)):
-            out = _room(out, decision, (batch.dates, len(basis), *decision.shape[1:]))
-            out[t, first : first + len(decision)] = decision
-            first += len(decision)
+        for decision in walk.step(today):
+            if out is None or decision.dtype != out.dtype:
+                out = _room(out, decision, (batch.dates, len(basis), *decision.shape[1:]))
+            out[t, first : (first := first + decision.shape[0])] = decision
     assert out is not None
     return out
 
@@ -122,9 +122,10 @@ def simulate_mix(basis: Basis, weights: Tensor, batch: Batch) -> Tensor:
     for start in range(0, len(batch), size):
         piece = batch[start : start + size]
         walk = Walk(basis, piece.rows, piece.like)
-        for t in range(batch.dates):
-            decision = walk.mix(piece.state(t), weights)
-            out = _room(out, decision, (batch.dates, len(batch), *decision.shape[1:]))
+        for t, today in enumerate(piece.states()):
+            decision = walk.mix(today, weights)
+            if out is None or decision.dtype != out.dtype:
+                out = _room(out, decision, (batch.dates, len(batch), *decision.shape[1:]))
             out[t, start : start + size] = decision
     assert out is not None
     if not out.sum().isfinite():

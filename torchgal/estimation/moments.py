@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -76,6 +77,8 @@ class RunningMoments:
 
     def _keep_top(self, parts: list[Tensor]) -> None:
         pool = torch.cat(parts, dim=1)
+        if pool.is_cpu and pool.shape[1] > self.keep:  # NumPy selects several times as fast as torch
+            pool = torch.from_numpy(np.partition(pool.numpy(), -self.keep, axis=1)[:, -self.keep :])
         self.top = pool.topk(min(self.keep, pool.shape[1]), dim=1).values
 
     def finish(self) -> None:

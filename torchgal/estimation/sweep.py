@@ -42,7 +42,9 @@ class Sweep:
         self.breach = (0.0, 0.0)
 
     def _difference(self, ours: int, theirs: int, start: Outcome) -> PairedDifference:
-        if ours == theirs or theirs not in self.table.piloted or self.plan.pilot is None:
+        if ours == theirs:  # a row less itself is zero, which takes no sums
+            return PairedDifference(ours, theirs, [])
+        if theirs not in self.table.piloted or self.plan.pilot is None:
             return PairedDifference(ours, theirs, [theirs])
         rival = RivalThreshold(self.series[theirs], start if self.plan.stream.origin == "file" else self.plan.pilot)
         first = len(self.series)
@@ -56,7 +58,7 @@ class Sweep:
         """
         identity = torch.eye(len(self.series)).to(self.centre)
         rows = list(identity)
-        for pair in self.differences:
+        for pair in (each for each in self.differences if each.series):
             slopes = {at: self.series[at].linearised(self.centre[at])[1] for at in (pair.ours, *pair.series)}
             pair.scale = max(slopes.values())
             for theirs in pair.series:
@@ -79,7 +81,7 @@ class Sweep:
         self.moments.add(terms, raw, weight)
         self.breach = max(self.breach[0], outcome.breach[0]), max(self.breach[1], outcome.breach[1])
         for pair in self.differences:
-            pair.same &= torch.equal(outcome.losses[pair.ours], outcome.losses[pair.theirs])
+            pair.same &= pair.ours == pair.theirs or torch.equal(outcome.losses[pair.ours], outcome.losses[pair.theirs])
             if pair.rival is not None:
                 pair.rival.add(outcome)
 

@@ -87,7 +87,7 @@ class Batch:
     controls: Tensor | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return self.rows.shape[0]
 
     @property
     def like(self) -> Tensor:
@@ -96,7 +96,7 @@ class Batch:
 
     @property
     def dates(self) -> int:
-        return len(self.like)
+        return self.like.shape[0]
 
     @property
     def path(self) -> Seen:
@@ -115,13 +115,14 @@ class Batch:
     def seen(self, t: int) -> Seen:
         return observe(self.state(t))
 
+    def states(self) -> Iterator[State]:
+        """Yield each date's variables. Unlike that of each ``state(t)``, their gradient is not as large as the whole path."""
+        dated = zip(*(value.unbind() for value in self.values.values()), strict=True)
+        return (dict(zip(self.values, today, strict=True)) for today in dated)
+
     def sights(self) -> Iterator[Seen]:
         """Yield what is seen at each date."""
-        if not any(value.requires_grad for value in self.values.values()):
-            return map(self.seen, range(self.dates))
-        # The gradient of each value[t] would be as large as the whole path.
-        dated = zip(*(value.unbind() for value in self.values.values()), strict=True)
-        return (observe(dict(zip(self.values, today, strict=True))) for today in dated)
+        return map(observe, self.states())
 
     def log_weights(self) -> Tensor:
         if self.log_weight is None:

@@ -33,11 +33,11 @@ def generator(*parts: object) -> torch.Generator:
 def independent(seed: int, start: int, stop: int, draws: int, factors: int) -> Tensor:
     """Return independent normal numbers (draws, stop − start, factors), in float32."""
     first, last = start // BLOCK, (stop - 1) // BLOCK
-    generators = [np.random.SFC64([seed, index]) for index in range(first, last + 1)]
-    normal = np.empty((draws, len(generators), BLOCK * factors), dtype=np.float32)
+    blocks = last - first + 1
+    normal = np.empty((draws, blocks, BLOCK * factors), dtype=np.float32)
     fill = (compiled_fill() if normal.size >= COMPILE_FROM else None) or fill_by_numpy
-    fill(generators, normal)
-    scenarios = torch.from_numpy(normal).view(draws, len(generators) * BLOCK, factors)
+    fill(seed, first, normal)
+    scenarios = torch.from_numpy(normal).view(draws, blocks * BLOCK, factors)
     return scenarios[:, start - first * BLOCK : stop - first * BLOCK]
 
 

@@ -1,6 +1,5 @@
 """Price processes driven by normal shocks: geometric Brownian motion and a mean-reverting price."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgal import buffers
 from torchgal.errors import InputError, check_number
 from torchgal.files.calendar import Calendar
 from torchgal.scenarios.arrays import asset_names, by_asset
 from torchgal.scenarios.batch import State, as_tensor
 from torchgal.scenarios.forward import forward_curve, model_steps
 from torchgal.scenarios.process import CUT, Process
+from torchgal.scenarios.walks import geometric_walks
 
 FARTHEST = 50.0
 """However heavy its tails, a log price with jumps or a random variance stays this close to its centre."""
@@ -51,10 +50,6 @@ def correlation_root(correlation: Any, assets: int, what: str = "assets") -> Ten
     # A reflection turns the first factor toward the sum of the assets, where Sobol points are at their best.
     mirror = identity[0] + assets**-0.5
     return -root @ (identity - 2 * torch.outer(mirror, mirror) / mirror.square().sum())
-
-
-def _largest(values: Tensor) -> Tensor:
-    return values.amax().maximum(-values.amin())
 
 
 class PriceProcess(Process):
@@ -142,24 +137,16 @@ class GBM(PriceProcess):
             adapt is not None
             or not own_steps
             or not shocks.numel()
+            or (len(shocks), shocks.shape[2]) != (self.draws, self.factors)
             or any(each.requires_grad for each in (shocks, self.cap))
         ):
             return super().unroll(shocks, adapt)
-        loading = self._loading.to(shocks)
-        walk = buffers.empty(shocks, (self.dates, shocks.shape[1], *self.vol.shape))
-        walk[0] = 0
-        for (before, after), shock in zip(itertools.pairwise(walk.unbind()), shocks.unbind(), strict=True):
-            if loading.ndim:
-                torch.addmm(before, shock, loading, out=after)
-            else:
-                torch.add(before, shock[:, 0], alpha=float(loading), out=after)
         dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * self.vol.ndim)
         median = self.start["price"] * (dates * self._growth).exp()
-        reach = torch.minimum(self.cap / median, median / self.floor).amin(dim=0).log().to(walk)
-        reach = reach.clamp(max=math.log(torch.finfo(walk.dtype).max) / 2)  # or an overflow could meet an underflow
-        if _largest(shocks) > CUT or (_largest(walk) > reach.min() and (walk.abs().amax(dim=(0, 1)) > reach).any()):
-            return super().unroll(shocks)
-        return {"price": walk.exp_().mul_(median.to(walk)[:, None])}
+        reach = torch.minimum(self.cap / median, median / self.floor).amin(dim=0).log().to(shocks)
+        reach = reach.clamp(max=math.log(torch.finfo(shocks.dtype).max) / 2)  # or an overflow could meet an underflow
+        price = geometric_walks(shocks, self._loading.to(shocks), median.to(shocks), reach)
+        return super().unroll(shocks) if price is None else {"price": price}
 
     def _move(self, t: int, state: State, shock: Tensor) -> State:
         loading = self._loading.to(shock)

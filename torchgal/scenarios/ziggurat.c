@@ -5,7 +5,7 @@
 #include <string.h>
 
 #define LAYERS 256
-#define WORDS 512 /* of 32 bits, drawn at once */
+#define WORDS 1024 /* of 32 bits, drawn at once */
 
 /* A word holds a layer in its low 8 bits, then a sign, then a place within the layer in 23 bits. */
 typedef struct {
@@ -15,86 +15,122 @@ typedef struct {
     float edge;              /* where the tail begins */
 } Ziggurat;
 
+/* A generator, and its next words. Each has a candidate, which stands unless it is `doubtful`, as one in seventy is. */
 typedef struct {
     uint64_t a, b, c, counter;
     uint32_t words[WORDS];
+    float candidates[WORDS];
+    uint8_t doubtful[WORDS];
     int used;
 } Bits;
 
-static void refill(Bits *bits) {
+static inline uint64_t next_bits(uint64_t *a, uint64_t *b, uint64_t *c, uint64_t *counter) {
+    const uint64_t sum = *a + *b + (*counter)++;
+    *a = *b ^ *b >> 11, *b = 9 * *c, *c = (*c << 24 | *c >> 40) + sum;
+    return sum;
+}
+
+static void refill(const Ziggurat *restrict z, Bits *restrict bits) {
     uint64_t a = bits->a, b = bits->b, c = bits->c, counter = bits->counter;
+#pragma GCC unroll 4
     for (int i = 0; i < WORDS; i += 2) {
-        uint64_t sum = a + b + counter++;
-        a = b ^ b >> 11, b = 9 * c, c = (c << 24 | c >> 40) + sum;
-        bits->words[i] = (uint32_t)sum, bits->words[i + 1] = sum >> 32;
+        const uint64_t sum = next_bits(&a, &b, &c, &counter);
+        memcpy(bits->words + i, &sum, sizeof sum);
     }
     bits->a = a, bits->b = b, bits->c = c, bits->counter = counter, bits->used = 0;
+    for (int i = 0; i < WORDS; i++) {
+        const int32_t place = bits->words[i] >> 9, layer = bits->words[i] % LAYERS;
+        const float x = place * z->unit[layer];
+        bits->candidates[i] = bits->words[i] & LAYERS ? -x : x;
+        bits->doubtful[i] = place >= (int32_t)z->inside[layer];
+    }
 }
 
-static uint32_t word(Bits *bits) {
-    if (bits->used == WORDS) refill(bits);
-    return bits->words[bits->used++];
+/* Returns the place of the next word. */
+static int advance(const Ziggurat *z, Bits *bits) {
+    if (bits->used == WORDS) refill(z, bits);
+    return bits->used++;
 }
 
-static float uniform(Bits *bits) { return (word(bits) >> 8) * 0x1p-24f; }
-
-/* The sign is set without a branch, which would be guessed wrongly half the time. */
-static float candidate(const Ziggurat *z, uint32_t drawn) {
-    float x = (int32_t)(drawn >> 9) * z->unit[drawn % LAYERS];
-    uint32_t raw;
-    memcpy(&raw, &x, sizeof x);
-    raw |= drawn >> 8 << 31;
-    memcpy(&x, &raw, sizeof x);
-    return x;
+static float uniform(const Ziggurat *z, Bits *bits) {
+    const int at = advance(z, bits);
+    return (bits->words[at] >> 8) * 0x1p-24f;
 }
-
-static int is_inside(const Ziggurat *z, uint32_t drawn) { return drawn >> 9 < z->inside[drawn % LAYERS]; }
 
 static float tail(const Ziggurat *z, Bits *bits) {
     float beyond, height, rate = 1.0f / z->edge;
     do {
-        beyond = -rate * log1pf(-uniform(bits));
-        height = -log1pf(-uniform(bits));
+        beyond = -rate * log1pf(-uniform(z, bits));
+        height = -log1pf(-uniform(z, bits));
     } while (2 * height <= beyond * beyond);
     return z->edge + beyond;
 }
 
-static float normal(const Ziggurat *z, Bits *bits) {
-    for (;;) {
-        uint32_t drawn = word(bits), layer = drawn % LAYERS;
-        float x = candidate(z, drawn);
-        if (is_inside(z, drawn)) return x;
-        if (layer == 0) return drawn >> 17 & 1 ? -tail(z, bits) : tail(z, bits);
-        float height = z->density[layer] + uniform(bits) * (z->density[layer - 1] - z->density[layer]);
-        if (height < exp(-0.5 * x * x)) return x;
+/* Writes the next word's number, and returns whether it stands. That is a toss-up for a doubtful one, so it is no branch. */
+static int attempt(const Ziggurat *z, Bits *bits, float *out) {
+    const int at = advance(z, bits);
+    const uint32_t drawn = bits->words[at], layer = drawn % LAYERS;
+    const float x = *out = bits->candidates[at];
+    if (!bits->doubtful[at]) return 1;
+    if (layer == 0) {
+        *out = drawn >> 17 & 1 ? -tail(z, bits) : tail(z, bits);
+        return 1;
     }
+    const float height = z->density[layer] + uniform(z, bits) * (z->density[layer - 1] - z->density[layer]);
+    return height < exp(-0.5 * x * x);
 }
 
-/* Fill `rows` runs of `length` numbers, which start `stride` apart, from the generator's four words of `state`. */
-static void fill(const Ziggurat *z, const uint64_t *state, int64_t rows, int64_t length, int64_t stride, float *out) {
-    Bits bits = {state[0], state[1], state[2], state[3], {0}, WORDS};
-    for (int64_t row = 0; row < rows; row++) {
-        float *next = out + row * stride, *end = next + length;
-        while (next < end) {
-            const uint32_t *words = bits.words + bits.used;
-            int64_t most = end - next < WORDS - bits.used ? end - next : WORDS - bits.used, i = 0;
-            for (; i < most && is_inside(z, words[i]); i++) next[i] = candidate(z, words[i]);
-            bits.used += i, next += i;
-            if (next < end) *next++ = normal(z, &bits);
+/* O'Neill's hash of seeds, which NumPy's SeedSequence uses. Its multiplier moves on with each word. */
+static uint32_t hashed(uint32_t word, uint32_t *multiplier, uint32_t step) {
+    word ^= *multiplier;
+    word *= *multiplier *= step;
+    return word ^ word >> 16;
+}
+
+/* Starts the generator that NumPy makes of the list [seed, block]. */
+static void start(Bits *bits, uint64_t seed, uint32_t block) {
+    enum { POOL = 4, WARM_UP = 12 };
+    uint32_t pool[POOL] = {(uint32_t)seed, seed >> 32}, taking = 0x43b0d7e5, giving = 0x8b51f9dd;
+    pool[seed >> 32 ? 2 : 1] = block;
+    for (int i = 0; i < POOL; i++) pool[i] = hashed(pool[i], &taking, 0x931e8875);
+    for (int from = 0; from < POOL; from++)
+        for (int to = 0; to < POOL; to++) {
+            if (to == from) continue;
+            const uint32_t mixed = 0xca01f9dd * pool[to] - 0x4973f715 * hashed(pool[from], &taking, 0x931e8875);
+            pool[to] = mixed ^ mixed >> 16;
         }
+    uint64_t state[3] = {0};
+    for (int i = 0; i < 6; i++) state[i / 2] |= (uint64_t)hashed(pool[i % POOL], &giving, 0x58f38ded) << i % 2 * 32;
+    bits->a = state[0], bits->b = state[1], bits->c = state[2], bits->counter = 1, bits->used = WORDS;
+    for (int i = 0; i < WARM_UP; i++) next_bits(&bits->a, &bits->b, &bits->c, &bits->counter);
+}
+
+static void fill(const Ziggurat *z, Bits *bits, float *next, const float *end) {
+    while (next < end) {
+        const int64_t most = end - next < WORDS - bits->used ? end - next : WORDS - bits->used;
+        const uint8_t *first = bits->doubtful + bits->used, *doubt = memchr(first, 1, most);
+        const int64_t sure = doubt ? doubt - first : most;
+        memcpy(next, bits->candidates + bits->used, sure * sizeof *next);
+        bits->used += sure, next += sure;
+        if (next < end) next += attempt(z, bits, next);
     }
 }
 
-/* Each generator has four words of `states`, and fills a block of `length` columns in out (rows, stride). */
+/* The blocks are numbered from `first_block` on, and each fills its part of out (rows, blocks, length) row by row. */
 typedef struct {
     const Ziggurat *ziggurat;
-    const uint64_t *states;
-    int64_t rows, length, stride;
+    int64_t seed, first_block, rows, blocks, length;
     float *out;
 } Blocks;
 
 int fill_blocks(const Blocks *job, int64_t first, int64_t last) {
-    for (int64_t block = first; block < last; block++)
-        fill(job->ziggurat, job->states + 4 * block, job->rows, job->length, job->stride, job->out + block * job->length);
+    Bits bits;
+    for (int64_t block = first; block < last; block++) {
+        start(&bits, job->seed, job->first_block + block);
+        for (int64_t row = 0; row < job->rows; row++) {
+            float *out = job->out + (row * job->blocks + block) * job->length;
+            fill(job->ziggurat, &bits, out, out + job->length);
+        }
+    }
     return 1;
 }

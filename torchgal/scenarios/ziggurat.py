@@ -4,7 +4,7 @@ Stored runs have trained on NumPy's very numbers, so the loop is used only once 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
@@ -17,14 +17,16 @@ EDGE = 3.6541528853610088
 """Where the tail of a ziggurat of 256 layers begins (Marsaglia and Tsang 2000)."""
 TRIAL_NUMBERS = 2**17
 """This many numbers meet every layer hundreds of times, and the tail some thirty times."""
+TRIAL_SEEDS = (7, 2**62 + 5)
+"""A seed is hashed as one word of 32 bits, or as two."""
 
-Fill = Callable[[Sequence[np.random.SFC64], np.ndarray], None]
-"""Fills a contiguous array (rows, generators, numbers) of float32, each part row by row from its own fresh generator."""
+Fill = Callable[[int, int, np.ndarray], None]
+"""From a seed and the number of the first block, fills a contiguous array (rows, blocks, numbers) of float32."""
 
 
-def fill_by_numpy(generators: Sequence[np.random.SFC64], out: np.ndarray) -> None:
-    for bits, block in zip(generators, out.swapaxes(0, 1), strict=True):
-        block[:] = np.random.Generator(bits).standard_normal(block.shape, dtype=np.float32)
+def fill_by_numpy(seed: int, first: int, out: np.ndarray) -> None:
+    for number, block in enumerate(out.swapaxes(0, 1), first):
+        block[:] = np.random.Generator(np.random.SFC64([seed, number])).standard_normal(block.shape, dtype=np.float32)
 
 
 def _ziggurat() -> bytes:
@@ -47,14 +49,16 @@ def compiled_fill() -> Fill | None:
     kernel = library("ziggurat", [Path(__file__).with_suffix(".c")], {"fill_blocks": []})
     layers = np.frombuffer(_ziggurat(), dtype=np.uint8)
 
-    def fill(generators: Sequence[np.random.SFC64], out: np.ndarray) -> None:
-        states, (rows, blocks, length) = np.array([bits.state["state"]["state"] for bits in generators]), out.shape
-        fields = layers.ctypes.data, states.ctypes.data, rows, length, blocks * length, out.ctypes.data
-        share(kernel.fill_blocks, job("ppiiip", *fields), blocks, 1)
+    def fill(seed: int, first: int, out: np.ndarray) -> None:
+        if not (0 <= seed < 2**63 and 0 <= first <= 2**32 - out.shape[1]):
+            return fill_by_numpy(seed, first, out)
+        fields = layers.ctypes.data, seed, first, *out.shape, out.ctypes.data
+        share(kernel.fill_blocks, job("piiiiip", *fields), out.shape[1], 1)
 
     if kernel is None:
         return None
-    ours, theirs = np.empty((2, 1, 1, TRIAL_NUMBERS), dtype=np.float32)
-    fill([np.random.SFC64(0)], ours)
-    fill_by_numpy([np.random.SFC64(0)], theirs)
+    ours, theirs = np.empty((2, len(TRIAL_SEEDS), 1, 1, TRIAL_NUMBERS // len(TRIAL_SEEDS)), dtype=np.float32)
+    for block, seed in enumerate(TRIAL_SEEDS):
+        fill(seed, block, ours[block])
+        fill_by_numpy(seed, block, theirs[block])
     return fill if np.array_equal(ours, theirs) else None
