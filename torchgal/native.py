@@ -80,7 +80,8 @@ def library(name: str, sources: Sequence[Path], signatures: Signatures) -> Any:
 
 
 _TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
-_FIELDS = str.maketrans("pid", "Pqd")
+_VECTORS = Path(__file__).with_name("vectors.h")
+"""The one header that the sources of ``Kernels`` may include."""
 _KERNEL = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 _FIRST_PROCESS = os.getpid()
 
@@ -98,9 +99,14 @@ def _region() -> Any:
     return None
 
 
+@cache
+def _layout(letters: str) -> struct.Struct:
+    return struct.Struct(letters.translate(str.maketrans("pid", "Pqd")))
+
+
 def job(letters: str, *fields: Any) -> bytes:
     """Return a C struct of addresses ("p"), counts ("i") and doubles ("d")."""
-    return struct.pack(letters.translate(_FIELDS), *fields)
+    return _layout(letters).pack(*fields)
 
 
 def share(kernel: Any, job: bytes, rows: int, grain: int) -> None:
@@ -135,7 +141,7 @@ class Kernels:
 
     @cached_property
     def library(self) -> Any:
-        return library(self._name, [self._source], self._signatures)
+        return library(self._name, [self._source, _VECTORS], self._signatures)
 
     def take(self, *tensors: torch.Tensor, dtype: torch.dtype | None = None) -> bool:
         """Say whether there is a library, and the tensors have any ``dtype`` and suit C, which has no GPU or autograd."""

@@ -24,7 +24,9 @@ def test_the_exponential_is_right_over_its_whole_range(dtype, reach):
 def test_the_kernel_agrees_with_torch(assets, dtype, layout, monkeypatch):
     random, factors, count = noise.generator(0), min((*assets, 4)) if assets else 1, 3 if assets == (2500,) else 4100
     shocks = torch.randn(5, count, factors, generator=random, dtype=dtype)
-    shocks = {"whole": shocks, "part": shocks[:, 1:], "turned": shocks.transpose(0, 1).contiguous().transpose(0, 1)}[layout]
+    shocks = {"whole": shocks, "part": shocks[:, 1:], "turned": shocks.transpose(0, 1).contiguous().transpose(0, 1)}[
+        layout
+    ]
     loading = torch.rand((factors, *assets) if assets else (), generator=random, dtype=dtype) / 4
     medians = 1 + torch.rand(6, *assets, generator=random, dtype=dtype)
     reach = torch.full(assets, 20.0, dtype=dtype)
@@ -38,7 +40,11 @@ def test_the_kernel_agrees_with_torch(assets, dtype, layout, monkeypatch):
 @pytest.mark.parametrize(("shock", "size"), [(10.5, 0.01), (-10.5, 0.01), (3.0, 1.0), (-3.0, 1.0), (torch.nan, 1.0)])
 def test_one_scenario_that_passes_a_cut_is_noticed(assets, shock, size):
     shocks = torch.zeros(3, 5000, *(assets or (1,)))
-    loading, medians, reach = size * (torch.eye(2) if assets else torch.ones(())), torch.ones(4, *assets), torch.full(assets, 2.0)
+    loading, medians, reach = (
+        size * (torch.eye(2) if assets else torch.ones(())),
+        torch.ones(4, *assets),
+        torch.full(assets, 2.0),
+    )
     assert walks.geometric_walks(shocks, loading, medians, reach) is not None
     shocks[1, 4999, -1] = shock
     assert walks.geometric_walks(shocks, loading, medians, reach) is None

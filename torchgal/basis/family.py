@@ -212,10 +212,12 @@ class Decisions(Strategies):
     def begin(self, rows: Tensor, like: Tensor) -> Any:
         if rows.min() < 0:
             raise InputError("decisions that were simulated elsewhere cannot be stepped on a new history; use rules")
-        return rows.to(self.decisions.device), like.new_empty(0)
+        first, rows = int(rows[0]), rows.to(self.decisions.device)
+        in_a_run = first + len(rows) <= len(self.decisions) and bool((rows.diff() == 1).all())
+        return slice(first, first + len(rows)) if in_a_run else rows, like.new_empty(0)
 
     def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
         rows, like = state
-        today = self.decisions[:, :, t].index_select(0, rows)
+        today = self.decisions[:, :, t][rows]
         today = today if len(self._columns) == today.shape[1] else today.index_select(1, self._columns)
         return today.transpose(0, 1).to(like), state

@@ -67,4 +67,5 @@ def _compressed(matrix: np.ndarray) -> "scipy.sparse.csc_matrix":
     """Return a dense matrix compressed by column; SciPy's own conversion takes longer than a small solve."""
     columns, rows = np.nonzero(matrix.T)
     starts = np.searchsorted(columns, np.arange(matrix.shape[1] + 1))
-    return scipy.sparse.csc_matrix((matrix[rows, columns], rows, starts), shape=matrix.shape)
+    places = rows.astype(np.int32), starts.astype(np.int32)  # or SciPy would search them for the smallest type
+    return scipy.sparse.csc_matrix((matrix[rows, columns], *places), shape=matrix.shape)

@@ -24,8 +24,7 @@ class Planes:
         """
         with np.errstate(invalid="ignore"):
             offsets = values - (slopes * points).sum(axis=-1)
-        owners = np.broadcast_to(np.arange(values.shape[-1]), values.shape)
-        return Planes(slopes.reshape(offsets.size, -1), offsets.ravel(), owners.ravel())
+        return Planes(slopes.reshape(offsets.size, -1), offsets.ravel(), np.arange(values.size) % values.shape[-1])
 
     def __len__(self) -> int:
         return len(self.offsets)

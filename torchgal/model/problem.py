@@ -17,6 +17,8 @@ from torchgal.model.weights import Simplex, WeightSet
 from torchgal.scenarios import Batch, Seen
 
 STACK_NUMBERS = 2**19
+FEW_STRATEGIES = 4
+"""Up to this many, a loop is quicker than vmap."""
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,12 @@ class Measure:
 
 def each_strategy(function: Callable[[Tensor], Tensor], stack: Tensor) -> Tensor:
     """Apply a function of one strategy's scenarios to each of a stack of them."""
-    if len(stack) > 2:
+    if len(stack) > FEW_STRATEGIES:
         # Small temporaries reuse memory, where large ones would each be mapped afresh.
-        parts = stack.split(max(STACK_NUMBERS // max(stack[0].numel(), 1), 4))
+        count = min(max(stack.numel() // STACK_NUMBERS, 1), len(stack) // FEW_STRATEGIES)
         try:
-            return torch.cat([torch.vmap(function)(part) for part in parts])
+            parts = [torch.vmap(function)(part) for part in stack.tensor_split(count)]
+            return torch.cat(parts) if parts[1:] else parts[0]
         except (RuntimeError, ValueError):
             pass  # code that vmap cannot follow runs in the loop, which also words true faults
     return torch.stack([function(one) for one in stack])

@@ -5,6 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "../../vectors.h"
+
 typedef int64_t count;
 
 /* Points are taken this many at a time: their searches overlap, and their arithmetic fills vector registers. */
@@ -144,32 +146,6 @@ int mean_and_exposures(const double *knots, count size, const double *values, co
 /* Regressions take this many points at a time, which stay in registers. */
 #define LANES 32
 
-/* Returns a * b + c, in one step where the processor has it. Like torch's products of matrices, that moves the last bit. */
-static inline double mad(double a, double b, double c) {
-#if defined(__FMA__) || defined(__aarch64__)
-    return __builtin_fma(a, b, c);
-#else
-    return a * b + c;
-#endif
-}
-
-/* Returns exp(x) for x <= 0, to about 1e-14, in a form that compilers vectorise: 2^k exp(r), with |r| <= log(2) / 2. */
-static inline double falling_exp(double x) {
-    const double rounder = 0x1.8p52 + 1023;
-    x = x < FAINTEST ? FAINTEST : x;
-    const double shifted = mad(x, 1.4426950408889634, rounder), r = mad(shifted - rounder, -0.6931471805599453, x);
-    const double r2 = r * r, r4 = r2 * r2;
-    const double first = mad(r2, mad(r, 1. / 6, 1. / 2), 1 + r);
-    const double second = mad(r2, mad(r, 1. / 5040, 1. / 720), mad(r, 1. / 120, 1. / 24));
-    const double third = mad(r2, mad(r, 1. / 39916800, 1. / 3628800), mad(r, 1. / 362880, 1. / 40320));
-    uint64_t bits;
-    double power;
-    memcpy(&bits, &shifted, sizeof bits);
-    bits <<= 52;
-    memcpy(&power, &bits, sizeof bits);
-    return mad(r4, mad(r4, third, second), first) * power;
-}
-
 /* Regressions with coefficients (terms, columns) at inputs (n, width), into out (n, columns). The terms are a
  * constant, the scaled inputs, hinges (width, bends), bumps (centres, width), and products of pairs (2, products).
  * Given a mask of the `wanted` points, the others get zeros. */
@@ -227,10 +203,10 @@ int regress(const Regression *job, count first, count last) {
             double exponent[LANES];
             for (int i = 0; i < LANES; i++) exponent[i] = squares[i] + offsets[bump];
             for (count j = 0; j < width; j++)
-                for (int i = 0; i < LANES; i++) exponent[i] = mad(pulls[bump][j], x[j][i], exponent[i]);
+                for (int i = 0; i < LANES; i++) exponent[i] = MAD(pulls[bump][j], x[j][i], exponent[i]);
             memcpy(humps[bump], exponent, sizeof exponent);
         }
-        for (double *term = *humps; term < *paired; term++) *term = falling_exp(*term);
+        for (double *term = *humps; term < *paired; term++) *term = exp_of_double(*term < FAINTEST ? FAINTEST : *term);
         for (count at = 0; at < products; at++) {
             const double *restrict one = x[pairs[at]], *restrict other = x[pairs[products + at]];
             double *restrict term = paired[at];
@@ -240,7 +216,7 @@ int regress(const Regression *job, count first, count last) {
             double total[LANES];
             for (int i = 0; i < LANES; i++) total[i] = coefficients[column];
             for (count at = 0; at < size; at++)
-                for (int i = 0; i < LANES; i++) total[i] = mad(coefficients[(1 + at) * columns + column], terms[at][i], total[i]);
+                for (int i = 0; i < LANES; i++) total[i] = MAD(coefficients[(1 + at) * columns + column], terms[at][i], total[i]);
             for (count i = 0; i < some; i++) job->out[rows[i] * columns + column] = total[i];
         }
     }

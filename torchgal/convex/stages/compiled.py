@@ -1,6 +1,7 @@
 """Calling the stage solver's kernel in C."""
 
 import ctypes
+import threading
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,26 +19,11 @@ SCREENED, SCREEN_GROUP = 256, 4
 ITEMS_AT_ONCE = 64
 """A thread takes as many whole runs as make this many items."""
 
+_PROGRAM, _CUTS, _ITEMS = "iiii" + "ppppp" + "pi" * 6, "ppipi", "iiippppppp"
+"""The fields of the structs in work.h, and those that follow the two in kernel.c's ``Items``."""
+_NO_CUTS = job(_CUTS, 0, 0, 0, 0, 0)
+_SCREENING = threading.Lock()
 _INT, _POINTER = ctypes.c_int64, ctypes.c_void_p
-
-
-class _Table(ctypes.Structure):
-    _fields_ = [("data", _POINTER), ("stride", _INT)]
-
-
-class _Program(ctypes.Structure):
-    _fields_ = [
-        *((name, _INT) for name in ("columns", "rows", "ahead", "squares")),
-        *((name, _POINTER) for name in ("starts", "indices", "equal", "next", "squared")),
-        *((name, _Table) for name in ("entries", "telling", "constant", "cost", "low", "high")),
-    ]
-
-
-class _Cuts(ctypes.Structure):
-    _fields_ = [
-        *(("blocks", _POINTER), ("counts", _POINTER), ("stride", _INT)),
-        *(("screens", _POINTER), ("screen_stride", _INT)),
-    ]
 
 
 @cache
@@ -54,8 +40,8 @@ def _address(array: NDArray[Any]) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.flags.writeable else array.ctypes.data
 
 
-def _described(program: Program) -> tuple[_Program, list[Any]]:
-    """Return the program as the kernel reads it, and the arrays that must outlive that. Both are kept with it."""
+def _described(program: Program) -> bytes:
+    """Return the program as the kernel reads it. That is kept with it, and so are the arrays to which it points."""
     if "_described" not in vars(program):
         starts, columns, entries = program.by_rows
         lists = [
@@ -66,42 +52,37 @@ def _described(program: Program) -> tuple[_Program, list[Any]]:
             np.ascontiguousarray(each, dtype=float)
             for each in (entries, program.telling, program.constant, program.cost, program.low, program.high)
         ]
-        described = _Program(
-            *(program.columns, program.rows, len(program.next), len(program.squared)),
-            *map(_address, lists),
-            *(_Table(_address(each), each.shape[1] if len(each) > 1 else 0) for each in tables),
-        )
-        vars(program)["_described"] = described, [*lists, *tables]
-    return vars(program)["_described"]
+        fields = [program.columns, program.rows, len(program.next), len(program.squared), *map(_address, lists)]
+        for each in tables:
+            fields += _address(each), each.shape[1] if len(each) > 1 else 0
+        vars(program).setdefault("_described", (job(_PROGRAM, *fields), lists, tables))
+    return vars(program)["_described"][0]
 
 
-def _pool(cuts: Cuts) -> _Cuts:
+def _pool(cuts: Cuts) -> bytes:
+    """Return the cuts as the kernel reads them, until one is added."""
     nodes, blocks, numbers, lanes = cuts.blocks.shape
-    pool = _Cuts(_address(cuts.blocks), _address(cuts.counts), blocks * numbers * lanes)
+    own = _address(cuts.blocks), _address(cuts.counts), blocks * numbers * lanes
     if blocks * lanes < SCREENED or cuts.counts.max() < SCREENED:  # spare room must not decide how ties fall
-        return pool
-    screens, pool.screen_stride = cuts.screens, numbers * (1 + (blocks + SCREEN_GROUP) * lanes)
-    stale = screens is None
-    if screens is None:
-        screens = np.empty((nodes, pool.screen_stride), dtype=np.float32)
-    pool.screens, pool.held = screens.ctypes.data, screens
-    if stale:
-        kernel().fill_screens(ctypes.byref(pool), nodes, cuts.width)
-        cuts.screens = screens
-    return pool
+        return job(_CUTS, *own, 0, 0)
+    stride = numbers * (1 + (blocks + SCREEN_GROUP) * lanes)
+    with _SCREENING:
+        if cuts.screens is None:
+            screens = np.empty((nodes, stride), dtype=np.float32)
+            kernel().fill_screens(job(_CUTS, *own, _address(screens), stride), nodes, cuts.width)
+            cuts.screens = screens
+    return job(_CUTS, *own, _address(cuts.screens), stride)
 
 
 def find_highest(cuts: Cuts, points: Array, values: Array, numbers: Index) -> None:
-    arrays = (array.ctypes.data for array in (points, values, numbers))
-    kernel().highest(ctypes.byref(_pool(cuts)), len(values), cuts.width, len(points), *arrays)
+    kernel().highest(_pool(cuts), len(values), cuts.width, len(points), *map(_address, (points, values, numbers)))
 
 
 def solve_items(
     program: Program, cuts: Cuts | None, states: Array, outcomes: Index, nodes: Index, run: int, answer: Answer
 ) -> None:
     """Solve all the items into ``answer``."""
-    described, pool = _described(program)[0], None if cuts is None else _pool(cuts)
-    own = ctypes.addressof(described), 0 if pool is None else ctypes.addressof(pool), run, states.shape[1]
     arrays = (outcomes, nodes, states, answer.points, answer.bounds, answer.slopes, answer.status)
-    items = job("ppiippppppp", *own, *map(_address, arrays))
-    share(kernel().solve, items, len(states), run * -(-ITEMS_AT_ONCE // run))
+    items = job(_ITEMS, cuts is not None, run, states.shape[1], *map(_address, arrays))
+    whole = _described(program) + (_NO_CUTS if cuts is None else _pool(cuts)) + items
+    share(kernel().solve, whole, len(states), run * -(-ITEMS_AT_ONCE // run))

@@ -248,11 +248,11 @@ static int meets_rows(const Work *w, const double *point) {
     return 1;
 }
 
-/* Item k is the program of outcomes[k], with the cuts of nodes[k], in states[k]. `cuts` and `points` may be NULL. */
+/* Item k is the program of outcomes[k], with the cuts of nodes[k], in states[k]. `points` may be NULL. */
 typedef struct {
-    const Program *program;
-    const Cuts *cuts;
-    int64_t run, fixed;
+    Program program;
+    Cuts cuts;
+    int64_t has_cuts, run, fixed;
     const int64_t *outcomes, *nodes;
     const double *states;
     double *points, *bounds, *slopes;
@@ -261,8 +261,8 @@ typedef struct {
 
 /* Solve the items `first` to `last`. Return 0 if memory is short. */
 int solve(const Items *items, int64_t first, int64_t last) {
-    const Program *p = items->program;
-    const Cuts *cuts = items->cuts;
+    const Program *p = &items->program;
+    const Cuts *cuts = items->has_cuts ? &items->cuts : NULL;
     const int64_t run = items->run, fixed = items->fixed, *outcomes = items->outcomes, *nodes = items->nodes;
     const double *states = items->states;
     double *points = items->points, *bounds = items->bounds, *slopes = items->slopes;

@@ -2,13 +2,31 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgal.errors import InputError, check_number
 from torchgal.model.risk.base import Risk
+from torchgal.native import Kernels
+
+KERNELS = Kernels("entropic", Path(__file__).with_suffix(".c"), log_sums="ppdip")
+COMPILED_FROM, LOSSES_AT_ONCE = 2**12, 2**15
+"""Fewer losses are not worth a compiler. A thread takes about so many at a time."""
+
+
+def _log_mean_exp(aversion: float, loss: Tensor, log_prob: Tensor) -> Tensor:
+    """Return log E exp(aversion · loss), (..., 1)."""
+    large = loss.numel() >= COMPILED_FROM and log_prob.shape == loss.shape[-1:]
+    if large and KERNELS.take(loss, log_prob, dtype=torch.float64):
+        count, sums = len(log_prob), loss.new_empty(*loss.shape[:-1], 1)
+        KERNELS.share("log_sums", sums.numel(), -(-LOSSES_AT_ONCE // count), loss, log_prob, aversion, count, sums)
+        if np.isfinite(sums.numpy()).all():
+            return sums
+    return log_prob.add(loss, alpha=aversion).logsumexp(dim=-1, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -26,7 +44,7 @@ class Entropic(Risk):
         check_number("risk_aversion", self.risk_aversion, above=0)
 
     def threshold(self, loss: Tensor, log_prob: Tensor) -> Tensor:
-        return log_prob.add(loss, alpha=self.risk_aversion).logsumexp(dim=-1, keepdim=True) / self.risk_aversion
+        return _log_mean_exp(self.risk_aversion, loss, log_prob) / self.risk_aversion
 
     def term(self, loss: Tensor, threshold: Tensor, log_weight: Tensor) -> Tensor:
         return torch.exp(self.risk_aversion * (loss - threshold) + log_weight)

@@ -2,13 +2,18 @@
 
 import copy
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from torchgal.errors import InputError
 from torchgal.gradients import row_derivatives
+from torchgal.native import Kernels
 
+KERNELS = Kernels("tangent", Path(__file__).with_suffix(".c"), combine="ppiip")
+NUMBERS_AT_ONCE = 2**11
+"""A thread adds up this many numbers of each strategy at a time."""
 BLOCK_NUMBERS = 2**20
 """Strategies are copied out of the sample in blocks of about this many numbers."""
 
@@ -16,6 +21,11 @@ BLOCK_NUMBERS = 2**20
 def combine(weights: Tensor, columns: Tensor) -> Tensor:
     """Return the weighted sum of ``columns`` (strategies, n, ...), reading only those with weight if they are few."""
     flat = columns.flatten(1)
+    large = flat.numel() > 2**17 and flat.is_contiguous() and weights.shape == flat.shape[:1]
+    if large and KERNELS.take(weights, flat, dtype=torch.float64):
+        total = flat.new_empty(columns.shape[1:])
+        KERNELS.share("combine", flat.shape[1], NUMBERS_AT_ONCE, weights, flat, *flat.shape, total)
+        return total
     if flat.numel() > 2**17 and 4 * len(active := weights.nonzero()[:, 0]) < len(weights):
         total = flat.new_zeros(flat.shape[1])
         for at, weight in zip(active.tolist(), weights[active].tolist(), strict=True):

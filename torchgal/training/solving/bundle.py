@@ -33,6 +33,8 @@ SERIOUS, GOOD = 0.02, 0.45
 """A trial becomes the centre if it delivers this share of the promise, and lowers the damping if it delivers that one."""
 SHARPENED = 1e-2
 """The curvature of a smoothed kink speeds the way, but hides some of the promise. The last steps keep this share of it."""
+NEARLY_THERE = 100
+"""A step that gains less than this many tolerances leaves a smooth criterion's Hessian as it was."""
 RESTARTS = 8
 """The units are measured afresh at most this often."""
 
@@ -62,7 +64,9 @@ class _Solver:
         self.caps = np.where(np.isinf(penalties), HARD, np.minimum(penalties * self.scales[1:] / self.scales[0], 1e8))
         self.rates = np.zeros(len(self.caps))
         self.damping, self.most_damping, self.newcomers = 1e-2, 1e6, NEWCOMERS
-        self.smoothed = SHARPENED if all(measure.risk.exact_at_any_threshold for measure in static.measures) else 1.0
+        exact = all(measure.risk.exact_at_any_threshold for measure in static.measures)
+        self.smooth = exact and all(static.sample.linear) and len(static.measures) == 1
+        self.smoothed = SHARPENED if exact else 1.0
         self._curvature: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def _scaled(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -119,7 +123,10 @@ class _Solver:
         return self._curvature[1] + self.damping * self._curvature[2]
 
     def _merit(self, heights: np.ndarray) -> float:
-        return float(heights[0] + self.rates @ heights[1:].clip(min=0)) if np.isfinite(heights).all() else math.inf
+        objective, *excesses = heights.tolist()
+        if not all(map(math.isfinite, (objective, *excesses))):
+            return math.inf
+        return objective + sum(rate * max(each, 0.0) for rate, each in zip(self.rates.tolist(), excesses, strict=True))
 
     def _allowance(self) -> float:
         """Return the decrease in merit that is too small to matter, or to be told from rounding."""
@@ -160,7 +167,9 @@ class _Solver:
             self.damping = min(self.damping * growth, self.most_damping if math.isfinite(decrease) else 1e12)
             return 0.0
         self.model.add(x, heights, slopes, steepest=math.inf)
-        self.centre, self.x, self.heights, self._fresh, self._curvature = point, x, heights, slopes, None
+        if not (self.smooth and decrease < NEARLY_THERE * self._allowance()):
+            self._curvature = None
+        self.centre, self.x, self.heights, self._fresh = point, x, heights, slopes
         if decrease > GOOD * proposal.promise:
             self.damping = max(self.damping / 10, 1e-12)
         return decrease

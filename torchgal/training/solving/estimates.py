@@ -6,7 +6,8 @@ from torch import Tensor
 from torchgal import ranks
 from torchgal.model import Risk
 from torchgal.training.sampling.strata import Strata
-from torchgal.training.solving.static import Point, Static, second_moment
+from torchgal.training.solving.products import second_moment
+from torchgal.training.solving.static import Point, Static
 
 CURVATURE_SCENARIOS = 1024
 """A mirror map need not be exact. It is fitted to this many scenarios, or to four for each strategy if that is more."""

@@ -7,6 +7,7 @@ from functools import partial
 from itertools import takewhile
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -146,9 +147,10 @@ class Fitter:
                     scalars["quote/training"] = float(self.problem.reported.figure(own[-1]))
             for name, row in static.criterion.report(point.values, multipliers).items():
                 scalars |= {f"constraints/{name}": row["level"], f"multipliers/{name}": row["multiplier"]}
-            sizes, leaders = (point.weights / static.units).abs().topk(min(LEADERS, len(names)))
             if len(shown) < MOST_SHOWN:
-                shown.update(leaders[sizes > SMALLEST_LEADER * sizes[0]].tolist())
+                sizes = np.abs((point.weights / static.units).numpy(force=True))
+                leaders = (-sizes).argsort(kind="stable")[:LEADERS]
+                shown.update(leaders[sizes[leaders] > SMALLEST_LEADER * sizes.max()].tolist())
             weights = point.weights.tolist()
             self.journal.log(scalars | {f"weights/{names[k]}": weights[k] for k in sorted(shown)}, steps)
 
@@ -196,14 +198,16 @@ class Fitter:
             if method in ("mirror", "sgd") or (method == "auto" and large and static.sample.money_is_curved()):
                 solution = self._descend(name, static, watch, starts[0] if starts else None)
                 starts = [solution.weights]
+            last = static.opening
+
+            def stepped(point: Point, multipliers: Tensor, size: float) -> None:
+                nonlocal last
+                watch(last := point, multipliers, {"step_size/full_sample": size}, 1)
+
             if method in ("auto", "full"):
-                solution = bundle.solve(
-                    static,
-                    starts,
-                    lambda p, y, size: watch(p, y, {"step_size/full_sample": size}, 1),
-                    tolerance=self.tolerance,
-                )
-            watch(static.at(solution.weights), solution.multipliers, {}, 1)
+                solution = bundle.solve(static, starts, stepped, tolerance=self.tolerance)
+            there = torch.equal(last.weights, solution.weights)
+            watch(last if there else static.at(solution.weights), solution.multipliers, {}, 1)
             return vars(solution)
 
         saved, device = self.journal.once(name, work), self.settings.numbers.device

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchgal.convex.clarabel import ConicProgram, accuracy, solved
 from torchgal.convex.planes import Planes
+from torchgal.convex.quadratic import least_point
 
 _ACCURACY = accuracy(1e-11) | {f"reduced_{name}": value for name, value in accuracy(1e-7).items()}
 ATTEMPTS = [
@@ -15,6 +16,9 @@ ATTEMPTS = [
 """Clarabel's settings, in turn. The programs are in natural units, so scaling them is only the last resort."""
 IDLE = 1e-7
 """A plane whose dual is below this had no part in the last solution."""
+
+Step = tuple[np.ndarray, np.ndarray]
+"""The changes of the chosen weights, and the planes' duals."""
 
 
 @dataclass
@@ -38,12 +42,30 @@ def planes_program(planes: Planes, caps: np.ndarray, region: Region, hessian: np
     rows = [above, -eye[size + 1 :], -eye[:size], eye[capped]]
     limits = [-planes.offsets, np.zeros(len(caps)), -region.floor, region.ceiling[capped]]
     if region.row is not None:
-        rows.append(np.pad(region.row, (0, functions))[None])
+        rows.append(np.append(region.row, np.zeros(functions))[None])
         limits.append(np.zeros(1))
-    quadratic = np.zeros_like(eye) if hessian is None else np.pad(hessian, (0, functions))
+    quadratic = np.zeros_like(eye)
+    quadratic[:size, :size] = 0 if hessian is None else hessian
     linear = np.concatenate([np.zeros(size), [1.0], caps])
     equalities = 0 if region.row is None else 1
     return ConicProgram.dense(quadratic, linear, np.vstack(rows), np.concatenate(limits), equalities)
+
+
+def _on_all_planes(planes: Planes, hessian: np.ndarray, caps: np.ndarray, region: Region) -> Step | None:
+    answer = next(filter(solved, planes_program(planes, caps, region, hessian).attempts(ATTEMPTS)), None)
+    return None if answer is None else (np.array(answer.x[: len(hessian)]), np.array(answer.z[: len(planes)]))
+
+
+def _on_one_plane(planes: Planes, hessian: np.ndarray, region: Region) -> Step | None:
+    """Return the Newton step on the centre's plane, if no other plane or ceiling is in its way, as for a smooth objective."""
+    if planes.owners.any():
+        return None
+    own, slopes = int(planes.offsets.argmax()), planes.slopes[:, region.chosen]
+    if (change := least_point(hessian, slopes[own], region.floor, region.row)) is None:
+        return None
+    heights = planes.offsets + slopes @ change
+    unhindered = heights[own] >= heights.max() and (change <= region.ceiling).all()
+    return (change, (np.arange(len(planes)) == own).astype(float)) if unhindered else None
 
 
 class CuttingModel:
@@ -82,8 +104,7 @@ class CuttingModel:
         """Return the best change from ``x``, and the model's heights after it; or None if the program fails."""
         base, owners = np.eye(self.functions)[0] * heights[0], self.planes.owners
         around = Planes(self.planes.slopes, (heights - base)[owners] - self._gaps(x, heights), owners)
-        answer = next(filter(solved, planes_program(around, caps, region, hessian).attempts(ATTEMPTS)), None)
-        if answer is None:
+        if (found := _on_one_plane(around, hessian, region) or _on_all_planes(around, hessian, caps, region)) is None:
             return None
-        change, self.duals = np.array(answer.x[: len(hessian)]), np.array(answer.z[: len(around)])
+        change, self.duals = found
         return change, base + around.highest(around.offsets + around.slopes[:, region.chosen] @ change, self.functions)

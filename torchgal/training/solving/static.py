@@ -12,6 +12,7 @@ from torchgal.errors import InputError
 from torchgal.training.sampling.sample import Sample
 from torchgal.training.sampling.tangent import Tangent
 from torchgal.training.solving.criterion import Criterion
+from torchgal.training.solving.products import second_moment
 
 ROUGH, ROUGHER = 1024, 256
 """The metric that damps steps need not be exact, so it uses ``ROUGH`` scenarios if all are about equally likely.
@@ -259,13 +260,3 @@ def positive_part(matrix: Tensor) -> Tensor:
         return matrix
     values, vectors = torch.linalg.eigh(matrix)
     return (vectors * values.clamp(0, STEEPEST)) @ vectors.T
-
-
-def second_moment(rows: Tensor, mass: Tensor, centred: bool) -> Tensor:
-    """Return the sum over all ranks' scenarios of mass × row × rowᵀ, for ``rows`` (strategies, n)."""
-    if centred:
-        sums = ranks.total(torch.cat([rows @ mass, mass.sum()[None]]))
-        scaled = (rows - (sums[:-1] / sums[-1].clamp(min=1e-300))[:, None]).mul_(mass.sqrt())
-    else:
-        scaled = rows * mass.sqrt()
-    return ranks.total(scaled @ scaled.T)
