@@ -20,5 +20,5 @@ def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
         return like.new_empty(shape)
     room = np.empty(size + ALIGNMENT, dtype=np.uint8)
     skipped = -room.ctypes.data % ALIGNMENT
-    # Autograd limits what may be written into a view, so the result is detached from its base.
-    return torch.from_numpy(room[skipped : skipped + size]).view(like.dtype).view(tuple(shape)).detach()
+    whole = torch.frombuffer(room, dtype=like.dtype, count=math.prod(shape), offset=skipped)
+    return whole.view(tuple(shape)).detach()  # autograd limits what may be written into a view

@@ -12,7 +12,7 @@ from torchgal.basis.family import Decisions
 from torchgal.basis.strategies import Basis, Strategies
 from torchgal.errors import InputError
 from torchgal.feasible import TOLERANCE, Statement, replay
-from torchgal.scenarios import Batch, Scenarios, Source, State, observe
+from torchgal.scenarios import Batch, Scenarios, Seen, Source, State
 from torchgal.scenarios.horizon import LONG
 
 STEP_NUMBERS = 2**17
@@ -32,9 +32,16 @@ class Walk:
 
     def step(self, today: State) -> list[Tensor]:
         """Return each part's decisions (strategies, scenarios, ...) on today's variables, each (scenarios, ...)."""
+        return self._step({name: value.unsqueeze(0) for name, value in today.items()})
+
+    def through(self, batch: Batch) -> Iterator[list[Tensor]]:
+        """Yield the ``step`` of each of a batch's dates."""
+        return map(self._step, batch.views())
+
+    def _step(self, views: State) -> list[Tensor]:
         decisions = []
         for index, part in enumerate(self.parts):
-            decision, self.states[index] = part.step(self.t, observe(today), self.states[index])
+            decision, self.states[index] = part.step(self.t, Seen(views, copy=True), self.states[index])
             decisions.append(self._expand(part, decision))
         self.t += 1
         return decisions
@@ -74,22 +81,23 @@ class Walk:
     def mix(self, today: State, weights: Tensor) -> Tensor:
         """Return today's weighted sum of decisions, (scenarios, ...). Sums are taken in float64."""
         decisions = self.step(today)
-        if weights.shape == (1,) and weights.item() == 1:
-            return decisions[0][0]
-        total = None
-        for own, decision in zip(weights.split([len(part) for part in self.parts]), decisions, strict=True):
-            share = decision[0].double() * own if len(own) == 1 else torch.tensordot(own, decision.double(), dims=1)
-            total = share if total is None else total.add_(share)
-        assert total is not None
-        return total
+        return decisions[0][0] if weights.tolist() == [1] else _weighted(decisions, weights)
+
+
+def _weighted(decisions: list[Tensor], weights: Tensor) -> Tensor:
+    total = None
+    for own, decision in zip(weights.split([each.shape[0] for each in decisions]), decisions, strict=True):
+        share = decision[0].double() * own if len(own) == 1 else torch.tensordot(own, decision.double(), dims=1)
+        total = share if total is None else total.add_(share)
+    assert total is not None
+    return total
 
 
 def simulate(basis: Basis, batch: Batch, out: Tensor | None = None) -> Tensor:
     """Return every strategy's decisions, (dates, strategies, scenarios, ...), in ``out`` if that is given."""
-    walk = Walk(basis, batch.rows, batch.like)
-    for t, today in enumerate(batch.states()):
+    for t, decisions in enumerate(Walk(basis, batch.rows, batch.like).through(batch)):
         first = 0
-        for decision in walk.step(today):
+        for decision in decisions:
             if out is None or decision.dtype != out.dtype:
                 out = _room(out, decision, (batch.dates, len(basis), *decision.shape[1:]))
             out[t, first : (first := first + decision.shape[0])] = decision
@@ -119,16 +127,17 @@ def simulate_mix(basis: Basis, weights: Tensor, batch: Batch) -> Tensor:
     if direct is not None and direct.sum().isfinite():
         return direct
     out, size = None, max(1024, STEP_NUMBERS // max(len(part) for part in basis.parts))
-    for start in range(0, len(batch), size):
-        piece = batch[start : start + size]
-        walk = Walk(basis, piece.rows, piece.like)
-        for t, today in enumerate(piece.states()):
-            decision = walk.mix(today, weights)
-            if out is None or decision.dtype != out.dtype:
-                out = _room(out, decision, (batch.dates, len(batch), *decision.shape[1:]))
-            out[t, start : start + size] = decision
+    alone = weights.tolist() == [1]
+    for rows in (slice(start, start + size) for start in range(0, len(batch), size)):
+        piece, own = batch if len(batch) <= size else batch[rows], None
+        for t, decisions in enumerate(Walk(basis, piece.rows, piece.like).through(piece)):
+            decision = decisions[0] if alone else _weighted(decisions, weights)[None]
+            if own is None or decision.dtype != own.dtype:
+                out = _room(out, decision, (batch.dates, len(batch), *decision.shape[2:]))
+                own = out[:, None, rows]
+            own[t] = decision
     assert out is not None
-    if not out.sum().isfinite():
+    if not math.isfinite(out.detach().sum()):
         for piece in pieces(batch, len(basis)):
             check_finite(simulate(basis, piece), basis.names, piece)
     return out

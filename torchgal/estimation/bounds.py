@@ -101,7 +101,7 @@ class _Reader:
         series, name, (figure, slope) = self.swept.series[row], self.swept.table.names[row], self.tangents[row]
         error, doubt = self.moments.error(row), self.diagnosis.figure(row, self.widened)
         margin = self._margin(row, error, self.widened, doubt)
-        bound = max(figure + slope * margin, series.linearised(self.moments.mean[row] + margin)[0])
+        bound = max(figure + slope * margin, float(series.figure(self.moments.mean[row] + margin).detach()))
         if not (math.isfinite(figure + slope * margin) and slope > 0):
             raise InputError(
                 f"the expected utility of {name} is beyond the range of floating point; lower risk_aversion, or use the "

@@ -36,6 +36,8 @@ class Outcome:
 
 def merged(outcomes: list[Outcome]) -> Outcome:
     """Return the losses, weights and controls of several outcomes as one."""
+    if len(outcomes) == 1:
+        return Outcome(outcomes[0].losses, outcomes[0].log_weight, outcomes[0].controls)
     controls = [each.controls for each in outcomes if each.controls is not None]
     return Outcome(
         torch.cat([each.losses for each in outcomes], dim=1),
@@ -61,11 +63,16 @@ class Series:
     def terms(self, outcome: Outcome) -> Tensor:
         return self.measure.risk.term(outcome.losses[self.row], self.threshold, outcome.log_weight)
 
+    def figure(self, mean: Tensor) -> Tensor:
+        """Return the figure, as a loss, at a mean term."""
+        risk = self.measure.risk
+        return risk.quote(risk.link(mean, self.threshold[0]), self.measure.sign)
+
     def linearised(self, mean: Tensor) -> tuple[float, float]:
-        """Return the figure, as a loss, at a mean term, and its derivative in that mean."""
-        risk, mean = self.measure.risk, mean.detach().clone().requires_grad_()
+        """Return the figure at a mean term, and its derivative in that mean."""
+        mean = mean.detach().clone().requires_grad_()
         with torch.enable_grad():
-            figure = risk.quote(risk.link(mean, self.threshold[0]), self.measure.sign)
+            figure = self.figure(mean)
             (slope,) = torch.autograd.grad(figure, mean)
         return float(figure.detach()), float(slope)
 

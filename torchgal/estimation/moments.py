@@ -91,7 +91,8 @@ class RunningMoments:
         - ``effective``, the effective sample size (Σ w)² / Σ w² of the weights (Kish 1965).
         """
         self.sums = {name: ranks.total(value) for name, value in self.sums.items()}
-        self._keep_top([top.to(self.top) for top in ranks.collect(self.top.cpu())])
+        if ranks.size() > 1:
+            self._keep_top([top.to(self.top) for top in ranks.collect(self.top.cpu())])
         if self.sobol:
             self._add_units(self.sums["scrambles"])
         shift = self.sums["units"][0] / self.units
@@ -138,10 +139,11 @@ class RunningMoments:
         By probability-weighted moments it is 2 − a₀ / (a₀ − 2a₁), where aₖ = E X (1 − F(X))ᵏ for the excesses X (Hosking
         and Wallis 1987). It is below 1, and from 1/2 on the variance is infinite.
         """
-        excess = self.top[series, :-1] - self.top[series, -1]
-        if len(excess) < SHORTEST_TAIL or len(excess.unique()) < len(excess) / 2:
+        top = self.top[series].numpy(force=True)
+        excess = top[:-1] - top[-1]
+        if len(excess) < SHORTEST_TAIL or np.count_nonzero(np.diff(excess)) + 1 < len(excess) / 2:
             return 0.0
-        beyond = (torch.arange(len(excess), device=excess.device) + PLOTTING_OFFSET) / len(excess)
+        beyond = (np.arange(len(excess)) + PLOTTING_OFFSET) / len(excess)
         first, second = excess.mean(), (excess * beyond).mean()
         return float(2 - first / (first - 2 * second))
 
@@ -153,8 +155,9 @@ def _powers(values: Tensor) -> Tensor:
 
 def _shape(powers: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Return the standard deviation and the skewness, from sums of the first three powers."""
-    first, second, third = powers / count
-    variance = second - first**2
-    variance = variance.where(variance > CANCELLATION * second, 0.0)
-    skew = (third - 3 * first * second + 2 * first**3) / variance**1.5
-    return variance.sqrt(), skew.where(variance > 0, 0.0).nan_to_num(nan=0.0)
+    first, second, third = powers.numpy(force=True) / count
+    with np.errstate(all="ignore"):
+        variance = second - first**2
+        variance = np.where(variance > CANCELLATION * second, variance, 0.0)
+        skew = np.where(variance > 0, (third - 3 * first * second + 2 * first**3) / variance**1.5, 0.0)
+    return powers.new_tensor(np.sqrt(variance)), powers.new_tensor(np.nan_to_num(skew))

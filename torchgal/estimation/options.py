@@ -37,8 +37,11 @@ def sampling_options(
     )
 
 
+_OPTIONS = inspect.signature(sampling_options).parameters
+
+
 def read_sampling(options: Mapping[str, Any]) -> Sampling:
     """Return the options of a call, naming the nearest known option to any that is unknown."""
     for name in options:
-        check_choice("option of evaluation", name, inspect.signature(sampling_options).parameters)
+        check_choice("option of evaluation", name, _OPTIONS)
     return sampling_options(**options)

@@ -134,7 +134,7 @@ def sweep(table: LossTable, pairs: list[tuple[int, int]], plan: Plan) -> Sweep:
         if each.row in table.piloted or stream.origin != "file":
             series[each.row] = each
     result = Sweep(table, pairs, plan, series, start).run(chain(ahead, outcomes), len(own))
-    slopes = [each.linearised(mean)[1] for each, mean in zip(series, result.moments.mean, strict=False)]
+    slopes = (each.linearised(mean)[1] for each, mean in zip(series, result.moments.mean, strict=False))
     if result.overflow.any() or (plan.coefficients is not None and not all(slope > 0 for slope in slopes)):
         plan = replace(plan, controls=None, coefficients=None)
         again = Sweep(table, pairs, plan, result.renormalised(), start)

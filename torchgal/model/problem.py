@@ -1,5 +1,6 @@
 """A problem: what to optimise, under which constraints, over which weights."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
@@ -251,7 +252,7 @@ class Problem:
     def losses(self, measure: Measure, kept: Tensor, batch: Batch, names: Sequence[str]) -> Tensor:
         """Return the losses (strategies, n) of kept decisions (strategies, n, ...), refusing NaN and infinity."""
         losses = self.raw_losses(measure, kept, batch)
-        if not losses.sum().isfinite() and not losses.isfinite().all():
+        if not math.isfinite(losses.detach().sum()) and not losses.isfinite().all():
             strategy, row = (~losses.isfinite()).nonzero()[0].tolist()
             raise InputError(
                 f"the money of the {measure.name} is {measure.sign * losses[strategy, row].item()} for "

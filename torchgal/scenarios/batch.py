@@ -115,14 +115,17 @@ class Batch:
     def seen(self, t: int) -> Seen:
         return observe(self.state(t))
 
-    def states(self) -> Iterator[State]:
-        """Yield each date's variables. Unlike that of each ``state(t)``, their gradient is not as large as the whole path."""
-        dated = zip(*(value.unbind() for value in self.values.values()), strict=True)
+    def views(self) -> Iterator[State]:
+        """Yield each date's variables as (1, scenarios, ...).
+
+        They are split all at once, since the gradient of each ``state(t)`` would be as large as the whole path.
+        """
+        dated = zip(*(value[:, None].unbind() for value in self.values.values()), strict=True)
         return (dict(zip(self.values, today, strict=True)) for today in dated)
 
     def sights(self) -> Iterator[Seen]:
         """Yield what is seen at each date."""
-        return map(observe, self.states())
+        return (Seen(views, copy=True) for views in self.views())
 
     def log_weights(self) -> Tensor:
         if self.log_weight is None:

@@ -1,5 +1,6 @@
 """Scenarios that a user brings as arrays."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -28,7 +29,7 @@ _MARK_SHIFT, _MARK_FACTOR = 29, 6364136223846793005
 def check_finite(paths: State, first: int = 0) -> None:
     """Refuse NaN and infinity in paths of shape (dates, n, ...), by variable, date and scenario."""
     for name, value in paths.items():
-        if not value.sum().isfinite() and not value.isfinite().all():
+        if not math.isfinite(value.detach().sum()) and not value.isfinite().all():
             place = (~value.isfinite()).nonzero()[0].tolist()
             raise InputError(
                 f'variable "{name}" is {value[tuple(place)].item()} at date {place[0]} in scenario {first + place[1]}; '
