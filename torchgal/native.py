@@ -80,7 +80,7 @@ def library(name: str, sources: Sequence[Path], signatures: Signatures) -> Any:
 
 
 _TYPES = {"p": ctypes.c_void_p, "i": ctypes.c_int64, "d": ctypes.c_double}
-_VECTORS = Path(__file__).with_name("vectors.h")
+VECTORS = Path(__file__).with_name("vectors.h")
 """The one header that the sources of ``Kernels`` may include."""
 _KERNEL = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 _FIRST_PROCESS = os.getpid()
@@ -141,7 +141,7 @@ class Kernels:
 
     @cached_property
     def library(self) -> Any:
-        return library(self._name, [self._source, _VECTORS], self._signatures)
+        return library(self._name, [self._source, VECTORS], self._signatures)
 
     def take(self, *tensors: torch.Tensor, dtype: torch.dtype | None = None) -> bool:
         """Say whether there is a library, and the tensors have any ``dtype`` and suit C, which has no GPU or autograd."""

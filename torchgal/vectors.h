@@ -3,6 +3,12 @@
 #include <stdint.h>
 #include <string.h>
 
+/* Asks for memory that will soon be needed. Processors foresee a walk along one row, but not the jump to the next. */
+static inline void foresee(const void *first, size_t bytes) {
+    enum { LINE = 64 };
+    for (size_t at = 0; at < bytes; at += LINE) __builtin_prefetch((const char *)first + at);
+}
+
 /* a * b + c, in one step where the processor has it. Like torch's products of matrices, that moves the last bit. */
 #if defined(__FMA__) || defined(__aarch64__)
 #define MAD(a, b, c) _Generic(b, float: __builtin_fmaf, double: __builtin_fma)(a, b, c)

@@ -68,7 +68,7 @@ class RivalThreshold:
         self.total = loss.new_zeros(())
 
     def add(self, outcome: Outcome) -> None:
-        loss, weight = outcome.losses[self.row], outcome.log_weight.exp()
+        loss, weight = outcome.losses[self.row], outcome.weight
         self.bins.index_add_(1, torch.bucketize(loss, self.edges), torch.stack([weight, weight * (loss - self.origin)]))
         self.total += self.series[0].terms(outcome).sum()
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,11 +34,15 @@ class Outcome:
     def __len__(self) -> int:
         return len(self.log_weight)
 
+    @cached_property
+    def weight(self) -> Tensor:
+        return self.log_weight.exp() if self.log_weight.any() else torch.ones_like(self.log_weight)
+
 
 def merged(outcomes: list[Outcome]) -> Outcome:
     """Return the losses, weights and controls of several outcomes as one."""
     if len(outcomes) == 1:
-        return Outcome(outcomes[0].losses, outcomes[0].log_weight, outcomes[0].controls)
+        return outcomes[0]
     controls = [each.controls for each in outcomes if each.controls is not None]
     return Outcome(
         torch.cat([each.losses for each in outcomes], dim=1),
@@ -48,6 +53,8 @@ def merged(outcomes: list[Outcome]) -> Outcome:
 
 def pooled(outcomes: list[Outcome], device: torch.device) -> Outcome:
     """Return the losses and weights of every rank's outcomes as one."""
+    if ranks.size() == 1 and len(outcomes) == 1:
+        return outcomes[0]
     gathered = ranks.collect([(each.losses.cpu(), each.log_weight.cpu()) for each in outcomes])
     return merged([Outcome(losses.to(device), weight.to(device)) for rank in gathered for losses, weight in rank])
 

@@ -76,10 +76,10 @@ class RunningMoments:
         self.sums["cross"] += means @ means.T
 
     def _keep_top(self, parts: list[Tensor]) -> None:
-        pool = torch.cat(parts, dim=1)
-        if pool.is_cpu and pool.shape[1] > self.keep:  # NumPy selects several times as fast as torch
-            pool = torch.from_numpy(np.partition(pool.numpy(), -self.keep, axis=1)[:, -self.keep :])
-        self.top = pool.topk(min(self.keep, pool.shape[1]), dim=1).values
+        pool = np.concatenate([part.numpy(force=True) for part in parts], axis=1)  # NumPy selects faster than torch
+        if pool.shape[1] > self.keep:
+            pool.partition(-self.keep, axis=1)
+        self.top = self.centre.new_tensor(np.sort(pool[:, -self.keep :])[:, ::-1].copy())
 
     def finish(self) -> None:
         """Pool the ranks, and work out the statistics.

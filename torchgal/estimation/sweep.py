@@ -32,12 +32,13 @@ class Sweep:
         self.table, self.plan, self.series, stream = table, plan, list(series), plan.stream
         self.differences = [self._difference(table.first[a], table.first[b], start) for a, b in pairs]
         # In a weighted file this is the ratio estimate itself, since ``start`` holds the whole file.
-        self.centre = (stacked(self.series, start).sum(dim=1) / start.log_weight.exp().sum()).nan_to_num(posinf=0.0)
+        self._start, self._first_terms = start, stacked(self.series, start)
+        self.centre = (self._first_terms.sum(dim=1) / start.weight.sum()).nan_to_num(posinf=0.0)
         self.contrasts = self._contrasts()
         first = ranks.share(stream.count, stream.unit).start
         self.moments = RunningMoments(stream, self.contrasts @ self.centre, first)
         self.at_cut = self.centre.new_zeros(2, len(self.series))  # sums of |terms|: at the truncation, and in all
-        self.mildest, self.worst = start.losses.aminmax(dim=1)
+        self.mildest, self.worst = start.losses.amin(dim=1), start.losses.amax(dim=1)
         self.overflow = torch.zeros_like(self.centre)
         self.breach = (0.0, 0.0)
 
@@ -68,7 +69,8 @@ class Sweep:
         return torch.stack(rows)
 
     def add(self, outcome: Outcome) -> None:
-        raw, weight, plan = stacked(self.series, outcome), outcome.log_weight.exp(), self.plan
+        raw = self._first_terms if outcome is self._start else stacked(self.series, outcome)
+        weight, plan = outcome.weight, self.plan
         self.worst = self.worst.maximum(outcome.losses.amax(dim=1))
         self.overflow += ~(raw.amax(dim=1) <= LARGEST_TERM)
         if outcome.at_cut is not None:

@@ -4,6 +4,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "../vectors.h"
+
 #define LAYERS 256
 #define WORDS 1024 /* of 32 bits, drawn at once */
 
@@ -30,6 +32,44 @@ static inline uint64_t next_bits(uint64_t *a, uint64_t *b, uint64_t *c, uint64_t
     return sum;
 }
 
+#if defined(__AVX512BW__) && defined(__AVX512VL__)
+#include <immintrin.h>
+
+/* Reads a table of 256 words at 16 layers. Permutations and blends do that several times as fast as loads. */
+static inline __attribute__((always_inline)) __m512i look_up(const void *table, __m512i layers) {
+    __m512i found[LAYERS / 32];
+    for (int k = 0; k < LAYERS / 32; k++) {
+        const uint32_t *part = (const uint32_t *)table + 32 * k;
+        found[k] = _mm512_permutex2var_epi32(_mm512_loadu_si512(part), layers, _mm512_loadu_si512(part + 16));
+    }
+#pragma GCC unroll 3
+    for (int bit = 32; bit < LAYERS; bit *= 2) {
+        const __mmask16 upper = _mm512_test_epi32_mask(layers, _mm512_set1_epi32(bit));
+        for (int k = 0; k < LAYERS / bit / 2; k++) found[k] = _mm512_mask_blend_epi32(upper, found[2 * k], found[2 * k + 1]);
+    }
+    return found[0];
+}
+
+static void propose(const Ziggurat *restrict z, Bits *restrict bits) {
+    for (int i = 0; i < WORDS; i += 16) {
+        const __m512i words = _mm512_loadu_si512(bits->words + i), place = _mm512_srli_epi32(words, 9);
+        const __m512 x = _mm512_cvtepi32_ps(place) * (__m512)look_up(z->unit, words);
+        _mm512_storeu_si512(bits->candidates + i, (__m512i)x | _mm512_slli_epi32(_mm512_srli_epi32(words, 8), 31));
+        const __mmask16 doubtful = _mm512_cmpge_epi32_mask(place, look_up(z->inside, words));
+        _mm_storeu_si128((__m128i *)(bits->doubtful + i), _mm_maskz_set1_epi8(doubtful, 1));
+    }
+}
+#else
+static void propose(const Ziggurat *restrict z, Bits *restrict bits) {
+    for (int i = 0; i < WORDS; i++) {
+        const int32_t place = bits->words[i] >> 9, layer = bits->words[i] % LAYERS;
+        const float x = place * z->unit[layer];
+        bits->candidates[i] = bits->words[i] & LAYERS ? -x : x;
+        bits->doubtful[i] = place >= (int32_t)z->inside[layer];
+    }
+}
+#endif
+
 static void refill(const Ziggurat *restrict z, Bits *restrict bits) {
     uint64_t a = bits->a, b = bits->b, c = bits->c, counter = bits->counter;
 #pragma GCC unroll 4
@@ -38,12 +78,7 @@ static void refill(const Ziggurat *restrict z, Bits *restrict bits) {
         memcpy(bits->words + i, &sum, sizeof sum);
     }
     bits->a = a, bits->b = b, bits->c = c, bits->counter = counter, bits->used = 0;
-    for (int i = 0; i < WORDS; i++) {
-        const int32_t place = bits->words[i] >> 9, layer = bits->words[i] % LAYERS;
-        const float x = place * z->unit[layer];
-        bits->candidates[i] = bits->words[i] & LAYERS ? -x : x;
-        bits->doubtful[i] = place >= (int32_t)z->inside[layer];
-    }
+    propose(z, bits);
 }
 
 /* Returns the place of the next word. */
@@ -105,11 +140,13 @@ static void start(Bits *bits, uint64_t seed, uint32_t block) {
     for (int i = 0; i < WARM_UP; i++) next_bits(&bits->a, &bits->b, &bits->c, &bits->counter);
 }
 
-static void fill(const Ziggurat *z, Bits *bits, float *next, const float *end) {
+/* Fills one row. Any next one lies `stride` further on. */
+static void fill(const Ziggurat *z, Bits *bits, float *next, const float *end, int64_t stride) {
     while (next < end) {
         const int64_t most = end - next < WORDS - bits->used ? end - next : WORDS - bits->used;
         const uint8_t *first = bits->doubtful + bits->used, *doubt = memchr(first, 1, most);
         const int64_t sure = doubt ? doubt - first : most;
+        foresee(next + stride, stride ? sure * sizeof *next : 0);
         memcpy(next, bits->candidates + bits->used, sure * sizeof *next);
         bits->used += sure, next += sure;
         if (next < end) next += attempt(z, bits, next);
@@ -129,7 +166,7 @@ int fill_blocks(const Blocks *job, int64_t first, int64_t last) {
         start(&bits, job->seed, job->first_block + block);
         for (int64_t row = 0; row < job->rows; row++) {
             float *out = job->out + (row * job->blocks + block) * job->length;
-            fill(job->ziggurat, &bits, out, out + job->length);
+            fill(job->ziggurat, &bits, out, out + job->length, row + 1 < job->rows ? job->blocks * job->length : 0);
         }
     }
     return 1;

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchgal.native import job, library, share
+from torchgal.native import VECTORS, job, library, share
 
 LAYERS, PLACES = 256, 2**23
 EDGE = 3.6541528853610088
@@ -46,7 +46,7 @@ def _ziggurat() -> bytes:
 @cache
 def compiled_fill() -> Fill | None:
     """Return the compiled twin of ``fill_by_numpy``, or None if it cannot be built here or gives other numbers."""
-    kernel = library("ziggurat", [Path(__file__).with_suffix(".c")], {"fill_blocks": []})
+    kernel = library("ziggurat", [Path(__file__).with_suffix(".c"), VECTORS], {"fill_blocks": []})
     layers = np.frombuffer(_ziggurat(), dtype=np.uint8)
 
     def fill(seed: int, first: int, out: np.ndarray) -> None:

@@ -1,0 +1,75 @@
+"""Compiled loops give the same results on any threads: torch's, their own, or none."""
+
+import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+from torchgal import native
+
+SOURCE = """
+#include <stdint.h>
+typedef struct { int64_t *firsts, *visits; double refused; } Job;
+int visit(const Job *job, int64_t first, int64_t last) {
+    for (int64_t row = first; row < last; row++) job->firsts[row] = first, job->visits[row]++;
+    return !(first <= job->refused && job->refused < last);
+}
+"""
+
+
+@pytest.fixture(scope="module")
+def kernels(tmp_path_factory):
+    (source := tmp_path_factory.mktemp("native") / "visit.c").write_text(SOURCE)
+    if (built := native.Kernels("visit", source, visit="ppd")).library is None:
+        pytest.skip("there is no C compiler")
+    return built
+
+
+@pytest.fixture(params=["torch's threads", "own threads", "no team"])
+def threads(request, monkeypatch):
+    if request.param != "torch's threads":
+        monkeypatch.setattr(native, "_region" if request.param == "own threads" else "_team", lambda: None)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+
+
+def is_shared_out(kernels, rows, grain, refused=-1.0):
+    firsts, visits = torch.zeros(2, rows, dtype=torch.long)
+    kernels.share("visit", rows, grain, firsts, visits, refused)
+    return bool(visits.eq(1).all()) and torch.equal(firsts, torch.arange(rows) // grain * grain)
+
+
+@pytest.mark.parametrize(("rows", "grain"), [(0, 4), (1, 4), (4, 4), (5, 4), (1000, 1), (30_001, 64)])
+def test_each_row_is_visited_once_in_the_same_runs(kernels, threads, rows, grain):
+    assert is_shared_out(kernels, rows, grain)
+
+
+def test_a_run_that_finds_no_memory_is_an_error(kernels, threads):
+    with pytest.raises(MemoryError, match="no room"):
+        is_shared_out(kernels, 1000, 7, refused=999.0)
+
+
+def test_callers_in_several_threads_do_not_disturb_each_other(kernels, threads):
+    with ThreadPoolExecutor(3) as pool:
+        assert all(pool.map(lambda rows: is_shared_out(kernels, rows, 16), range(500, 530)))
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="processes do not fork here")
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_child_does_not_wait_for_its_parents_threads(kernels, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert is_shared_out(kernels, 1000, 10)
+
+    def work():
+        raise SystemExit(0 if is_shared_out(kernels, 1000, 10) else 1)
+
+    (child := multiprocessing.get_context("fork").Process(target=work, daemon=True)).start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0
+
+
+def test_tensors_under_vmap_or_autograd_are_left_to_torch(kernels):
+    plain, taken = torch.ones(2, 3), []
+    torch.vmap(lambda row: taken.append(kernels.take(row)) or row)(plain)
+    assert taken == [False] and kernels.take(plain) and not kernels.take(plain.clone().requires_grad_())
