@@ -116,6 +116,8 @@ class Basis:
 
     def valuation(self, weights: Tensor) -> Valuation | None:
         """Return that of the heaviest strategy that has one, in a mix with these ``weights``."""
+        if all(part.valuation is None for part in self.parts):
+            return None
         shares = [float(own.sum()) for own in weights.split([len(part) for part in self.parts])]
         valued = [at for at, part in enumerate(self.parts) if part.valuation is not None and shares[at] > 0]
         return self.parts[max(valued, key=shares.__getitem__)].valuation if valued else None

@@ -130,7 +130,7 @@ class LossTable:
                 worst, scale = worst_breach(target.problem.allowed, decisions[:, None], world)
                 breach = max(breach[0], worst), max(breach[1], scale)
             losses.append(loss)
-        table, log_weight = torch.cat(losses), batch.log_weights()
+        table, log_weight = torch.cat(losses) if losses[1:] else losses[0], batch.log_weights()
         if batch.log_weight is not None:  # an impossible scenario must not ruin a utility
             table = table.where(log_weight > -torch.inf, table.amin(dim=1, keepdim=True))
         return Outcome(table, log_weight, variates, breach=breach)

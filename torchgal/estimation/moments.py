@@ -67,7 +67,7 @@ class RunningMoments:
                 terms, weight = (value.unflatten(-1, (-1, unit)).mean(dim=-1) for value in (terms, weight))
             self._add_units(draws := terms)
         self.next += raw.shape[1]
-        self.sums["weights"] += torch.stack([weight.sum(), weight.square().sum()])
+        self.sums["weights"] += torch.stack([weight.sum(), weight @ weight])
         self.peak = self.peak.maximum(terms.amax(dim=1))
         self._keep_top([self.top, draws])
 
@@ -99,8 +99,8 @@ class RunningMoments:
         self.mean, self.top = self.centre + shift, self.top - shift[:, None]
         self.peak = (torch.stack(ranks.collect(self.peak.cpu())).amax(dim=0).to(shift) - shift).clamp(min=0)
         self.covariance = (self.sums["cross"] / self.units - torch.outer(shift, shift)) / max(self.units - 1, 1)
-        self.unit_skewness = _shape(self.sums["units"], self.units)[1]
-        self.spread, skew = _shape(self.sums["draws" if self.sobol else "units"], self.draws)
+        _, self.unit_skewness = of_units = _shape(self.sums["units"], self.units)
+        self.spread, skew = _shape(self.sums["draws"], self.draws) if self.sobol else of_units
         self.skewness_of_mean = skew / math.sqrt(self.draws)
         self.effective = float(self.sums["weights"][0] ** 2 / self.sums["weights"][1])
 
@@ -160,4 +160,4 @@ def _shape(powers: Tensor, count: int) -> tuple[Tensor, Tensor]:
         variance = second - first**2
         variance = np.where(variance > CANCELLATION * second, variance, 0.0)
         skew = np.where(variance > 0, (third - 3 * first * second + 2 * first**3) / variance**1.5, 0.0)
-    return powers.new_tensor(np.sqrt(variance)), powers.new_tensor(np.nan_to_num(skew))
+    return powers.new_tensor(np.sqrt(variance)), powers.new_tensor(skew).nan_to_num_(nan=0.0)

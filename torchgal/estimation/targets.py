@@ -51,7 +51,8 @@ class Target:
         if decisions.dtype != batch.like.dtype:
             decisions, batch = decisions.double(), batch.double()
         kept = self.problem.keep(decisions[:, None], batch)
-        return torch.cat([self.problem.losses(measure, kept, batch, [self.name]) for measure in self.measures])
+        losses = [self.problem.losses(measure, kept, batch, [self.name]) for measure in self.measures]
+        return torch.cat(losses) if losses[1:] else losses[0]
 
     def thresholds(self, losses: Tensor, log_weight: Tensor) -> Tensor:
         """Return each measure's threshold on these weighted scenarios, (measures, 1)."""
@@ -67,7 +68,7 @@ class Target:
 def rivals(problem: Problem, basis: Basis, weights: Tensor, best: int) -> list[Target]:
     """Return what a mix is compared with: the ``best`` single strategy, unless that is the mix, and the baselines."""
     named = {f'baseline "{name}"': Basis(rule) for name, rule in problem.baselines.items()}
-    if not (weights[best] == 1 and weights.count_nonzero() == 1):
+    if weights.tolist() != [at == best for at in range(len(basis))]:
         named = {"the best basis strategy": basis.select([best])} | named
     one = torch.ones(1, dtype=torch.float64)
     return [Target(name, problem, rule, one, [problem.reported]) for name, rule in named.items()]

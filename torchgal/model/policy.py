@@ -111,8 +111,9 @@ class Policy:
 
     def active(self) -> tuple[Basis, Tensor]:
         """Return the strategies whose weight is not zero (at least one), and their weights."""
-        indices = self.vector.nonzero()[:, 0].tolist() or [0]
-        return self.basis.select(indices), self.vector[indices]
+        weights = self.vector.tolist()
+        indices = [at for at, weight in enumerate(weights) if weight] or [0]
+        return self.basis.select(indices), self.vector.new_tensor([weights[at] for at in indices])
 
     def valuation(self) -> Valuation | None:
         """Return what the policy takes each state to be worth, if it holds a strategy that can say."""

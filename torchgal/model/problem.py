@@ -247,6 +247,8 @@ class Problem:
         return measure.sign * money.double()
 
     def raw_losses(self, measure: Measure, kept: Tensor, batch: Batch) -> Tensor:
+        if kept.shape[0] == 1:
+            return self.loss(measure, kept[0], batch)[None]
         return each_strategy(lambda one: self.loss(measure, one, batch), kept)
 
     def losses(self, measure: Measure, kept: Tensor, batch: Batch, names: Sequence[str]) -> Tensor:
