@@ -93,17 +93,20 @@ def best_losses(
     """
     assert problem.allowed is not None
     batch = Batch(batch.double().values, torch.arange(len(batch)))
-    pounces, parts = Pounces(problem.allowed, batch, reach), []
-    trials = pounces if trials is None else trials
-    with torch.no_grad():
-        for piece in pieces(batch, len(trials), math.prod(pounces.shape)):
-            decisions = simulate(Basis(trials), piece)
-            kept = problem.keep(decisions, piece)
-            losses = torch.stack([problem.raw_losses(measure, kept, piece) for measure in measures])
-            if problem.cashflow is not None and measures[0].risk.money is not None:
-                _check_agreement(measures[0].sign * losses[0], problem.cash_of_each(decisions, piece))
-            parts.append(losses.nan_to_num(nan=math.inf, posinf=math.inf, neginf=-math.inf).amin(dim=1))
-    return torch.cat(parts, dim=1)
+    pounces = Pounces(problem.allowed, batch, reach)
+    basis = Basis(pounces if trials is None else trials)
+    parts = pieces(batch, len(basis), math.prod(pounces.shape))
+    return torch.cat([_least_losses(problem, measures, basis, piece) for piece in parts], dim=1)
+
+
+@torch.no_grad()
+def _least_losses(problem: Problem, measures: list[Measure], trials: Basis, batch: Batch) -> Tensor:
+    decisions = simulate(trials, batch)
+    kept = problem.keep(decisions, batch)
+    losses = torch.stack([problem.raw_losses(measure, kept, batch) for measure in measures])
+    if problem.cashflow is not None and measures[0].risk.money is not None:
+        _check_agreement(measures[0].sign * losses[0], problem.cash_of_each(decisions, batch))
+    return losses.nan_to_num(nan=math.inf, posinf=math.inf, neginf=-math.inf).amin(dim=1)
 
 
 class Disagreement(InputError):
