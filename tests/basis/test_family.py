@@ -121,3 +121,13 @@ def test_faulty_rules_are_named(rule, message):
 def test_parameters_of_unequal_length_point_to_grid():
     with pytest.raises(tg.InputError, match=r"use grid\(...\)"):
         tg.Family(sell, level=[1, 2], other=[1, 2, 3])
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_a_rule_that_raises_stop_iteration_does_not_leave_dates_unwritten(mixed):
+    def scheduled(t, seen, state):
+        return next(amount for date, amount in [(0, 0.1), (1, 0.2)] if date == t) * seen.price, state
+
+    basis = tg.Basis(tg.Rule(scheduled, state=0.0))
+    with pytest.raises(RuntimeError, match="StopIteration"):
+        simulate_mix(basis, torch.ones(1, dtype=torch.float64), batch()) if mixed else simulate(basis, batch())

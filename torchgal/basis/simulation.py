@@ -36,7 +36,8 @@ class Walk:
 
     def through(self, batch: Batch) -> Iterator[list[Tensor]]:
         """Yield the ``step`` of each of a batch's dates."""
-        return map(self._step, batch.views())
+        for views in batch.views():  # ``map`` would take a rule's StopIteration for the last date
+            yield self._step(views)
 
     def _step(self, views: State) -> list[Tensor]:
         decisions = []
