@@ -5,8 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
+import torchgal as tg
 from torchgal import native
+from torchgal.scenarios import generator, observe
 
 SOURCE = """
 #include <stdint.h>
@@ -73,3 +76,32 @@ def test_tensors_under_vmap_or_autograd_are_left_to_torch(kernels):
     plain, taken = torch.ones(2, 3), []
     torch.vmap(lambda row: taken.append(kernels.take(row)) or row)(plain)
     assert taken == [False] and kernels.take(plain) and not kernels.take(plain.clone().requires_grad_())
+
+
+def wealth(numbers):
+    return tg.Budget(1, 1.0).wealth(1, observe({"price": numbers[0]}), numbers)
+
+
+def risk(numbers):
+    return tg.Entropic(risk_aversion=2.0).threshold(numbers[..., 0], numbers.new_zeros(numbers.shape[1]))
+
+
+def prices(numbers):
+    return tg.GBM(1.0, 0.0, 0.2, steps=1).unroll(numbers)["price"]
+
+
+NUMBERS = torch.rand(1, 5000, 1, generator=generator(0), dtype=torch.float64)
+
+
+@pytest.mark.parametrize("function", [wealth, risk, prices])
+def test_constants_may_be_worked_out_inside_a_transform(function):
+    slope = torch.func.grad(lambda factor: factor * function(NUMBERS).sum())(NUMBERS.new_ones(()))
+    torch.testing.assert_close(slope, function(NUMBERS).sum())
+
+
+@pytest.mark.parametrize("function", [wealth, risk])
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_forward_derivatives_are_not_lost(function):
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(function(forward_ad.make_dual(NUMBERS, NUMBERS))).tangent
+    torch.testing.assert_close(tangent, torch.autograd.functional.jvp(function, NUMBERS, NUMBERS)[1])

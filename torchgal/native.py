@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch._C._functorch import is_functorch_wrapped_tensor
+from torch.autograd.forward_ad import unpack_dual
 
 BUILD_SECONDS = 120
 """A build takes a second or two; a compiler that takes this long is given up."""
@@ -145,10 +145,12 @@ class Kernels:
 
     def take(self, *tensors: torch.Tensor, dtype: torch.dtype | None = None) -> bool:
         """Say whether there is a library, and the tensors have any ``dtype`` and suit C, which has no GPU or autograd."""
+        if torch._C._are_functorch_transforms_active():  # as in torch.func.grad, where even a new tensor has no address
+            return False
         for each in tensors:
             if not each.is_cpu or each.requires_grad or dtype not in (None, each.dtype):
                 return False
-            if is_functorch_wrapped_tensor(each):
+            if unpack_dual(each).tangent is not None:
                 return False
         return self.library is not None
 
