@@ -51,3 +51,34 @@ def test_a_wish_that_is_no_number_shows_in_the_decision():
     budget, wish = tg.Budget(2, 1.0, high=0.7, cost=0.01), torch.tensor([float("nan"), 1.0])
     seen = observe({"price": torch.ones(2000, 2, dtype=torch.float64)})
     assert budget.decide(0, seen, budget.begin(1, 2000, torch.device("cpu")), wish).isnan().all()
+
+
+class LongerWish(tg.Budget):
+    wish_size = 5
+
+
+class PlainIncome(tg.Budget):
+    def means(self, t, seen, state):
+        return super().means(t, seen, state)[0], 0.1
+
+
+def decide(budget, wishes=2000):
+    state, wish = torch.rand(2, 1, 2000, 5, generator=generator(2), dtype=torch.float64)
+    seen = observe({"price": torch.ones(2000, 3)})
+    return budget.decide(1, seen, state[..., :3], wish[:, :wishes, : budget.wish_size])
+
+
+@pytest.mark.parametrize("kind", [LongerWish, PlainIncome])
+def test_a_subclass_decides_as_it_does_in_torch(kind, monkeypatch):
+    quick = decide(budget := kind(3, 1.0, cost=0.01, spend=True))
+    monkeypatch.setattr(rebalance.KERNELS, "library", None)
+    torch.testing.assert_close(quick, decide(budget), rtol=0, atol=1e-12)
+
+
+def test_shapes_that_do_not_fit_are_left_for_torch_to_refuse():
+    budget = tg.Budget(3, 1.0, cost=0.01)
+    with pytest.raises(RuntimeError, match="size"):
+        decide(budget, wishes=7)
+    budget.cost = budget.cost[:1]
+    with pytest.raises(RuntimeError, match="size"):
+        decide(budget)

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,6 +46,13 @@ def _suit(rows: Tensor, *others: Tensor) -> bool:
     return enough and KERNELS.take(rows, *others, dtype=torch.float64)
 
 
+def _spreads(flow: Tensor | float, rows: torch.Size) -> bool:
+    """Say whether ``flow`` is a tensor that expands to ``rows``."""
+    if not isinstance(flow, Tensor) or flow.ndim > len(rows):
+        return False
+    return all(size in (1, full) for size, full in zip(flow.shape[::-1], rows[::-1], strict=False))
+
+
 def scaled(rows: Tensor, assets: int, growth: Tensor, undo: bool = False, keep_last: bool = False) -> Tensor:
     """Return the first numbers of ``rows`` times their ``growth``, or over it to ``undo`` it; and maybe the last one."""
     if _suit(rows, growth) and growth.shape == (1, rows.shape[1], assets) and rows.shape[2] >= assets:
@@ -64,28 +70,19 @@ def decided(budget: "Budget", wish: Tensor, held: Tensor, income: Tensor, paid: 
 
     It is None where the kernel does not apply, and torch must do the work.
     """
-    allocation, flows = budget.allocation, [income] if paid is None else [income, paid]
-    if not _suit(held, wish, budget.cost, allocation.low, allocation.high, *flows):
+    allocation, rows, flows = budget.allocation, held.shape[:2], [income] if paid is None else [income, paid]
+    terms = budget.cost, allocation.low, allocation.high
+    # A subclass may give other shapes, past whose ends the kernel would read.
+    fits = all(_spreads(each, rows) for each in (wish[..., 0], *flows))
+    if not (fits and _suit(held, wish, *terms, *flows)):
         return None
-    rows = held.shape[:2]
-    if np.broadcast_shapes(wish.shape[:-1], *(flow.shape for flow in flows), rows) != rows:
+    assets, spends = budget.assets, bool(budget.spend)
+    if {held.shape[2:], *(each.shape for each in terms)} != {(assets,)} or wish.shape[-1] < assets + spends:
         return None
     wish = wish.contiguous()
-    strides = wish.expand(*rows, -1).stride()[:2]
-    limits = (allocation.low, allocation.high) if len(allocation.rows) else (None, None)
+    sizes = rows[1], assets, spends, budget.owes, *wish.expand(*rows, -1).stride()[:2]
     means = held, income.expand(rows), None if paid is None else paid.expand(rows)
-    decisions = held.new_empty(*rows, budget.wish_size + budget.owes)
-    job = (
-        rows[1],
-        budget.assets,
-        int(budget.spend),
-        budget.owes,
-        *strides,
-        wish,
-        *means,
-        budget.cost,
-        *limits,
-        decisions,
-    )
-    KERNELS.share("decide", rows.numel(), ROWS_AT_ONCE, *job)
+    limits = (allocation.low, allocation.high) if len(allocation.rows) else (None, None)
+    decisions = held.new_empty(*rows, assets + spends + (paid is not None) + budget.owes)
+    KERNELS.share("decide", rows.numel(), ROWS_AT_ONCE, *sizes, wish, *means, budget.cost, *limits, decisions)
     return decisions
