@@ -40,3 +40,8 @@ def test_the_entropic_risk_of_many_losses(shape, aversion, odd, impossible):
     expected = (log_prob + aversion * loss).logsumexp(dim=-1) / aversion
     found = tg.Entropic(risk_aversion=aversion).value(loss, log_prob)
     torch.testing.assert_close(found, expected, rtol=1e-14, atol=1e-14 / aversion, equal_nan=True)
+
+
+def test_an_entropic_term_takes_a_plain_number_as_its_weight():
+    loss = torch.linspace(-1, 1, 5, dtype=torch.float64)
+    torch.testing.assert_close(tg.Entropic(risk_aversion=2.0).term(loss, loss[:1], 0.5), (2 * loss + 2.5).exp())

@@ -47,7 +47,7 @@ class Entropic(Risk):
         return _log_mean_exp(self.risk_aversion, loss, log_prob) / self.risk_aversion
 
     def term(self, loss: Tensor, threshold: Tensor, log_weight: Tensor) -> Tensor:
-        return log_weight.add(loss - threshold, alpha=self.risk_aversion).exp_()
+        return torch.add(log_weight, loss - threshold, alpha=self.risk_aversion).exp_()
 
     def link(self, mean: Tensor, threshold: Tensor) -> Tensor:
         return threshold + mean.log() / self.risk_aversion
