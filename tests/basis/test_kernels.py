@@ -66,6 +66,14 @@ def test_parabolas_meet_their_values_and_follow_a_square_but_not_a_kink(normal, 
     assert torch.allclose(square[1:-1, 0], knots.diff()[1:-1].square()) and square[:, 1].abs().max() < 1e-12
 
 
+@pytest.mark.parametrize("threshold", [-9.0, 0.0, 2.5, 9.0])
+def test_a_wanted_row_of_a_regression_does_not_depend_on_the_rows_left_out(normal, threshold):
+    shape, points, wanted = LeastSquares(normal(300, 2)).shape, normal(2100, 2), normal(2100) > threshold
+    coefficients = normal(expand(points, shape).shape[1], 2)
+    some = kernels.regress(points, shape, coefficients, wanted)
+    assert some.isfinite().all() and torch.equal(some[wanted], kernels.regress(points, shape, coefficients)[wanted])
+
+
 def test_threads_share_a_regression(normal, monkeypatch):
     shape, points = LeastSquares(normal(300, 2)).shape, normal(100, 2)
     coefficients = normal(expand(points, shape).shape[1], 2)
