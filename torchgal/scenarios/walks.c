@@ -28,29 +28,29 @@ static inline void repeat(char *out, const void *first, count period, count leng
     for (count done = period; done < length; done *= 2) memcpy(out + done * size, out, (2 * done < length ? done : length - done) * size);
 }
 
-#define DEFINE_WALKS(real, whole)                                                                           \
-    int walks_in_##real(const Walks *job, count first, count last) {                                        \
-        const count assets = job->assets, width = (last - first) * assets;                                  \
-        real *walk = calloc(3 * width, sizeof(real)), *median = walk + width, *reach = median + width; \
-        if (!walk) return 0;                                                                                \
-        const real size = job->size, longest = job->longest;                                                \
-        whole strayed = 0;                                                                                  \
-        repeat((char *)reach, job->reach, assets, width, sizeof(real));                                     \
-        repeat((char *)((real *)job->paths + first * assets), job->medians, assets, width, sizeof(real));   \
-        for (count t = 1; t < job->dates; t++) {                                                            \
-            const real *steps = (const real *)job->steps + (t - 1) * job->stride + first * assets;          \
-            real *paths = (real *)job->paths + (t * job->scenarios + first) * assets;                       \
-            repeat((char *)median, (const real *)job->medians + t * assets, assets, width, sizeof(real));   \
-            for (count i = 0; i < width; i++) {                                                             \
-                walk[i] = MAD(steps[i], size, walk[i]);                                                     \
-                strayed += ABS(steps[i]) > longest ? 1 : 0;                           \
-                strayed += ABS(walk[i]) <= reach[i] ? 0 : 1; /* or NaN */                                    \
-            }                                                                                               \
-            for (count i = 0; i < width; i++) paths[i] = exp_of_##real(walk[i]) * median[i];                \
-        }                                                                                                   \
-        if (strayed) __atomic_store_n(job->strayed, 1, __ATOMIC_RELAXED);                                   \
-        free(walk);                                                                                         \
-        return 1;                                                                                           \
+#define DEFINE_WALKS(real, whole)                                                                         \
+    int walks_in_##real(const Walks *job, count first, count last) {                                      \
+        const count assets = job->assets, width = (last - first) * assets;                                \
+        real *walk = calloc(3 * width, sizeof(real)), *median = walk + width, *reach = median + width;    \
+        if (!walk) return 0;                                                                              \
+        const real size = job->size, longest = job->longest;                                              \
+        whole strayed = 0;                                                                                \
+        repeat((char *)reach, job->reach, assets, width, sizeof(real));                                   \
+        repeat((char *)((real *)job->paths + first * assets), job->medians, assets, width, sizeof(real)); \
+        for (count t = 1; t < job->dates; t++) {                                                          \
+            const real *steps = (const real *)job->steps + (t - 1) * job->stride + first * assets;        \
+            real *paths = (real *)job->paths + (t * job->scenarios + first) * assets;                     \
+            repeat((char *)median, (const real *)job->medians + t * assets, assets, width, sizeof(real)); \
+            for (count i = 0; i < width; i++) {                                                           \
+                walk[i] = MAD(steps[i], size, walk[i]);                                                   \
+                strayed += ABS(steps[i]) > longest ? 1 : 0;                                               \
+                strayed += ABS(walk[i]) <= reach[i] ? 0 : 1; /* or NaN */                                 \
+            }                                                                                             \
+            for (count i = 0; i < width; i++) paths[i] = exp_of_##real(walk[i]) * median[i];              \
+        }                                                                                                 \
+        if (strayed) __atomic_store_n(job->strayed, 1, __ATOMIC_RELAXED);                                 \
+        free(walk);                                                                                       \
+        return 1;                                                                                         \
     }
 
 DEFINE_WALKS(float, uint32_t)
