@@ -34,6 +34,11 @@ def total(tensor: Tensor) -> Tensor:
     return tensor
 
 
+def highest(tensor: Tensor) -> Tensor:
+    """Return the largest of each number of ``tensor`` over the ranks. NaN on any rank stays NaN."""
+    return torch.stack(collect(tensor.cpu())).amax(dim=0).to(tensor) if size() > 1 else tensor
+
+
 def join(part: Tensor, count: int, own: range) -> Tensor:
     """Return the ``count`` rows of which this rank holds ``part``, the rows ``own``."""
     if size() == 1:

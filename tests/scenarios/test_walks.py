@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from torchgal.scenarios import noise, walks
+import torchgal as tg
+from torchgal.scenarios import Precision, noise, stream, walks
 
 pytestmark = pytest.mark.skipif(walks.KERNELS.library is None, reason="there is no C compiler")
 
@@ -48,3 +49,15 @@ def test_one_scenario_that_passes_a_cut_is_noticed(assets, shock, size):
     assert walks.geometric_walks(shocks, loading, medians, reach) is not None
     shocks[1, 4999, -1] = shock
     assert walks.geometric_walks(shocks, loading, medians, reach) is None
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_prices_too_large_for_single_precision_are_still_refused(compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr(walks.KERNELS, "library", None)
+    large, too_large = (
+        stream(tg.GBM(start, 0.0, 0.2, steps=4), 64, 0, precision=Precision(torch.float32)) for start in (1e30, 3e38)
+    )
+    assert large.take(0, 64).like.isfinite().all()
+    with pytest.raises(tg.InputError, match='"price" is inf'):
+        too_large.take(0, 64)

@@ -64,7 +64,7 @@ def estimate(targets: list[Target], pairs: list[tuple[int, int]], source: Source
         stream.origin,
         worst / (scale or 1.0) if any(table.audited) else None,
         warnings,
-        [reader.tangents[row][1] * float(swept.moments.spread[row]) for row in range(len(targets[0].measures))],
+        [reader.tangents[row][1] * swept.moments.spread[row] for row in range(len(targets[0].measures))],
     )
 
 

@@ -83,7 +83,7 @@ class Diagnosis:
         """Return the doubt about the bound of one of the table's rows."""
         if self.stream.origin == "exact":
             return None
-        spread = float(self.moments.spread[row])
+        spread = self.moments.spread[row]
         return (
             self._few(row)
             or self._at_cut(row)
@@ -102,7 +102,7 @@ class Diagnosis:
         at, spread = pair.contrasts[0], self.moments.spread
         usual = float(spread[pair.ours] * self.sweep.contrasts[at, pair.ours])
         outlying = float(self.moments.top[at, 0]) > OUTLIER * usual + self.rounding[at]
-        return self._beyond(at, max(usual, float(spread[at]))) or (self._skewed(at, True) if outlying else None)
+        return self._beyond(at, max(usual, spread[at])) or (self._skewed(at, True) if outlying else None)
 
     def _few(self, row: int) -> Doubt | None:
         count = self.moments.effective if self.stream.origin == "file" else self.moments.draws
@@ -138,7 +138,7 @@ class Diagnosis:
 
     def _skewed(self, at: int, widened: bool) -> Doubt | None:
         kind = "importance" if self.stream.origin == "importance" else "widened" if widened else "plain"
-        limits, skewness = SKEWNESS_LIMITS[kind], float(self.moments.skewness_of_mean[at])
+        limits, skewness = SKEWNESS_LIMITS[kind], self.moments.skewness_of_mean[at]
         if skewness <= limits.most_if_heavy:
             return None
         index = self.moments.tail_index(at)

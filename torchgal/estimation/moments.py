@@ -79,7 +79,7 @@ class RunningMoments:
         pool = np.concatenate([part.numpy(force=True) for part in parts], axis=1)  # NumPy selects faster than torch
         if pool.shape[1] > self.keep:
             pool.partition(-self.keep, axis=1)
-        self.top = self.centre.new_tensor(np.sort(pool[:, -self.keep :])[:, ::-1].copy())
+        self.top = torch.from_numpy(np.sort(pool[:, -self.keep :])[:, ::-1].copy()).to(self.centre)
 
     def finish(self) -> None:
         """Pool the ranks, and work out the statistics.
@@ -97,12 +97,13 @@ class RunningMoments:
             self._add_units(self.sums["scrambles"])
         shift = self.sums["units"][0] / self.units
         self.mean, self.top = self.centre + shift, self.top - shift[:, None]
-        self.peak = (torch.stack(ranks.collect(self.peak.cpu())).amax(dim=0).to(shift) - shift).clamp(min=0)
+        self.peak = (ranks.highest(self.peak) - shift).clamp(min=0)
         self.covariance = (self.sums["cross"] / self.units - torch.outer(shift, shift)) / max(self.units - 1, 1)
         _, self.unit_skewness = of_units = _shape(self.sums["units"], self.units)
         self.spread, skew = _shape(self.sums["draws"], self.draws) if self.sobol else of_units
-        self.skewness_of_mean = skew / math.sqrt(self.draws)
-        self.effective = float(self.sums["weights"][0] ** 2 / self.sums["weights"][1])
+        self.skewness_of_mean = [each / math.sqrt(self.draws) for each in skew]
+        mass, squares = self.sums["weights"].numpy(force=True)
+        self.effective = float(mass**2 / squares)
 
     def error(self, series: int, contrast: Tensor | None = None) -> float:
         """Return the standard error of a series' mean, or of the ``contrast`` of means for which that series stands."""
@@ -128,8 +129,8 @@ class RunningMoments:
         margin = float(special.stdtrit(max(freedom, 1), CONFIDENCE)) * error
         if widened:
             least = LEAST_SKEWNESS if origin in ("sobol", "importance") else 0.0
-            skew = max(float(self.unit_skewness[series]), least)
-            repeats = 1 + REPEATS_PER_SKEWNESS * max(float(self.skewness_of_mean[series]), 0.0)
+            skew = max(self.unit_skewness[series], least)
+            repeats = 1 + REPEATS_PER_SKEWNESS * max(self.skewness_of_mean[series], 0.0)
             margin += EDGEWORTH * skew / math.sqrt(self.units) * error + repeats * float(self.peak[series]) / self.draws
         return margin
 
@@ -153,11 +154,11 @@ def _powers(values: Tensor) -> Tensor:
     return torch.stack([values.sum(dim=1), square.sum(dim=1), square.mul_(values).sum(dim=1)])
 
 
-def _shape(powers: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _shape(powers: Tensor, count: int) -> tuple[list[float], list[float]]:
     """Return the standard deviation and the skewness, from sums of the first three powers."""
     first, second, third = powers.numpy(force=True) / count
     with np.errstate(all="ignore"):
         variance = second - first**2
         variance = np.where(variance > CANCELLATION * second, variance, 0.0)
         skew = np.where(variance > 0, (third - 3 * first * second + 2 * first**3) / variance**1.5, 0.0)
-    return powers.new_tensor(np.sqrt(variance)), powers.new_tensor(skew).nan_to_num_(nan=0.0)
+    return np.sqrt(variance).tolist(), np.where(np.isnan(skew), 0.0, skew).tolist()

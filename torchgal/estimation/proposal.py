@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from torchgal.estimation.tilt import Tilt, TiltNetwork, flat
 from torchgal.scenarios import Batch, Process, State, Stream, noise
-from torchgal.scenarios.fixed import check_finite
+from torchgal.scenarios.batch import check_finite
 
 PLAIN_SHARE = STRESS_SHARE = 0.05
 """Beside tilts: enough of the true law that no weight exceeds 20, and as much stress, for tails that no tilt has met."""

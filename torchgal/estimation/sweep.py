@@ -77,7 +77,7 @@ class Sweep:
             self.at_cut += torch.stack([raw.abs() @ outcome.at_cut.double(), raw.abs().sum(dim=1)])
         if plan.stream.origin == "file":  # weights that are scaled to a mean of one make the estimate a ratio
             raw = raw - self.centre[:, None] * (weight - 1)
-        terms = raw = self.contrasts @ raw
+        terms = raw = self.contrasts @ raw if len(self.contrasts) > 1 else raw
         if plan.coefficients is not None and outcome.controls is not None:
             terms = raw - self.contrasts @ plan.coefficients[[each.row for each in self.series]] @ outcome.controls.T
         self.moments.add(terms, raw, weight)
@@ -95,7 +95,7 @@ class Sweep:
                 bar.update(len(outcome))
         self.moments.finish()
         self.at_cut, self.overflow = ranks.total(self.at_cut), ranks.total(self.overflow)
-        self.worst = torch.stack(ranks.collect(self.worst.cpu())).amax(dim=0).to(self.at_cut)
+        self.worst = ranks.highest(self.worst)
         worst, scale = (max(column) for column in zip(*ranks.collect(self.breach), strict=True))
         self.breach = worst, scale
         for pair in self.differences:

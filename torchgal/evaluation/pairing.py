@@ -9,7 +9,7 @@ import torch
 
 from torchgal.estimation import Target
 from torchgal.scenarios import Batch, Process, Scenarios, Simulator, Source, State
-from torchgal.scenarios.fixed import check_finite
+from torchgal.scenarios.batch import check_finite
 
 View = Callable[[Batch], State]
 

@@ -1,5 +1,6 @@
 """A run of scenarios in memory, and the views of it that users' functions get."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -29,6 +30,17 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return tensor
 
 
+def check_finite(paths: State, first: int = 0) -> None:
+    """Refuse NaN and infinity in paths of shape (dates, n, ...), by variable, date and scenario."""
+    for name, value in paths.items():
+        if not math.isfinite(value.detach().sum()) and not value.isfinite().all():
+            place = (~value.isfinite()).nonzero()[0].tolist()
+            raise InputError(
+                f'variable "{name}" is {value[tuple(place)].item()} at date {place[0]} in scenario {first + place[1]}; '
+                "scenarios must be finite"
+            )
+
+
 class _UnknownVariable(InputError, AttributeError):
     """An AttributeError too, so that ``hasattr`` and ``getattr`` work on variables."""
 
@@ -43,6 +55,7 @@ class Seen:
         self._variables = {
             name: value.clone() if copy else value for name, value in variables.items() if name[0] != "_"
         }
+        vars(self).update(self._variables)
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._variables:
@@ -50,6 +63,7 @@ class Seen:
         return self._variables[name]
 
     def __getattr__(self, name: str) -> Tensor:
+        """Refuse a name that is no variable, with the nearest that is."""
         if name.startswith("_"):
             raise AttributeError(name)
         return self[name]

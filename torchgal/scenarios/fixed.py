@@ -1,6 +1,5 @@
 """Scenarios that a user brings as arrays."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from torchgal.files.memory import is_table
 from torchgal.files.spacing import find_spacing, pace
 from torchgal.files.table import Table
 from torchgal.scenarios.arrays import as_paths, by_scenario, listed_names
-from torchgal.scenarios.batch import Batch, State
+from torchgal.scenarios.batch import Batch, check_finite
 from torchgal.scenarios.finite import as_probabilities
 from torchgal.scenarios.moments import KnownMoments
 from torchgal.scenarios.noise import generator
@@ -24,17 +23,6 @@ from torchgal.scenarios.tables import from_table, long_columns, typed_labels, wi
 
 _MARK_SHIFT, _MARK_FACTOR = 29, 6364136223846793005
 """Stored policies hold marks made with these, so they never change. The factor is Knuth's, for 64 bits."""
-
-
-def check_finite(paths: State, first: int = 0) -> None:
-    """Refuse NaN and infinity in paths of shape (dates, n, ...), by variable, date and scenario."""
-    for name, value in paths.items():
-        if not math.isfinite(value.detach().sum()) and not value.isfinite().all():
-            place = (~value.isfinite()).nonzero()[0].tolist()
-            raise InputError(
-                f'variable "{name}" is {value[tuple(place)].item()} at date {place[0]} in scenario {first + place[1]}; '
-                "scenarios must be finite"
-            )
 
 
 class Scenarios(KnownMoments):

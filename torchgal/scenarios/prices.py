@@ -131,22 +131,28 @@ class GBM(PriceProcess):
         return self.vol
 
     def unroll(self, shocks: Tensor, adapt: Callable[[int, State, Tensor], Tensor] | None = None) -> State:
-        """Add up the log returns of all dates at once, unless that would pass a cut, which must be taken step by step."""
+        return (None if adapt else self._at_once(shocks)) or super().unroll(shocks, adapt)
+
+    def finite_paths(self, shocks: Tensor, first: int) -> State:
+        paths = self._at_once(shocks) if type(self).unroll is GBM.unroll else None
+        return paths or super().finite_paths(shocks, first)
+
+    def _at_once(self, shocks: Tensor) -> State | None:
+        """Add up the log returns of all dates at once, unless that would pass a cut or overflow, or steps must be followed."""
         own_steps = type(self)._move is GBM._move and type(self).advance is Process.advance
-        if (
-            adapt is not None
-            or not own_steps
-            or not shocks.numel()
-            or (len(shocks), shocks.shape[2]) != (self.draws, self.factors)
-            or any(each.requires_grad for each in (shocks, self.cap))
-        ):
-            return super().unroll(shocks, adapt)
+        fits = shocks.numel() and (len(shocks), shocks.shape[2]) == (self.draws, self.factors)
+        if not (own_steps and fits) or shocks.requires_grad or self.cap.requires_grad:
+            return None
         dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * self.vol.ndim)
         median = self.start["price"] * (dates * self._growth).exp()
-        reach = torch.minimum(self.cap / median, median / self.floor).amin(dim=0).log().to(shocks)
-        reach = reach.clamp(max=math.log(torch.finfo(shocks.dtype).max) / 2)  # or an overflow could meet an underflow
-        price = geometric_walks(shocks, self._loading.to(shocks), median.to(shocks), reach)
-        return super().unroll(shocks) if price is None else {"price": price}
+        room = (
+            math.sqrt(torch.finfo(shocks.dtype).max) / 2
+        )  # for the median and for the walk, so their product is finite
+        if not median.max() <= room:
+            return None
+        reach = torch.minimum(self.cap / median, median / self.floor).amin(dim=0).clamp(max=room).log()
+        price = geometric_walks(shocks, *(each.to(shocks) for each in (self._loading, median, reach)))
+        return None if price is None else {"price": price}
 
     def _move(self, t: int, state: State, shock: Tensor) -> State:
         loading = self._loading.to(shock)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgal import buffers
 from torchgal.errors import InputError, check_choice, check_count, check_number
-from torchgal.scenarios.batch import State, as_tensor
+from torchgal.scenarios.batch import State, as_tensor, check_finite
 from torchgal.scenarios.moments import KnownMoments
 
 CUT = 10.0
@@ -132,6 +132,12 @@ class Process(KnownMoments):
                 state = self.advance(t, state, shocks[draw] if adapt is None else adapt(draw, state, shocks[draw]))
             for name, value in state.items():
                 paths[name][t] = value
+        return paths
+
+    def finite_paths(self, shocks: Tensor, first: int) -> State:
+        """Return what ``unroll`` does, refusing NaN and infinity. The scenarios are numbered from ``first``."""
+        paths = self.unroll(shocks)
+        check_finite(paths, first)
         return paths
 
     def children(self, t: int, state: State, nodes: Tensor, weights: Tensor) -> tuple[State, Tensor]:

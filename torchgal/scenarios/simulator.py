@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchgal.errors import InputError, check_number
 from torchgal.scenarios.arrays import as_paths
-from torchgal.scenarios.batch import State
-from torchgal.scenarios.fixed import check_finite
+from torchgal.scenarios.batch import State, check_finite
 from torchgal.scenarios.moments import KnownMoments
 from torchgal.scenarios.noise import derive_seed, generator
 

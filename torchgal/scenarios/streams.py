@@ -12,7 +12,7 @@ from torchgal.scenarios import noise
 from torchgal.scenarios.batch import Batch
 from torchgal.scenarios.chain import Layer
 from torchgal.scenarios.finite import Finite
-from torchgal.scenarios.fixed import Scenarios, check_finite
+from torchgal.scenarios.fixed import Scenarios
 from torchgal.scenarios.process import Process
 from torchgal.scenarios.simulator import Simulator
 
@@ -84,9 +84,7 @@ class Stream:
         if isinstance(source, Simulator):
             return Batch({name: cast(value) for name, value in source.take(self.seed, start, stop).items()}, rows)
         shocks = self.shocks(source, start, stop)
-        values = source.unroll(shocks)
-        check_finite(values, start)
-        return Batch(values, rows, shocks=shocks)
+        return Batch(source.finite_paths(shocks, start), rows, shocks=shocks)
 
     def shocks(self, process: Process, start: int, stop: int) -> torch.Tensor:
         shape = process.draws, process.factors

@@ -31,11 +31,8 @@ def geometric_walks(shocks: Tensor, loading: Tensor, medians: Tensor, reach: Ten
             return None
         steps, size, longest = torch.matmul(shocks, loading, out=paths[1:]), 1.0, math.inf
     else:
-        steps, size, longest = (
-            shocks[..., 0] if shocks.stride(1) == 1 else shocks[..., 0].contiguous(),
-            float(loading),
-            CUT,
-        )
+        steps = shocks[..., 0] if shocks.stride(1) == 1 else shocks[..., 0].contiguous()
+        size, longest = float(loading), CUT
     shape, strayed = (len(medians), shocks.shape[1], reach.numel()), torch.zeros((), dtype=torch.long)
     job = steps.data_ptr(), steps.stride(0), size, longest, *shape, medians, reach, paths, strayed
     KERNELS.share(_FUNCTIONS[shocks.dtype], shocks.shape[1], -(-NUMBERS_AT_ONCE // reach.numel()), *job)
@@ -53,6 +50,7 @@ def _in_torch(shocks: Tensor, loading: Tensor, medians: Tensor, reach: Tensor, w
             torch.addmm(before, shock, loading, out=after)
         else:
             torch.add(before, shock[:, 0], alpha=float(loading), out=after)
-    if _largest(shocks) > CUT or (_largest(walk) > reach.min() and (walk.abs().amax(dim=(0, 1)) > reach).any()):
+    within = _largest(walk) <= reach.min() or (walk.abs().amax(dim=(0, 1)) <= reach).all()
+    if not (within and _largest(shocks) <= CUT):
         return None
     return walk.exp_().mul_(medians[:, None])

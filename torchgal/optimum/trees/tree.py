@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchgal.scenarios import Batch, Process, Seen, State, observe
-from torchgal.scenarios.batch import visible
+from torchgal.scenarios.batch import check_finite, visible
 from torchgal.scenarios.branching import branch
-from torchgal.scenarios.fixed import check_finite
 from torchgal.scenarios.quadrature import matched, quantised, stratified
 
 
