@@ -144,6 +144,10 @@ class Budget(Statement):
             )
         return growth if t else torch.ones_like(growth)
 
+    def debt_growth(self, t: int) -> float:
+        """Return what turns the state's debt into today's."""
+        return 1 + self.debt_rate if t else 1.0
+
     def means(self, t: int, seen: Any, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return the holdings' market values before trading, and the cash that comes in less payments and debt."""
         held = scaled(state, self.assets, self.growth(t, seen, state))
@@ -154,7 +158,7 @@ class Budget(Statement):
             due = as_decision(seen[self.payments] if isinstance(self.payments, str) else self.payments(t, seen), held)
             if due.ndim not in (0, 2):
                 raise InputError(f"payments must be one number for each scenario, not of shape {tuple(due.shape)}")
-            income = income - due - state[..., -1] * (1 + self.debt_rate if t else 1.0)
+            income = income - due - state[..., -1] * self.debt_growth(t)
         return held, income if income.shape == held.shape[:-1] else income.expand(held.shape[:-1]).clone()
 
     def wealth(self, t: int, seen: Any, state: Tensor) -> Tensor:
@@ -170,7 +174,7 @@ class Budget(Statement):
         """Return the most that may be bought: the turnover, and the money that is new today."""
         assert self.turnover is not None
         if self.owes:
-            income = income + state[..., -1] * (1 + self.debt_rate if t else 1.0)
+            income = income + state[..., -1] * self.debt_growth(t)
         return self.turnover * summed(held) + income.clamp(min=0) + contribution
 
     def _holdings(self, funds: Tensor, held: Tensor, mix: Tensor) -> Tensor:
@@ -259,7 +263,7 @@ class Budget(Statement):
 
     def _factors(self, t: int, seen: Any, state: Tensor) -> Tensor:
         growth = self.growth(t, seen, state)
-        debt = torch.full_like(growth[..., : int(self.owes)], 1 + self.debt_rate if t else 1.0)
+        debt = torch.full_like(growth[..., : int(self.owes)], self.debt_growth(t))
         return torch.cat([growth, debt], dim=-1)
 
     def actual_state(self, t: int, seen: Any, actual: Tensor) -> Tensor:

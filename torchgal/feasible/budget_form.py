@@ -31,7 +31,7 @@ def budget_polyhedron(budget: "Budget", t: int, seen: Any, narrow: bool) -> Poly
     # The starting cash is income only for the start that has no holdings.
     income = budget.means(t, seen, nothing)[1][0]
 
-    borrowed = decision[-1] - (1 + budget.debt_rate if t else 1.0) * state[-1] if budget.owes else 0 * state[0]
+    borrowed = decision[-1] - budget.debt_growth(t) * state[-1] if budget.owes else 0 * state[0]
     paid = decision[budget.wish_size - 1] if budget.contributes else 0 * state[0]
     outlay = decision[: assets + budget.spend].sum(dim=0) + budget.cost[sized] @ sizes - borrowed - paid
     fixed = torch.cat(
