@@ -12,6 +12,7 @@ from scipy import stats
 
 import torchgal as tg
 from experiments.coverage import true_figure
+from torchgal.estimation import moments
 
 RISKS = [
     tg.Mean(),
@@ -168,3 +169,10 @@ def test_a_seed_fixes_the_result_and_float32_agrees():
     assert first == again != other
     assert vars(rough) == pytest.approx(vars(first), rel=1e-3)
     assert abs(first.estimate - 0.2) < 4 * first.stderr
+
+
+def test_skewness_is_found_where_the_spreads_cube_underflows():
+    terms = torch.zeros(1, 10_000, dtype=torch.float64)
+    terms[0, 0] = 1.0
+    _, (skewness,) = moments._shape(moments._powers(1e-106 * terms), terms.numel())
+    assert skewness == pytest.approx(stats.skew(terms[0].numpy()), rel=0.05)

@@ -160,5 +160,6 @@ def _shape(powers: Tensor, count: int) -> tuple[list[float], list[float]]:
     with np.errstate(all="ignore"):
         variance = second - first**2
         variance = np.where(variance > CANCELLATION * second, variance, 0.0)
-        skew = np.where(variance > 0, (third - 3 * first * second + 2 * first**3) / variance**1.5, 0.0)
+        central = third - 3 * first * second + 2 * first**3
+        skew = np.where(variance > 0, central / variance / np.sqrt(variance), 0.0)  # variance ** 1.5 underflows sooner
     return np.sqrt(variance).tolist(), np.where(np.isnan(skew), 0.0, skew).tolist()
