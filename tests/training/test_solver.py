@@ -233,3 +233,9 @@ def test_lemmas_2_1_and_2_2():
     assert errors == sorted(errors, reverse=True)
     for one, other in itertools.combinations([*mixes, xi + 1], 2):
         assert abs(psi(one) - psi(other)) <= lipschitz * math.sqrt(np.mean((one - other) ** 2)) + 1e-12
+
+
+def test_money_whose_square_overflows_is_refused():
+    problem = tg.Problem(minimize=tg.Mean(lambda x, path: 1e200 * path.price[:, -1] * x[:, 0]))
+    with pytest.raises(tg.InputError, match=r"square overflows.*larger units"):
+        tg.train(problem, tg.Rule(lambda t, seen, state: (1.0, state)), tg.GBM(1.0, 0.0, 0.2, 2))

@@ -87,6 +87,11 @@ class Static:
         self.corner = self._corner(own)
         self.opening = self.at(self.corner)
         self.measure_at(self.opening)
+        if self.sizes.isinf().any():
+            raise InputError(
+                f"the money reaches {float(self.opening.losses.abs().max()):.1e} in size, and its square overflows; "
+                "state it in larger units, or look for a division by almost zero"
+            )
 
     def on(self, sample: Sample) -> "Static":
         """Return the same problem on other scenarios, in the same units."""
