@@ -16,6 +16,11 @@ CUT = 10.0
 
 MOST_STEPS = 100_000
 
+STEPPING = ("initial", "advance", "children", "cut", "_move")
+"""The methods that make up a process's law."""
+MEANS = ("known_next", "known_mean")
+"""The methods whose answers are taken for exact. A known volatility only shapes rules of thumb."""
+
 
 def check_steps(steps: Any, least: int = 1) -> int:
     """Return a number of steps, refusing one too large before anything is allocated."""
@@ -47,9 +52,11 @@ class Process(KnownMoments):
     """
 
     def __init_subclass__(cls) -> None:
-        """A subclass that steps in its own way has other means than its parent knew."""
-        if vars(cls).keys() & {"_move", "advance", "children"} and "known_next" not in vars(cls):
-            cls.known_next = Process.known_next  # type: ignore[method-assign]
+        """A subclass that steps in its own way, or by a mixin, has other means than its parent knew."""
+        for mean in MEANS:
+            nearest = next(vars(base) for base in cls.__mro__ if vars(base).keys() & {mean, *STEPPING})
+            if mean not in nearest:
+                setattr(cls, mean, getattr(Process, mean))
 
     def __init__(
         self,
