@@ -8,7 +8,7 @@ import torch
 from torch.autograd import forward_ad
 
 import torchgal as tg
-from torchgal import native
+from torchgal import buffers, native
 from torchgal.scenarios import generator, observe
 
 SOURCE = """
@@ -99,9 +99,56 @@ def test_constants_may_be_worked_out_inside_a_transform(function):
     torch.testing.assert_close(slope, function(NUMBERS).sum())
 
 
-@pytest.mark.parametrize("function", [wealth, risk])
+def test_large_batches_may_be_unrolled_inside_a_transform():
+    shocks = NUMBERS.repeat(1, buffers.HUGE_FROM // NUMBERS.nbytes + 1, 1)
+    slope = torch.func.grad(lambda start: tg.GBM(start, 0.0, 0.2, steps=1).unroll(shocks)["price"].mean())
+    torch.testing.assert_close(slope(NUMBERS.new_ones(())), prices(shocks).mean())
+
+
+def prices_by_vol(numbers):
+    return tg.GBM(1.0, 0.0, numbers.mean(), steps=1).unroll(NUMBERS)["price"]
+
+
+def prices_by_start(numbers):
+    return tg.GBM(numbers.mean(), 0.0, 0.2, steps=1).unroll(NUMBERS)["price"]
+
+
+def reservoir():
+    def month(t, seen, m):
+        water, used = m.state("water", start=10.0, low=0, high=20), m.decision("used", low=0, high=9)
+        m.next(water, water + seen.inflow - used)
+        return -used
+
+    return tg.Linear(month, tg.Finite({"inflow": [1.0, 5.0]}, steps=2, start=0))
+
+
+def water_after(used, inflow):
+    statement = reservoir()
+    state = statement.begin(1, used.shape[1], used.device)
+    statement.advance(0, observe({"inflow": inflow.detach()[0, :, 0]}), state, used.detach())  # fills the caches
+    return statement.advance(0, observe({"inflow": inflow[0, :, 0]}), state, used)
+
+
+def water_by_decision(numbers):
+    return water_after(numbers, NUMBERS)
+
+
+def water_by_inflow(numbers):
+    return water_after(NUMBERS, numbers)
+
+
+@pytest.mark.parametrize(
+    "function", [wealth, risk, prices, prices_by_vol, prices_by_start, water_by_decision, water_by_inflow]
+)
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_forward_derivatives_are_not_lost(function):
     with forward_ad.dual_level():
         tangent = forward_ad.unpack_dual(function(forward_ad.make_dual(NUMBERS, NUMBERS))).tangent
     torch.testing.assert_close(tangent, torch.autograd.functional.jvp(function, NUMBERS, NUMBERS)[1])
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_a_forward_transform_gives_the_closed_form_of_vega():
+    vol = NUMBERS.new_tensor(0.3)
+    price, vega = torch.func.jvp(lambda each: prices_by_vol(each)[1], (vol,), (torch.ones_like(vol),))
+    torch.testing.assert_close(vega, price * (NUMBERS[0, :, 0] - vol))

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgal.gradients import in_transform
+
 HUGE_FROM = 2**22
 """NumPy asks the system for huge pages from this many bytes on."""
 ALIGNMENT = 2**21
@@ -16,7 +18,7 @@ ALIGNMENT = 2**21
 def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
     """Return ``like.new_empty(shape)``, in huge pages if it is large. First touching small ones takes longer than filling them."""
     size = math.prod(shape) * like.element_size()
-    if size < HUGE_FROM or like.device.type != "cpu":
+    if size < HUGE_FROM or like.device.type != "cpu" or in_transform():
         return like.new_empty(shape)
     room = np.empty(size + ALIGNMENT, dtype=np.uint8)
     skipped = -room.ctypes.data % ALIGNMENT

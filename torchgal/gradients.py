@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 
 Arguments = ParamSpec("Arguments")
@@ -124,3 +125,13 @@ def _fill_by_differences(function: Callable[[Tensor], Tensor], rows: Tensor, val
             sides = torch.stack([sign * (function((flat + sign * step).view(rows.shape)) - values) for sign in (1, -1)])
         filled[:, column] = sides.where(sides.isfinite(), torch.nan).nanmean(dim=0) / step[:, column]
     return found.where(found.isfinite(), filled.view(rows.shape))
+
+
+def in_transform() -> bool:
+    """Say whether a transform such as ``torch.func.grad`` is running, in which even a new tensor has no address."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def differentiated(*tensors: Tensor) -> bool:
+    """Say whether torch may be following any of the tensors for a derivative, backward or forward."""
+    return in_transform() or any(each.requires_grad or unpack_dual(each).tangent is not None for each in tensors)

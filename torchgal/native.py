@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch.autograd.forward_ad import unpack_dual
+
+from torchgal.gradients import differentiated
 
 BUILD_SECONDS = 120
 """A build takes a second or two; a compiler that takes this long is given up."""
@@ -145,14 +146,8 @@ class Kernels:
 
     def take(self, *tensors: torch.Tensor, dtype: torch.dtype | None = None) -> bool:
         """Say whether there is a library, and the tensors have any ``dtype`` and suit C, which has no GPU or autograd."""
-        if torch._C._are_functorch_transforms_active():  # as in torch.func.grad, where even a new tensor has no address
-            return False
-        for each in tensors:
-            if not each.is_cpu or each.requires_grad or dtype not in (None, each.dtype):
-                return False
-            if unpack_dual(each).tangent is not None:
-                return False
-        return self.library is not None
+        suit = all(each.is_cpu and dtype in (None, each.dtype) for each in tensors)
+        return suit and not differentiated(*tensors) and self.library is not None
 
     def _plain(self, function: str, arguments: Sequence[Any]) -> tuple[list[Any], list[torch.Tensor]]:
         """Return the arguments with addresses for tensors, and the contiguous tensors, which must outlive the call."""

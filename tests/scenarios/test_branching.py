@@ -1,5 +1,7 @@
 """Branches: picks that favour odd ones, and the means that a process claims to know."""
 
+import math
+
 import pytest
 import torch
 
@@ -27,3 +29,25 @@ def test_a_subclass_with_its_own_step_does_not_inherit_known_means():
     state = {"price": torch.ones(1, dtype=torch.float64)}
     assert Crashing(1.0, 0.0, 0.2, 2).known_next(state) is None
     assert Named(1.0, 0.0, 0.2, 2).known_next(state)["price"] == 1
+
+
+class Capping:
+    def cut(self, t, price):
+        return price.clamp(max=1.1)
+
+
+class Capped(Capping, tg.GBM):
+    pass
+
+
+class Halved(tg.GBM):
+    def initial(self, count, like):
+        return {"price": super().initial(count, like)["price"] / 2}
+
+
+@pytest.mark.parametrize(("kind", "highest"), [(Capped, 1.1), (Halved, 0.5 * math.exp(1.96))])
+def test_a_subclass_with_its_own_cut_or_start_is_followed_and_claims_no_means(kind, highest):
+    process = kind(1.0, 0.0, 0.2, 2)
+    paths = process.finite_paths(torch.full((2, 3, 1), 5.0, dtype=torch.float64), 0)
+    assert paths["price"].max() == pytest.approx(highest)
+    assert process.known_mean() is None and process.known_next({"price": paths["price"][0]}) is None

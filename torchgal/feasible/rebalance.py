@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgal.feasible.allocation import summed
+from torchgal.gradients import differentiated
 from torchgal.native import Kernels
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
             if not (excess > rounding).any():
                 break
             total = total - excess / (1 - trade.sign_().mul_(mix) @ cost)
-    if not (torch.is_grad_enabled() and (funds.requires_grad or held.requires_grad or mix.requires_grad)):
+    if not differentiated(funds, held, mix):
         return total
     signed = cost.where(mix.detach() * total[..., None] > held.detach(), -cost)
     return (funds + summed(signed * held)) / (1 + summed(signed * mix))

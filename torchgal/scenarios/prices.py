@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchgal.errors import InputError, check_number
 from torchgal.files.calendar import Calendar
+from torchgal.gradients import differentiated
 from torchgal.scenarios.arrays import asset_names, by_asset
 from torchgal.scenarios.batch import State, as_tensor
 from torchgal.scenarios.forward import forward_curve, model_steps
-from torchgal.scenarios.process import CUT, Process
+from torchgal.scenarios.process import CUT, STEPPING, Process
 from torchgal.scenarios.walks import geometric_walks
 
 FARTHEST = 50.0
@@ -139,15 +140,14 @@ class GBM(PriceProcess):
 
     def _at_once(self, shocks: Tensor) -> State | None:
         """Add up the log returns of all dates at once, unless that would pass a cut or overflow, or steps must be followed."""
-        own_steps = type(self)._move is GBM._move and type(self).advance is Process.advance
+        own_steps = all(getattr(type(self), name) is getattr(GBM, name) for name in STEPPING)
         fits = shocks.numel() and (len(shocks), shocks.shape[2]) == (self.draws, self.factors)
-        if not (own_steps and fits) or shocks.requires_grad or self.cap.requires_grad:
+        if not (own_steps and fits) or differentiated(shocks, self.cap):
             return None
         dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * self.vol.ndim)
         median = self.start["price"] * (dates * self._growth).exp()
-        room = (
-            math.sqrt(torch.finfo(shocks.dtype).max) / 2
-        )  # for the median and for the walk, so their product is finite
+        # The median and the walk each get this much room, so their product is finite.
+        room = math.sqrt(torch.finfo(shocks.dtype).max) / 2
         if not median.max() <= room:
             return None
         reach = torch.minimum(self.cap / median, median / self.floor).amin(dim=0).clamp(max=room).log()

@@ -16,6 +16,7 @@ from torchgal.feasible.linear.dead_ends import dead_end, describe_seen, elastic,
 from torchgal.feasible.linear.money import COST
 from torchgal.feasible.linear.stage import ROUNDING, Stage
 from torchgal.feasible.linear.viability import Viable
+from torchgal.gradients import differentiated
 from torchgal.scenarios import Seen
 
 GRANTED = 1e-12
@@ -100,7 +101,7 @@ class Choice:
         if not whole:
             priced = stage.priced(self.program, {COST: 1.0}).take(scenarios)
             points = points_of(priced.with_bounds(columns, points[:, columns], points[:, columns]))
-        if own.requires_grad or wished.requires_grad:
+        if differentiated(own, wished):
             moved = projection.with_gradient(program, points, own, columns, wished)[:, stage.decided]
         else:
             moved = torch.from_numpy(points[:, stage.decided])

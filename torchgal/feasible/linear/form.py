@@ -15,6 +15,7 @@ from torchgal.errors import InputError
 from torchgal.feasible.linear.reading import Writer, checked, read_stage, run_model
 from torchgal.feasible.linear.stage import Stage
 from torchgal.feasible.linear.watching import NotAffine, release, watch
+from torchgal.gradients import differentiated
 from torchgal.scenarios import Seen
 
 FAR = 2.0**200
@@ -76,7 +77,7 @@ def _inputs(seen: Seen) -> Tensor:
 
 def _kept(values: Tensor) -> Table | Tensor:
     """Return a function for a table that varies, and else its one row."""
-    if values.requires_grad:
+    if differentiated(values):
         raise NotAffine
     if len(values) == 1:
         return values.clone()

@@ -14,6 +14,7 @@ from torchgal.convex.stages import Block, Program
 from torchgal.convex.stages.program import Array, side_by_side
 from torchgal.feasible.linear.compiled import Compiled
 from torchgal.feasible.linear.model import Variable
+from torchgal.gradients import differentiated
 
 ROUNDING = 1e-8
 """A limit that is missed by less than this share of a typical number of the date is met, but for rounding."""
@@ -32,7 +33,7 @@ def select(functions: AffineMap, chosen: Tensor | slice) -> AffineMap:
     places = torch.full((len(functions),), -1).index_copy(0, numbers, torch.arange(len(numbers)))[functions.rows]
     kept, constant = places >= 0, functions.constant[:, numbers]
     varying = functions.varying[:, kept] if kept.any() else functions.varying[:1, :0]
-    if len(constant) > 1 and not constant.requires_grad and torch.equal(constant[1:], constant[:-1]):
+    if len(constant) > 1 and not differentiated(constant) and torch.equal(constant[1:], constant[:-1]):
         constant = constant[:1]
     return AffineMap(functions.fixed[numbers], constant, places[kept], functions.columns[kept], varying)
 

@@ -20,6 +20,7 @@ from torchgal.feasible.linear.reading import Writer, bends, entry_names, read_st
 from torchgal.feasible.linear.stage import Stage
 from torchgal.feasible.linear.viability import viable_states
 from torchgal.feasible.statement import Labels, Statement, as_decision, ramp
+from torchgal.gradients import differentiated
 from torchgal.scenarios import Seen, Source, check_source
 
 SOLVE_SIZE = 64
@@ -128,7 +129,7 @@ class Linear(Statement):
             if form is not None and (key := form.key()) is not None:
                 form.settle(self._steady.setdefault(key, replace(stage, money={})))
                 return form.stage(seen)
-        if not any(value.requires_grad for value in variables.values()):
+        if not differentiated(*variables.values()):
             self._stages[t].insert(0, ({name: value.clone() for name, value in variables.items()}, stage))
             numbers = len(self._stages) * sum(value.numel() for value in variables.values())
             del self._stages[t][min(max(REMEMBERED_NUMBERS // numbers, 1), REMEMBERED) :]
@@ -222,7 +223,7 @@ class Linear(Statement):
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
-    alike = first.dtype == second.dtype and first.device == second.device and not second.requires_grad
+    alike = first.dtype == second.dtype and first.device == second.device and not differentiated(second)
     return alike and torch.equal(first, second)
 
 
