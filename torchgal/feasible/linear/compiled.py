@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchgal.convex.polyhedron import AffineMap
-from torchgal.gradients import differentiated
 from torchgal.native import Kernels
 
 KERNELS = Kernels("stage", Path(__file__).with_name("stage.c"), snapped="pdiipp", breach="piipp")
@@ -62,9 +61,8 @@ class Compiled:
 
     def takes(self, point: Tensor) -> bool:
         """Say whether the kernel can work on these points (strategies, scenarios, width)."""
-        plain = self.usable and point.is_cpu and not differentiated(point)
         fits = point.ndim == 3 and point.shape[2] == self.width and self.scenarios in (1, point.shape[1])
-        return plain and fits and point.dtype == torch.float64 and point.is_contiguous()
+        return self.usable and fits and KERNELS.take(point, dtype=torch.float64) and point.is_contiguous()
 
     def snapped(self, point: Tensor, rounding: float) -> Tensor:
         strategies, scenarios, _ = point.shape
