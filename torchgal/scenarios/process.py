@@ -1,6 +1,7 @@
 """A process: a start, and a step from a state and a shock."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -111,7 +112,7 @@ class Process(KnownMoments):
         if self.law != "normal":
             edge = torch.finfo(shock.dtype).eps
             shock = torch.special.ndtr(shock).clamp(edge, 1 - edge)
-        after = self._step(t, dict(state), shock[:, 0] if self._scalar_shock else shock)
+        after = self._stepped(t, state, shock[:, 0] if self._scalar_shock else shock)
         if not isinstance(after, Mapping) or after.keys() != state.keys():
             got = list(after) if isinstance(after, Mapping) else type(after).__name__
             raise InputError(f"the process's step must return a dict of the variables {list(state)}, not {got}")
@@ -125,6 +126,14 @@ class Process(KnownMoments):
                 )
             result[name] = value.expand_as(before)
         return result
+
+    def _stepped(self, t: int, state: State, shock: Tensor) -> Mapping[str, Any]:
+        """Return what the step gives. One that fails on a GPU, for its CPU tensors or its use of NumPy, runs on the CPU."""
+        if not shock.is_cpu:
+            with suppress(RuntimeError, TypeError):  # on copies, which a step that fails may have changed
+                return self._step(t, {name: value.clone() for name, value in state.items()}, shock.clone())
+            state, shock = {name: value.cpu() for name, value in state.items()}, shock.cpu()
+        return self._step(t, dict(state), shock)
 
     def unroll(self, shocks: Tensor, adapt: Callable[[int, State, Tensor], Tensor] | None = None) -> State:
         """Return the paths (dates, n, ...) that the ``shocks`` (draws, n, factors) drive.
