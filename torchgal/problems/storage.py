@@ -89,30 +89,44 @@ def storage(
     def cash(volume: Tensor, price: Tensor, discount: Any, cost: Any, both_costs: Any) -> Tensor:
         return both_costs * volume.clamp(max=0) - volume * (discount * price + cost)
 
-    planned = best_levels(facility, buy=paid * forward + cost_in, sell=paid * forward - cost_out)
+    def plan(curve: Tensor) -> list[float]:
+        return best_levels(facility, buy=paid * curve + cost_in, sell=paid * curve - cost_out)
+
+    planned, spread = plan(forward), prices.std(dim=0, correction=0).tolist()
+    rules = first_edition = _traders(allowed, facility, planned, forward.tolist(), spread)
+    if (curve := _first_release_curve(source)) is not None and not torch.equal(curve, forward):
+        first_edition = _traders(allowed, facility, plan(curve), curve.tolist(), spread)
     problem = tg.Problem(
         maximize=(risk or tg.Mean()).of(lambda volume, path: cash(volume, path.price, *money.to(volume)).sum(dim=-1)),
         allowed=allowed,
         cashflow=lambda t, seen, level, volume: cash(volume, seen.price, *money_by_date[t]),
-        baselines={"intrinsic": tg.Rule(lambda t, seen, level: planned[t] - level, within=allowed, name="intrinsic")},
+        baselines={"intrinsic": rules[0]},
     )
-    return problem, _basis(problem, facility, planned, forward.tolist(), prices.std(dim=0, correction=0).tolist())
+    cautious = [tg.Rule(lambda t, seen, level: 0 * level, within=allowed, name="idle")]
+    if facility.start > 0:
+        cautious.append(tg.Rule(lambda t, seen, level: -level, within=allowed, name="empty at once"))
+    return problem, tg.Basis([*rules, *cautious], earlier=[tg.Basis(first_edition)])
 
 
-def _basis(
-    problem: tg.Problem, facility: Facility, planned: list[float], forward: list[float], spread: list[float]
-) -> tg.Basis:
+def _first_release_curve(source: tg.Source) -> Tensor | None:
+    """Return the curve on which the first release built its rules: the parent's, whatever a subclass changed."""
+    if isinstance(source, tg.MeanReverting):
+        return source.forward
+    return tg.GBM.known_mean(source) if isinstance(source, tg.GBM) else None
+
+
+def _traders(
+    allowed: Store, facility: Facility, planned: list[float], forward: list[float], spread: list[float]
+) -> tuple[tg.Rule, tg.Family]:
+    """Return the intrinsic schedule, and the rules that leave it when the price strays from ``forward``."""
+
     def opportunist(t: int, seen: Any, level: Tensor, margin: Tensor) -> Tensor:
         surprise = seen.price - forward[t]
         wish = torch.where(surprise < -margin * spread[t], facility.capacity, planned[t] - level)
         return torch.where(surprise > margin * spread[t], -facility.capacity, wish)
 
-    allowed, margins = problem.allowed, tg.Search([0.0, 0.25, 0.5, 1.0, 1.5], 0.0, 3.0)
-    first_edition = problem.baselines["intrinsic"] + tg.Family(opportunist, within=allowed, margin=margins)
-    cautious = [tg.Rule(lambda t, seen, level: 0 * level, within=allowed, name="idle")]
-    if facility.start > 0:
-        cautious.append(tg.Rule(lambda t, seen, level: -level, within=allowed, name="empty at once"))
-    return tg.Basis([first_edition, *cautious], earlier=[first_edition])
+    intrinsic = tg.Rule(lambda t, seen, level: planned[t] - level, within=allowed, name="intrinsic")
+    return intrinsic, tg.Family(opportunist, within=allowed, margin=tg.Search([0.0, 0.25, 0.5, 1.0, 1.5], 0.0, 3.0))
 
 
 def _level(name: str, level: Any, capacity: float) -> float:
