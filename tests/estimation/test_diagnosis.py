@@ -69,3 +69,14 @@ def test_rounding_is_not_taken_for_a_tail():
 
 def test_risk_against_the_truncation_is_flagged():
     assert "truncation" in doubt(bet(tg.Entropic(risk_aversion=1), lambda z: z**2), WALK, scenarios=4096)
+
+
+@pytest.mark.parametrize("sampling", ["plain", "auto"])
+@pytest.mark.parametrize(("unit", "reliable"), [(1e-140, True), (1e-160, False), (1e-200, False)])
+def test_money_whose_square_underflows_is_flagged(unit, reliable, sampling):
+    market = tg.GBM(1.0, 0.0, 0.2, 2)
+    problem = tg.Problem(minimize=tg.Mean(lambda x, path: unit * (path.price[:, -1] - 1.2) * x[:, 0]))
+    policy = tg.train(problem, tg.Rule(lambda t, seen, state: (1.0, state)), market, scenarios=256)
+    result = tg.evaluate(policy, market, scenarios=4096, sampling=sampling)
+    assert result.policy.reliable is reliable
+    assert reliable or "smaller units" in result.warnings[0]

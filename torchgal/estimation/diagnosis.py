@@ -30,6 +30,8 @@ STRETCHED_ROUNDING = 100
 """Stretched variables are larger, and so is their rounding; a term must move by this many times the usual."""
 HUGE = 1e290
 """Stands for a stressed term that overflowed: beyond any limit, and still finite in a sum."""
+TINY = 1e-150
+"""The squares of smaller terms underflow, so their variance is lost."""
 
 MISSED = "the sample misses tails"
 
@@ -86,6 +88,7 @@ class Diagnosis:
         spread = self.moments.spread[row]
         return (
             self._few(row)
+            or self._tiny(row)
             or self._at_cut(row)
             or (self._constant(row) if spread <= self.rounding[row] else self._skewed(row, widened))
             or self._beyond(row, spread)
@@ -115,6 +118,11 @@ class Diagnosis:
         if beyond < FEWEST_IN_TAIL - 1e-6 and self.stream.origin != "importance":
             detail = f"about {beyond:.2g}, and {FEWEST_IN_TAIL} are needed"
             return Doubt(f"too few scenarios lie in the {risk.kind}'s tail", detail, "use more, or a wider tail")
+        return None
+
+    def _tiny(self, row: int) -> Doubt | None:
+        if self.rounding[row] < self.moments.peak[row] < TINY:
+            return Doubt("the money is too small to square", advice="state it in smaller units")
         return None
 
     def _at_cut(self, row: int) -> Doubt | None:
