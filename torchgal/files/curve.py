@@ -116,7 +116,10 @@ def deliveries(table: Table, dates: int, calendar: Calendar | None) -> np.ndarra
     times = calendar.times + (_on_calendar(calendar.times[0], table) - calendar.times[0])
     months = starts.astype("datetime64[M]")
     timed = seconds_of_day(starts).any()
-    ends = (months + 1).astype(starts.dtype) if (months == starts).all() else starts + (1 if timed else DAY)
+    if (months == starts).all():
+        ends = (months + np.timedelta64(1, "M")).astype(starts.dtype)
+    else:
+        ends = starts + np.timedelta64(1 if timed else DAY, "s")
     if table.ends is not None:
         ends = np.where(np.isnat(table.ends), ends, table.ends)
     return (starts[:, None] <= times) & (times < ends[:, None])

@@ -8,6 +8,7 @@ from torchgal.errors import InputError
 
 DAY = 86_400
 SATURDAY = 5
+_ONE_DAY = np.timedelta64(1, "D")
 _USUAL_PER_YEAR = (1, 2, 3, 4, 6, 12, 26, 52, 365)
 _TOLERANCE = 0.09
 """February is 8% shorter than the mean month."""
@@ -58,13 +59,13 @@ def whole_steps(gaps: np.ndarray) -> np.ndarray:
 
 def _open_days(days: np.ndarray) -> np.ndarray:
     seen = np.bincount(weekdays(np.unique(days)), minlength=7)
-    due = np.bincount(weekdays(np.arange(days.min(), days.max() + 1)), minlength=7)
+    due = np.bincount(weekdays(np.arange(days.min(), days.max() + _ONE_DAY)), minlength=7)
     closed = [day for day in _WEEKEND if seen[day] < _CLOSED_SHARE * due[day]]
     return ~np.isin(np.arange(7), closed[-2:])
 
 
 def _spans_a_weekend(days: np.ndarray) -> bool:
-    return bool(np.busday_count(days.min(), days.max() + 1, weekmask="Sat Sun"))
+    return bool(np.busday_count(days.min(), days.max() + _ONE_DAY, weekmask="Sat Sun"))
 
 
 def _days_apart(days: np.ndarray, open_days: np.ndarray) -> np.ndarray:

@@ -120,7 +120,8 @@ class Program:
     def compiled(self) -> tuple[ConicProgram, Any, Any]:
         """Return the conic program at the parameters' present values, and CVXPY's chain with its inverse data."""
         # CVXPY's own choice for many parameters fails on terms that vanish. Only SciPy's takes all that users may write.
-        backend = None if not self._reusable else "SCIPY" if self.stated.problem.tree else "CPP"
+        quickest = getattr(cp, "CPP_CANON_BACKEND", "SCIPY")  # CVXPY means to drop it
+        backend = None if not self._reusable else "SCIPY" if self.stated.problem.tree else quickest
         data, chain, inverse = self.problem.get_problem_data(
             "CLARABEL", ignore_dpp=not self._reusable, canon_backend=backend, solver_opts={"use_quad_obj": False}
         )
