@@ -82,3 +82,9 @@ def test_shapes_that_do_not_fit_are_left_for_torch_to_refuse():
     budget.cost = budget.cost[:1]
     with pytest.raises(RuntimeError, match="size"):
         decide(budget)
+
+
+def test_what_can_be_invested_has_a_gradient_in_the_cost():
+    funds, held, mix = (torch.tensor([each]).double() for each in (1.5, [0.2, 0.8], [0.7, 0.3]))
+    cost = torch.tensor([0.01, 0.05], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda cost: rebalance.invested(funds, held, mix, cost), cost)

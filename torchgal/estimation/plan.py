@@ -18,6 +18,7 @@ from torchgal.estimation.surprises import Surprises
 from torchgal.estimation.tails import fit_tilt, needs_tilt, stressed
 from torchgal.estimation.tilt import Tilt
 from torchgal.scenarios import Batch, Precision, Process, Scenarios, Source, Stream, derive_seed, stream
+from torchgal.scenarios.process import unrolls_its_steps
 from torchgal.scenarios.horizon import fewer_if_long
 
 SCRAMBLES = 32
@@ -221,7 +222,9 @@ class _Planner:
         """Return the statement's own controls. Where a precision sets the count, they may take longer to save more."""
         assert isinstance(self.source, Process)
         allowed, thorough = self.table.targets[0].problem.allowed, self.sampling.precision is not None
-        return [] if allowed is None else [*allowed.controls(self.source, weighted, thorough)]
+        if allowed is None or not unrolls_its_steps(self.source):
+            return []
+        return [*allowed.controls(self.source, weighted, thorough)]
 
     def _run(self, pilot: Stream) -> Outcome:
         return merged(

@@ -35,7 +35,7 @@ def invested(funds: Tensor, held: Tensor, mix: Tensor, cost: Tensor) -> Tensor:
             if not (excess > rounding).any():
                 break
             total = total - excess / (1 - trade.sign_().mul_(mix) @ cost)
-    if not differentiated(funds, held, mix):
+    if not differentiated(funds, held, mix, cost):
         return total
     signed = cost.where(mix.detach() * total[..., None] > held.detach(), -cost)
     return (funds + summed(signed * held)) / (1 + summed(signed * mix))

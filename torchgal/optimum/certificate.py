@@ -16,7 +16,8 @@ from torchgal.optimum.martingale import Martingale
 from torchgal.optimum.method import Method, Request, Tightness
 from torchgal.optimum.slopes import Slopes
 from torchgal.optimum.trees import Trees
-from torchgal.scenarios import Scenarios, Source, autoregression, check_source
+from torchgal.scenarios import Process, Scenarios, Source, autoregression, check_source
+from torchgal.scenarios.process import unrolls_its_steps
 
 METHODS: dict[str, tuple[Method, ...]] = {
     "cuts": (CutBound(),),
@@ -55,7 +56,11 @@ def _choose(name: str, request: Request) -> Method:
     if not isinstance(request.problem, Problem):
         raise InputError(f"a bound takes a Problem and then a source, not a {type(request.problem).__name__} first")
     request.problem.check_unchanged()
-    check_source(request.source)
+    if isinstance(check_source(request.source), Process) and not unrolls_its_steps(request.source):
+        raise InputError(
+            "the process's unroll gives other paths than its steps, so a bound that branches on them would be false; "
+            "make the change in its step, or draw the scenarios from a Simulator"
+        )
     if name != "auto" and not isinstance(asked := _trial(name, request), InputError):
         return asked[1]
     trials = {other: _trial(other, request) for other in METHODS if other != name}

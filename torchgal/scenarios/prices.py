@@ -42,7 +42,7 @@ def correlation_root(correlation: Any, assets: int, what: str = "assets") -> Ten
     if (matrix - matrix.T).abs().max() > 1e-8 or (matrix.diagonal() - 1).abs().max() > 1e-8:
         raise InputError("correlation must be symmetric, with ones on its diagonal")
     if torch.equal(matrix, identity):
-        return identity
+        return torch.linalg.cholesky(matrix) if differentiated(matrix) else identity
     values, vectors = torch.linalg.eigh(matrix)
     if values[0] < -1e-8:
         raise InputError(f"no {what} can have this correlation: its least eigenvalue is {values[0]:.3g}, below zero")
@@ -142,7 +142,7 @@ class GBM(PriceProcess):
         """Add up the log returns of all dates at once, unless that would pass a cut or overflow, or steps must be followed."""
         own_steps = all(getattr(type(self), name) is getattr(GBM, name) for name in STEPPING)
         fits = shocks.numel() and (len(shocks), shocks.shape[2]) == (self.draws, self.factors)
-        if not (own_steps and fits) or differentiated(shocks, self.cap):
+        if not (own_steps and fits) or differentiated(shocks, self.cap, self._loading):
             return None
         dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * self.vol.ndim)
         median = self.start["price"] * (dates * self._growth).exp()
@@ -188,7 +188,10 @@ class MeanReverting(PriceProcess):
         speed = 2 * self.reversion
         variance = self.vol**2 * (-torch.expm1(-speed * years) / speed if speed > 1e-100 else years)
         median = self.forward.log() - variance / 2
-        self._median, self._spread = median.tolist(), variance[1].sqrt().item()
+        self._median = (
+            median if differentiated(median) else median.tolist()
+        )  # numbers are quicker, and lose derivatives
+        self._spread = variance[1].sqrt().item()
         self._memory = math.exp(-self.reversion / self.steps_per_year)
         self.set_cut(median, variance[-1].sqrt())
 

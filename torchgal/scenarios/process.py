@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgal import buffers
 from torchgal.errors import InputError, check_choice, check_count, check_number
+from torchgal.scenarios import noise
 from torchgal.scenarios.batch import State, as_tensor, check_finite
 from torchgal.scenarios.moments import KnownMoments
 
@@ -17,10 +18,12 @@ CUT = 10.0
 
 MOST_STEPS = 100_000
 
-STEPPING = ("initial", "advance", "children", "cut", "_move")
+STEPPING = ("initial", "advance", "unroll", "children", "cut", "set_cut", "set_tail_cut", "_move")
 """The methods that make up a process's law."""
 MEANS = ("known_next", "known_mean")
 """The methods whose answers are taken for exact. A known volatility only shapes rules of thumb."""
+COMPARED_PATHS = 256
+"""A subclass's own ``unroll`` is compared with its steps on this many scenarios."""
 
 
 def check_steps(steps: Any, least: int = 1) -> int:
@@ -52,8 +55,9 @@ class Process(KnownMoments):
     4
     """
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **keywords: Any) -> None:
         """A subclass that steps in its own way, or by a mixin, has other means than its parent knew."""
+        super().__init_subclass__(**keywords)
         for mean in MEANS:
             nearest = next(vars(base) for base in cls.__mro__ if vars(base).keys() & {mean, *STEPPING})
             if mean not in nearest:
@@ -174,3 +178,12 @@ class Process(KnownMoments):
     def at_cut(self, paths: State, shocks: Tensor) -> Tensor:
         """Say which scenarios touch the truncation."""
         return (shocks.abs() >= CUT).any(dim=2).any(dim=0)
+
+
+def unrolls_its_steps(process: Process) -> bool:
+    """Say whether the scenarios follow ``advance``. If a subclass unrolls them otherwise, its branches have another law."""
+    if type(process).unroll.__module__.startswith("torchgal."):
+        return True
+    shocks = noise.independent(0, 0, COMPARED_PATHS, process.draws, process.factors).double()
+    own, stepped = process.unroll(shocks.clone()), Process.unroll(process, shocks)
+    return own.keys() == stepped.keys() and all(torch.allclose(own[name], stepped[name], 1e-9, 0.0) for name in own)

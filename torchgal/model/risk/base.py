@@ -52,7 +52,8 @@ class Risk(ABC):
     is_expected_disutility: ClassVar[bool] = False
     """Whether the figure of a cost is E v(cost), with v(0) = 1. Ready-made problems then take the paper's form."""
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
         own = vars(cls)
         cls.kind = own.get("kind", cls.__name__)
         if any(name in own for name in _DEFINITION):
