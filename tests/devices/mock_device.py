@@ -50,16 +50,12 @@ class Remote(torch.Tensor):
 
     def numpy(self, *, force=False):
         if not force:
-            refuse("numpy cannot read a tensor on the device")
+            raise RuntimeError("numpy cannot read a tensor on the device")
         return self.held.numpy()
 
     @classmethod
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
         return compute(operation, *args, **(kwargs or {}))
-
-
-def refuse(reason):
-    raise RuntimeError(reason)
 
 
 def check(operation, args, kwargs):
@@ -73,12 +69,12 @@ def check(operation, args, kwargs):
     written = kwargs.get("out", args[0] if operation._schema.is_mutable else None)
     for each in tree_leaves((args, kwargs)):
         if isinstance(each, torch.Generator):
-            refuse(f"{operation} got a generator from the CPU")
-        if isinstance(each, torch.Tensor) and not isinstance(each, Remote):
-            if each.dim() or not takes_numbers or each is written:
-                refuse(f"{operation} got a CPU tensor of shape {tuple(each.shape)} beside one on the device")
+            raise RuntimeError(f"{operation} got a generator from the CPU")
+        on_cpu = isinstance(each, torch.Tensor) and not isinstance(each, Remote)
+        if on_cpu and (each.dim() or not takes_numbers or each is written):
+            raise RuntimeError(f"{operation} got a CPU tensor of shape {tuple(each.shape)} beside one on the device")
     if kind is aten.linalg_lstsq and kwargs.get("driver") not in (None, "gels"):
-        refuse("least squares on the device has only the driver gels")
+        raise RuntimeError("least squares on the device has only the driver gels")
 
 
 def compute(operation, *args, **kwargs):

@@ -18,8 +18,8 @@ from torchgal.estimation.surprises import Surprises
 from torchgal.estimation.tails import fit_tilt, needs_tilt, stressed
 from torchgal.estimation.tilt import Tilt
 from torchgal.scenarios import Batch, Precision, Process, Scenarios, Source, Stream, derive_seed, stream
-from torchgal.scenarios.process import unrolls_its_steps
 from torchgal.scenarios.horizon import fewer_if_long
+from torchgal.scenarios.process import unrolls_its_steps
 
 SCRAMBLES = 32
 """Sobol points come in at least this many independent scrambles, so that their spread gives a steady standard error."""
