@@ -56,7 +56,8 @@ def _choose(name: str, request: Request) -> Method:
     if not isinstance(request.problem, Problem):
         raise InputError(f"a bound takes a Problem and then a source, not a {type(request.problem).__name__} first")
     request.problem.check_unchanged()
-    if isinstance(check_source(request.source), Process) and not unrolls_its_steps(request.source):
+    check_source(request.source)
+    if isinstance(request.source, Process) and not unrolls_its_steps(request.source):
         raise InputError(
             "the process's unroll gives other paths than its steps, so a bound that branches on them would be false; "
             "make the change in its step, or draw the scenarios from a Simulator"
