@@ -34,7 +34,16 @@ _VECTOR_FLAGS = {"AVX2": _AVX2, "AVX512": [*_AVX2, "-mavx512f", "-mavx512dq", "-
 def _flags() -> list[str]:
     # Unless a kernel asks for fused multiply-adds, all machines round alike.
     vectors = _VECTOR_FLAGS.get(torch.backends.cpu.get_cpu_capability(), [])
-    return ["-O3", "-shared", "-fPIC", "-pthread", "-ffp-contract=off", "-fno-trapping-math", *vectors]
+    return [
+        "-O3",
+        "-shared",
+        "-fPIC",
+        "-pthread",
+        "-ffp-contract=off",
+        "-fno-trapping-math",
+        "-fno-math-errno",
+        *vectors,
+    ]
 
 
 def build(source: Path, target: Path) -> None:

@@ -48,3 +48,68 @@ static inline double exp_of_double(double x) {
     memcpy(&power, &bits, sizeof bits);
     return sum * power;
 }
+
+/* The polynomial with these coefficients, the constant one first, by Horner's rule. */
+#define POLYNOMIAL(x, ...)                                                                                    \
+    ({                                                                                                        \
+        const __typeof__(x) coefficients[] = {__VA_ARGS__};                                                   \
+        enum { TERMS = sizeof coefficients / sizeof *coefficients };                                          \
+        __typeof__(x + 0) sum = coefficients[TERMS - 1];                                                      \
+        _Pragma("GCC unroll 24") for (int at = TERMS - 2; at >= 0; at--) sum = MAD(sum, x, coefficients[at]); \
+        sum;                                                                                                  \
+    })
+
+/* Both logarithms hold for finite normal numbers above zero. With x = 2^k (1 + f), 1 + f within a factor sqrt(2) of 1, and
+ * s = f / (2 + f), log(1 + f) = 2 atanh(s) = f - s (f - s^2 (2/3 + 2/5 s^2 + ...)). The leading f is exact. */
+static inline float log_of_float(float x) {
+    const uint32_t one = 0x3f800000, root_of_half = 0x3f3504f3;
+    uint32_t bits;
+    memcpy(&bits, &x, sizeof bits);
+    bits += one - root_of_half;
+    const float k = (int32_t)(bits >> 23) - 127;
+    bits = (bits & 0x7fffff) + root_of_half;
+    memcpy(&x, &bits, sizeof bits);
+    const float f = x - 1, s = f / (2 + f), z = s * s, rest = z * POLYNOMIAL(z, 2. / 3, 2. / 5, 2. / 7, 2. / 9);
+    return MAD(k, 0.693359375f, MAD(k, -2.12194440e-4f, MAD(s, rest - f, f)));
+}
+
+static inline double log_of_double(double x) {
+    const uint64_t one = 0x3ff0000000000000, root_of_half = 0x3fe6a09e667f3bcd, two_to_52 = 0x4330000000000000;
+    uint64_t bits;
+    memcpy(&bits, &x, sizeof bits);
+    bits += one - root_of_half;
+    const uint64_t exponent = bits >> 52 | two_to_52; /* few processors convert vectors of long integers */
+    double k;
+    memcpy(&k, &exponent, sizeof k);
+    k -= 0x1p52 + 1023;
+    bits = (bits & 0xfffffffffffff) + root_of_half;
+    memcpy(&x, &bits, sizeof bits);
+    const double f = x - 1, s = f / (2 + f), z = s * s;
+    const double rest = z * POLYNOMIAL(z, 2. / 3, 2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13, 2. / 15, 2. / 17, 2. / 19, 2. / 21);
+    return MAD(k, 0x1.62e42feep-1, MAD(k, 1.9082149292705877e-10, MAD(s, rest - f, f)));
+}
+
+/* Below 1, erf(x) = x + x P(x^2). From there to where it rounds to 1, erf(x) = 1 - exp Q(x - 1). P and Q are fits by least
+ * squares on Chebyshev nodes, Q with the weight erfc(x), and their errors are below a third of the last place. */
+static inline float erf_of_float(float x) {
+    const float size = __builtin_fabsf(x), z = x * x, u = (size > 4 ? 4 : size) - 1;
+    const float near = POLYNOMIAL(z, 0.128379166, -0.376126269, 0.112835975, -0.0268543288, 0.00518931194, -0.000801885499,
+                                  7.88249711e-05);
+    const float far = POLYNOMIAL(u, -1.84960561, -2.63895871, -0.843224846, -0.0410336494, 0.00903638132, -0.0011548763);
+    return size >= 1 ? __builtin_copysignf(1 - exp_of_float(far), x) : MAD(x, near, x);
+}
+
+static inline double erf_of_double(double x) {
+    const double size = __builtin_fabs(x), z = x * x, u = (size > 6 ? 6 : size) - 1;
+    const double near = POLYNOMIAL(z, 0.12837916709551256, -0.37612638903183543, 0.1128379167094513, -0.026866170643256995,
+                                   0.0052239776072699456, -0.00085483259825432252, 0.00012055295112667001,
+                                   -1.4924740785377576e-05, 1.6447471190594618e-06, -1.6208829856810202e-07,
+                                   1.3721520406351094e-08, -7.7985438505499473e-10);
+    const double far = POLYNOMIAL(u, -1.8496055099332485, -2.638967514234718, -0.84310725636253769, -0.041561097960080687,
+                                  0.010033824487107112, -0.0019778968635633092, 0.00023729884094834199,
+                                  2.6344569140522587e-05, -2.7291927307357773e-05, 9.8001413011906351e-06,
+                                  -2.2618741717055576e-06, 3.0077806962287601e-07, 6.3335876128197584e-09,
+                                  -1.3387189060560062e-08, 3.1117952514987918e-09, -3.5266305440011131e-10,
+                                  1.6896359034429279e-11);
+    return size >= 1 ? __builtin_copysign(1 - exp_of_double(far), x) : MAD(x, near, x);
+}

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgal.basis.fused import Tape, record
 from torchgal.basis.strategies import Strategies
 from torchgal.errors import InputError
 from torchgal.feasible import Statement, as_decision
 from torchgal.files.labelled import by_position
-from torchgal.scenarios import Seen, as_tensor
+from torchgal.scenarios import Batch, Seen, as_tensor
 
 
 class Search:
@@ -151,6 +152,11 @@ class Family(Strategies):
 
     def placed_in(self, allowed: Statement, own: Any, state: Tensor) -> Any:
         return (state.expand(len(self), *state.shape[1:]), *own[1:]) if self.within is allowed else None
+
+    def recorded(self, batch: Batch) -> Tape | None:
+        if self.within is not None or type(self).step is not Family.step:
+            return None
+        return record(self.rule, len(self), batch, lambda: self.begin(batch.rows, batch.like)[:2])
 
     def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
         own, arguments, like = state

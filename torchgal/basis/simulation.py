@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchgal import buffers
 from torchgal.basis.family import Decisions
+from torchgal.basis.fused import Tape
 from torchgal.basis.strategies import Basis, Strategies
 from torchgal.errors import InputError
 from torchgal.feasible import TOLERANCE, Statement, replay
+from torchgal.gradients import differentiated
 from torchgal.scenarios import Batch, Scenarios, Seen, Source, State
 from torchgal.scenarios.horizon import LONG
 
@@ -96,6 +98,8 @@ def _weighted(decisions: list[Tensor], weights: Tensor) -> Tensor:
 
 def simulate(basis: Basis, batch: Batch, out: Tensor | None = None) -> Tensor:
     """Return every strategy's decisions, (dates, strategies, scenarios, ...), in ``out`` if that is given."""
+    if (replayed := _replayed(basis, batch, out)) is not None:
+        return replayed
     for t, decisions in enumerate(Walk(basis, batch.rows, batch.like).through(batch)):
         first = 0
         for decision in decisions:
@@ -104,6 +108,37 @@ def simulate(basis: Basis, batch: Batch, out: Tensor | None = None) -> Tensor:
             out[t, first : (first := first + decision.shape[0])] = decision
     assert out is not None
     return out
+
+
+def _tapes(basis: Basis, batch: Batch) -> list[Tape]:
+    """Return a tape for each part, or none unless all have one."""
+    tapes = []
+    for part in basis.parts:
+        if (tape := part.recorded(batch)) is None:
+            return []
+        tapes.append(tape)
+    return tapes
+
+
+def _replayed(basis: Basis, batch: Batch, out: Tensor | None) -> Tensor | None:
+    """Return what ``simulate`` does, if tapes can give it and it is finite."""
+    if not (tapes := _tapes(basis, batch)):
+        return None
+    like = torch.empty(0, dtype=torch.float64 if any(tape.is_double for tape in tapes) else torch.float32)
+    out = _room(out, like, (batch.dates, len(basis), len(batch)))
+    parts = out.split([len(part) for part in basis.parts], dim=1)
+    return out if all(tape.write(part) for tape, part in zip(tapes, parts, strict=True)) else None
+
+
+def _replayed_mix(basis: Basis, weights: Tensor, batch: Batch) -> Tensor | None:
+    """Return what ``simulate_mix`` does, if tapes can give it and it is finite."""
+    if weights.tolist() == [1]:
+        return None if (alone := _replayed(basis, batch, None)) is None else alone[:, 0]
+    if differentiated(weights) or not (tapes := _tapes(basis, batch)):
+        return None
+    total = buffers.empty(weights.double(), (batch.dates, len(batch))).zero_()
+    parts = weights.split([len(part) for part in basis.parts])
+    return total if all(tape.add_mix(part, total) for tape, part in zip(tapes, parts, strict=True)) else None
 
 
 def _room(out: Tensor | None, decision: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -127,6 +162,8 @@ def simulate_mix(basis: Basis, weights: Tensor, batch: Batch) -> Tensor:
     direct = basis.parts[0].mix_directly(weights, batch) if len(basis.parts) == 1 else None
     if direct is not None and direct.sum().isfinite():
         return direct
+    if (replayed := _replayed_mix(basis, weights, batch)) is not None:
+        return replayed
     out, size = None, max(1024, STEP_NUMBERS // max(len(part) for part in basis.parts))
     alone = weights.tolist() == [1]
     for rows in (slice(start, start + size) for start in range(0, len(batch), size)):

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchgal.basis.fused import Tape
 from torchgal.basis.valuation import Valuation
 from torchgal.errors import InputError
 from torchgal.feasible import Statement
@@ -41,6 +42,10 @@ class Strategies(ABC):
 
     def mix_directly(self, weights: Tensor, batch: Batch) -> Tensor | None:
         """Return the weighted sum of their decisions (dates, n, ...), if there is a quicker way than by steps."""
+        return None
+
+    def recorded(self, batch: Batch) -> Tape | None:
+        """Return a tape that gives their decisions on a batch, if one can stand for their steps."""
         return None
 
     def keep_directly(self, keep: Callable[[Tensor, Batch], Tensor], batch: Batch) -> Tensor | None:

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchgal import basis as rules
+from torchgal import buffers
 from torchgal.basis import Basis, Strategies
 from torchgal.errors import InputError, check_count
 from torchgal.gradients import with_autograd
@@ -32,7 +33,7 @@ def simulate(
     each = one.numel() + sum(value[:, 0].numel() for value in probe.values.values())
     check_memory(f"{drawn.count:,} scenarios of {len(basis):,} strategies", drawn.count * each)
     batch, at = gather(drawn, range(drawn.count)), 0
-    decisions = one.new_empty(*one.shape[:2], drawn.count, *one.shape[3:])
+    decisions = buffers.empty(one, (*one.shape[:2], drawn.count, *one.shape[3:]))
     for piece in rules.pieces(batch, len(basis), one.shape[3:].numel()):
         rules.simulate(basis, piece, out=decisions[:, :, at : at + len(piece)])
         at += len(piece)

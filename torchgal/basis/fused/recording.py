@@ -1,0 +1,56 @@
+"""Running a rule through all dates on symbols."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torchgal.basis.fused.arithmetic import only_arithmetic
+from torchgal.basis.fused.symbols import REALS, NotRecorded, Symbol, loaded
+from torchgal.basis.fused.tape import KERNELS, Tape
+from torchgal.scenarios import Batch, Seen, State
+
+FEWEST_DECISIONS = 2**19
+"""Fewer decisions are not worth a compiler."""
+FEWEST_SCENARIOS = 128
+"""Checks and fingerprints use fewer scenarios than this, so they always see the rule as torch runs it."""
+
+
+def record(
+    rule: Callable[..., Any], strategies: int, batch: Batch, begin: Callable[[], tuple[Any, dict[str, Any]]]
+) -> Tape | None:
+    """Return the tape of ``rule`` on a batch, or None if torch must run it. ``begin`` gives its state and parameters."""
+    if len(batch) < FEWEST_SCENARIOS or batch.dates * strategies * len(batch) < FEWEST_DECISIONS:
+        return None
+    shown, dtype = {name: value for name, value in batch.values.items() if name[0] != "_"}, batch.like.dtype
+    if dtype not in REALS or not all(each.ndim == 2 and each.is_cpu and each.dtype is dtype for each in shown.values()):
+        return None
+    try:
+        if not only_arithmetic(rule, shown):
+            return None
+        state, parameters = begin()
+        if not only_arithmetic(parameters, shown):
+            return None
+        tape = Tape(strategies, len(batch))
+        _through_dates(tape, rule, shown, state, parameters)
+    except Exception:  # torch meets any true fault again, and it is worded there
+        return None
+    return tape if KERNELS.take(*shown.values()) else None
+
+
+def _through_dates(tape: Tape, rule: Callable[..., Any], shown: State, state: Any, parameters: dict[str, Any]) -> None:
+    loads, like = {name: tape.dated(value) for name, value in shown.items()}, next(iter(shown.values()))
+    is_double = like.dtype is torch.float64
+    for t in range(len(like)):
+        today: dict[str, Any] = {name: Symbol(tape, load(t), is_double) for name, load in loads.items()}
+        answer = rule(t, Seen(today), state, **parameters)
+        if type(answer) is not tuple:
+            raise NotRecorded
+        decision, state = answer
+        if type(decision) in (float, int):
+            decision = like.new_tensor(decision)
+        if type(decision) is not Symbol:
+            if decision.ndim == 1:  # several decisions a date
+                raise NotRecorded
+            decision = loaded(tape, decision)
+        tape.decide(t, decision.register, is_double if decision.is_truth else decision.is_double)
