@@ -24,7 +24,7 @@ typedef struct {
     const void *job;
     count rows, grain;
     pthread_t caller;
-    _Atomic count next;
+    _Atomic count taken, taken_from_end;
     _Atomic int failed;
     count callers_rows;
     double callers_seconds;
@@ -36,17 +36,21 @@ static double now(void) {
     return time.tv_sec + 1e-9 * time.tv_nsec;
 }
 
-/* Takes runs of `grain` rows until none is left. The runs are the same for any number of threads, and so are the results. */
+/* Takes runs of `grain` rows until none is left. The runs are the same for any number of threads, and so are the results.
+ * The caller starts at the first and the others at the last, so that rows tend to stay in one core's cache from job to job. */
 static void work(void *shared) {
     Task *task = shared;
+    const int is_caller = pthread_equal(pthread_self(), task->caller);
+    const count runs = (task->rows + task->grain - 1) / task->grain;
     const double started = now();
     count done = 0;
-    for (count first; (first = atomic_fetch_add(&task->next, task->grain)) < task->rows;) {
+    for (count own = 0; atomic_fetch_add(&task->taken, 1) < runs; own++) {
+        const count first = task->grain * (is_caller ? own : runs - 1 - atomic_fetch_add(&task->taken_from_end, 1));
         const count last = first + task->grain < task->rows ? first + task->grain : task->rows;
         if (!task->kernel(task->job, first, last)) task->failed = 1;
         done += last - first;
     }
-    if (pthread_equal(pthread_self(), task->caller)) task->callers_rows = done, task->callers_seconds = now() - started;
+    if (is_caller) task->callers_rows = done, task->callers_seconds = now() - started;
 }
 
 static void *work_as_thread(void *shared) {
