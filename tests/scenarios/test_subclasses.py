@@ -1,5 +1,6 @@
 """Users' subclasses of bundled processes, and derivatives in their parameters."""
 
+import functools
 import math
 
 import pytest
@@ -41,6 +42,19 @@ def test_no_bound_branches_on_steps_that_the_scenarios_do_not_take():
             tg.bound_optimum(problem, Dearer(*TERMS), method)
     watched, plain = (tg.bound_optimum(problem, kind(*TERMS)) for kind in (Watched, tg.MeanReverting))
     assert watched.bound == pytest.approx(plain.bound, rel=1e-3)
+
+
+class Spiked(tg.GBM):
+    @functools.wraps(tg.GBM.unroll)
+    def unroll(self, shocks, adapt=None):
+        price = super().unroll(shocks, adapt)["price"]
+        return {"price": price.where(price < 4, 30 * price)}
+
+
+def test_a_change_far_in_the_tail_is_found():
+    problem, _ = tg.problems.swing(market := Spiked(1.0, 0.0, 0.3, 4, 4), strike=1, max_rate=1, max_total=3)
+    with pytest.raises(tg.InputError, match="unroll gives other paths"):
+        tg.bound_optimum(problem, market)
 
 
 def test_no_control_variate_mirrors_steps_that_the_scenarios_do_not_take():

@@ -22,8 +22,9 @@ STEPPING = ("initial", "advance", "unroll", "children", "cut", "set_cut", "set_t
 """The methods that make up a process's law."""
 MEANS = ("known_next", "known_mean")
 """The methods whose answers are taken for exact. A known volatility only shapes rules of thumb."""
-COMPARED_PATHS = 256
-"""A subclass's own ``unroll`` is compared with its steps on this many scenarios."""
+COMPARED_PATHS, COMPARED_REACH = 256, 7.0
+"""A subclass's own ``unroll`` is compared with its steps on this many plain scenarios, and on stressed ones that go about
+this many standard deviations out, over the horizon or in one step."""
 
 
 def check_steps(steps: Any, least: int = 1) -> int:
@@ -182,8 +183,11 @@ class Process(KnownMoments):
 
 def unrolls_its_steps(process: Process) -> bool:
     """Say whether the scenarios follow ``advance``. If a subclass unrolls them otherwise, its branches have another law."""
-    if type(process).unroll.__module__.startswith("torchgal."):
+    author = next(base for base in type(process).__mro__ if "unroll" in vars(base))
+    if author.__module__.startswith("torchgal.") and "unroll" not in vars(process):
         return True
     shocks = noise.independent(0, 0, COMPARED_PATHS, process.draws, process.factors).double()
+    drifts = torch.linspace(-COMPARED_REACH, COMPARED_REACH, COMPARED_PATHS)[:, None] / max(process.draws, 1) ** 0.5
+    shocks = torch.cat([shocks, shocks + drifts, shocks * (COMPARED_REACH / 3)], dim=1)
     own, stepped = process.unroll(shocks.clone()), Process.unroll(process, shocks)
     return own.keys() == stepped.keys() and all(torch.allclose(own[name], stepped[name], 1e-9, 0.0) for name in own)
