@@ -6,7 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 import torch
-from hypothesis import event, given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import torchgal as tg
@@ -23,6 +23,7 @@ SPECIAL = [0.0, -0.0, 1.0, 0.5, 0.1, -2.0, math.inf, -math.inf, math.nan, 1e-42,
 def record_small_batches():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(recording, "FEWEST_DECISIONS", 0)
+        patch.setattr(recording, "FEWEST_A_DATE", 0)
         yield
 
 
@@ -40,7 +41,7 @@ def stepped(run, *arguments):
 
 def replayed(family, batch):
     """Return what the tape alone gives, finite or not; or None if there is no tape."""
-    if (found := family.recorded(batch)) is None:
+    if (found := family.as_tape(batch)) is None:
         return None
     out = torch.empty(batch.dates, len(family), len(batch), dtype=DTYPES[found.is_double])
     assert found.write(out) == bool(out.isfinite().all())
@@ -72,6 +73,7 @@ def wider(tensors):
         forms(OF_TENSORS, tensors, tensors),
         forms(["torch.where({}, {}, {})"], truths, either, either),
         forms(["{}.where({}, {})"], tensors, truths, either),
+        forms(["{}.clamp({}, {})"], tensors, tensors, tensors),
         forms(["{}.float()", "{}.double()"], truths),
     )
 
@@ -86,9 +88,15 @@ def test_arithmetic_is_torchs_to_the_last_bit(decision, state, dtype):
     names |= {"single": torch.linspace(-1, 1, 701), "column": torch.tensor([[0.1], [1.0], [-3.0]], dtype=torch.float64)}
     rule = eval(f"lambda t, seen, state, level: ({decision}, {state})", names)
     family, batch = tg.Family(rule, state=0.5, level=[0.1, 1.0, 2.0]), batch_of(dtype)
-    if (found := replayed(family, batch)) is not None:
-        event("recorded")
-        torch.testing.assert_close(found, stepped(simulate, Basis(family), batch), rtol=0, atol=0, equal_nan=True)
+    assume((found := replayed(family, batch)) is not None)
+    torch.testing.assert_close(found, stepped(simulate, Basis(family), batch), rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("limited", [torch.relu, lambda x: x.clamp(max=0), lambda x: x.clamp(0.0, 0.0)])
+def test_a_zero_keeps_its_sign_within_limits(limited):
+    rule, batch = tg.Rule(lambda t, seen, _: (1 / limited(0 * seen.load), None)), batch_of(torch.float64)
+    expected = stepped(simulate, Basis(rule), batch)
+    torch.testing.assert_close(replayed(rule, batch), expected, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -136,7 +144,7 @@ def test_a_basis_and_its_mix_are_as_stepped(dtype, strategies, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     family = tg.Family(threshold, state=(0.0, 0.0), level=torch.linspace(0.5, 2, strategies))
     basis, batch = family + tg.Rule(lambda t, seen, _: (seen.price > 1, None)), batch_of(dtype, dates=6, count=5001)
-    assert all(part.recorded(batch) for part in basis.parts)
+    assert all(part.as_tape(batch) for part in basis.parts)
     torch.testing.assert_close(simulate(basis, batch), stepped(simulate, basis, batch), rtol=0, atol=0)
     weights = torch.rand(len(basis), generator=generator(2), dtype=torch.float64)
     for mix in ((basis, weights), (basis.select([0]), weights[:1]), (basis.select([strategies]), weights[:1] ** 0)):
@@ -147,7 +155,7 @@ def test_a_changed_constant_is_followed():
     terms = {"scale": 1.0}
     basis, batch = Basis(tg.Rule(lambda t, seen, _: (terms["scale"] * seen.price, None))), batch_of(torch.float64)
     before, terms["scale"] = simulate(basis, batch), 2.0
-    assert basis.parts[0].recorded(batch) and torch.equal(simulate(basis, batch), 2 * before)
+    assert basis.parts[0].as_tape(batch) and torch.equal(simulate(basis, batch), 2 * before)
 
 
 KEPT = []
@@ -183,16 +191,81 @@ def has_no_kernel(t, seen, state):
     return seen.price.tanh() if t == 2 else seen.price, state
 
 
+def compares_a_function(t, seen, state):
+    return (state > 1).double(), 2 * seen.price.log()
+
+
+NEGATED = torch.tensor([[1 + 3j]]).conj().imag
+
+
+def reads_a_lazy_negative(t, seen, state):
+    return NEGATED * seen.price, state
+
+
 def decides_twice(t, seen, state):
     return (seen.price, state), state
 
 
-@pytest.mark.parametrize("rule", [keeps, asks_the_type, catches, changes_in_place, fills, has_no_kernel, decides_twice])
+@pytest.mark.parametrize(
+    "rule",
+    [keeps, asks_the_type, catches, changes_in_place, fills]
+    + [has_no_kernel, compares_a_function, reads_a_lazy_negative, decides_twice],
+)
 def test_other_rules_are_left_to_torch(rule):
     basis, batch = Basis(tg.Rule(rule, state=1.0)), batch_of(torch.float64)
-    assert basis.parts[0].recorded(batch) is None
+    assert basis.parts[0].as_tape(batch) is None
     assert torch.equal(simulate(basis, batch), stepped(simulate, basis, batch))
     assert all(type(each) is torch.Tensor for each in KEPT)
+
+
+def test_statements_several_assets_and_probes_are_left_to_torch():
+    def rule(t, seen, state):
+        return seen.price, state
+
+    batch = batch_of(torch.float64)
+    assets = Batch({"price": batch.like[..., None].expand(-1, -1, 2)}, batch.rows)
+    assert tg.Rule(rule).as_tape(batch) and not tg.Rule(rule).as_tape(assets) and not tg.Rule(rule).as_tape(batch[:64])
+    assert not tg.Rule(rule, within=tg.Stop()).as_tape(batch)
+
+
+def test_a_tie_at_date_0_falls_as_in_a_small_batch():
+    def buy(t, seen, left, level):
+        take = torch.where(seen.price.log() < level.log(), left, 0.0)
+        return take, left - take
+
+    for start in np.linspace(0.9, 1.1, 41).tolist():
+        decisions, _ = tg.simulate(tg.Family(buy, state=1.0, level=[start]), tg.GBM(start, 0.0, 0.1, 1), scenarios=256)
+        assert not decisions[:, :, 0].any()
+
+
+def test_a_state_that_sees_nothing_is_held_once_for_all_scenarios():
+    schedule = tg.Family(
+        lambda t, seen, left, rate: (left * seen.price, left - left * rate), state=1.0, rate=[0.1, 0.2]
+    )
+    _price, _load, *states = schedule.as_tape(batch_of(torch.float64))._loaded
+    assert states and all(each.untyped_storage().nbytes() == 2 * 8 for each in states)
+
+
+def test_an_error_from_outside_is_not_swallowed(monkeypatch):
+    def ring(*_):
+        raise TimeoutError
+
+    monkeypatch.setattr(tape.Tape, "decide", ring)
+    with pytest.raises(TimeoutError):
+        tg.Rule(lambda t, seen, _: (seen.price, None)).as_tape(batch_of(torch.float64))
+
+
+def test_training_and_evaluation_give_torchs_figures(monkeypatch):
+    market, basis = tg.GBM(1.0, 0.1, 0.3, 5, 5), tg.Family(threshold, state=(0.0, 0.0), level=[0.9, 1.1, 1.3])
+    problem = tg.Problem(maximize=tg.Entropic(lambda take, path: (take * (path.price - 1)).sum(dim=1), risk_aversion=3))
+
+    def figures():
+        result = tg.evaluate(tg.train(problem, basis, market, scenarios=1024), market, scenarios=4096)
+        return [*result.weights.values(), result.policy.estimate, result.policy.bound]
+
+    runs, run = [], tape.Tape._run
+    monkeypatch.setattr(tape.Tape, "_run", lambda *arguments: runs.append(1) or run(*arguments))
+    assert figures() == pytest.approx(stepped(figures), rel=1e-9) and runs
 
 
 def test_derivatives_are_left_to_torch():

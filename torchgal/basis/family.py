@@ -153,10 +153,11 @@ class Family(Strategies):
     def placed_in(self, allowed: Statement, own: Any, state: Tensor) -> Any:
         return (state.expand(len(self), *state.shape[1:]), *own[1:]) if self.within is allowed else None
 
-    def recorded(self, batch: Batch) -> Tape | None:
-        if self.within is not None or type(self).step is not Family.step:
+    def as_tape(self, batch: Batch) -> Tape | None:
+        if self.within is not None or (type(self).begin, type(self).step) != (Family.begin, Family.step):
             return None
-        return record(self.rule, len(self), batch, lambda: self.begin(batch.rows, batch.like)[:2])
+        # All scenarios start alike, so a state stays one column until it depends on what is seen.
+        return record(self.rule, len(self), batch, lambda: self.begin(batch.rows[:1], batch.like)[:2])
 
     def step(self, t: int, seen: Seen, state: Any) -> tuple[Tensor, Any]:
         own, arguments, like = state

@@ -114,7 +114,7 @@ def _tapes(basis: Basis, batch: Batch) -> list[Tape]:
     """Return a tape for each part, or none unless all have one."""
     tapes = []
     for part in basis.parts:
-        if (tape := part.recorded(batch)) is None:
+        if (tape := part.as_tape(batch)) is None:
             return []
         tapes.append(tape)
     return tapes

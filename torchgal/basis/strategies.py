@@ -44,7 +44,7 @@ class Strategies(ABC):
         """Return the weighted sum of their decisions (dates, n, ...), if there is a quicker way than by steps."""
         return None
 
-    def recorded(self, batch: Batch) -> Tape | None:
+    def as_tape(self, batch: Batch) -> Tape | None:
         """Return a tape that gives their decisions on a batch, if one can stand for their steps."""
         return None
 

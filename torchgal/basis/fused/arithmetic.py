@@ -27,8 +27,8 @@ _TOOLS = {
     )
 }
 """The modules and functions that may be named."""
-DEEPEST = 8
-"""Functions and containers are followed this deep, which also ends a recursion."""
+MOST_VALUES = 4096
+"""Looking at more values than this would cost what a tape saves. It also ends a recursion."""
 
 
 @lru_cache(maxsize=256)
@@ -49,20 +49,27 @@ def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str]] | None:
     )
 
 
-def only_arithmetic(value: Any, variables: Collection[str], depth: int = DEEPEST) -> bool:
+def _reached(value: Any, variables: Collection[str]) -> Collection[Any] | None:
+    """Return what a container holds or a function reads besides its arguments, or None if it may do more than that."""
+    if type(value) in (tuple, list, dict):
+        return value.values() if type(value) is dict else value
+    if type(value) is not FunctionType or (names := _names(value.__code__)) is None:
+        return None
+    if not (names[1] - _ATTRIBUTES).issubset(variables):
+        return None
+    named = [value.__globals__[name] if name in value.__globals__ else getattr(builtins, name) for name in names[0]]
+    return [*named, value.__defaults__, value.__kwdefaults__, *(cell.cell_contents for cell in value.__closure__ or ())]
+
+
+def only_arithmetic(value: Any, variables: Collection[str]) -> bool:
     """Say whether ``value`` is data, or a function that only computes from its arguments, data and such functions.
 
     It may read the attributes named in ``variables``.
     """
-    if type(value) in _DATA or id(value) in _TOOLS:
-        return True
-    if type(value) in (tuple, list, dict):
-        parts = list(value.values() if type(value) is dict else value)
-    elif type(value) is FunctionType and (names := _names(value.__code__)) is not None:
-        if not (names[1] - _ATTRIBUTES).issubset(variables):
-            return False
-        parts = [value.__globals__[name] if name in value.__globals__ else getattr(builtins, name) for name in names[0]]
-        parts += [value.__defaults__, value.__kwdefaults__, *(cell.cell_contents for cell in value.__closure__ or ())]
-    else:
-        return False
-    return depth > 0 and all(only_arithmetic(part, variables, depth - 1) for part in parts)
+    waiting, room = [value], MOST_VALUES
+    while waiting:
+        if type(each := waiting.pop()) not in _DATA and id(each) not in _TOOLS:
+            if (reached := _reached(each, variables)) is None or (room := room - len(reached)) < 0:
+                return False
+            waiting += reached
+    return True

@@ -1,5 +1,6 @@
 """Running a rule through all dates on symbols."""
 
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -14,16 +15,33 @@ FEWEST_DECISIONS = 2**19
 """Fewer decisions are not worth a compiler."""
 FEWEST_SCENARIOS = 128
 """Checks and fingerprints use fewer scenarios than this, so they always see the rule as torch runs it."""
+FEWEST_A_DATE = 2**13
+"""With fewer decisions a date, recording an operation takes about as long as torch takes to do it."""
+
+_FAILURES = (
+    NotRecorded,
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    NameError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+    struct.error,
+)
+"""What a rule may raise on symbols. Torch meets any true fault again, and it is worded there."""
 
 
 def record(
     rule: Callable[..., Any], strategies: int, batch: Batch, begin: Callable[[], tuple[Any, dict[str, Any]]]
 ) -> Tape | None:
     """Return the tape of ``rule`` on a batch, or None if torch must run it. ``begin`` gives its state and parameters."""
-    if len(batch) < FEWEST_SCENARIOS or batch.dates * strategies * len(batch) < FEWEST_DECISIONS:
+    a_date = strategies * len(batch)
+    if len(batch) < FEWEST_SCENARIOS or a_date < FEWEST_A_DATE or batch.dates * a_date < FEWEST_DECISIONS:
         return None
     shown, dtype = {name: value for name, value in batch.values.items() if name[0] != "_"}, batch.like.dtype
-    if dtype not in REALS or not all(each.ndim == 2 and each.is_cpu and each.dtype is dtype for each in shown.values()):
+    suit = (each.ndim == 2 and each.is_cpu and each.dtype is dtype and not each.is_neg() for each in shown.values())
+    if not (shown and dtype in REALS and all(suit)):
         return None
     try:
         if not only_arithmetic(rule, shown):
@@ -33,7 +51,7 @@ def record(
             return None
         tape = Tape(strategies, len(batch))
         _through_dates(tape, rule, shown, state, parameters)
-    except Exception:  # torch meets any true fault again, and it is worded there
+    except _FAILURES:
         return None
     return tape if KERNELS.take(*shown.values()) else None
 
@@ -53,4 +71,4 @@ def _through_dates(tape: Tape, rule: Callable[..., Any], shown: State, state: An
             if decision.ndim == 1:  # several decisions a date
                 raise NotRecorded
             decision = loaded(tape, decision)
-        tape.decide(t, decision.register, is_double if decision.is_truth else decision.is_double)
+        tape.decide(t, decision.step, is_double if decision.is_truth else decision.is_double)

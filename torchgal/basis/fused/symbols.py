@@ -18,19 +18,16 @@ class NotRecorded(Exception):
 
 
 class Symbol:
-    """A register of a tape. A truth value is held as 0 or 1, in the precision that ``is_double`` tells.
+    """The result of a tape's ``step``. A truth value is held as 0 or 1, in the precision that ``is_double`` tells.
 
-    Its methods and operators are those of ``METHODS`` and ``_OPERATORS``.
+    It ``is_exact`` if it has torch's very bits. Its methods and operators are those of ``METHODS`` and ``_OPERATORS``.
     """
 
-    __slots__ = ("is_double", "is_truth", "register", "tape")
+    __slots__ = ("is_double", "is_exact", "is_truth", "step", "tape")
     __array_ufunc__ = None  # NumPy's numbers then leave their operators to this class
 
-    def __init__(self, tape: Tape, register: int, is_double: bool, is_truth: bool = False) -> None:
-        self.tape, self.register, self.is_double, self.is_truth = tape, register, is_double, is_truth
-
-    def __del__(self) -> None:
-        self.tape.free.append(self.register)
+    def __init__(self, tape: Tape, step: int, is_double: bool, is_exact: bool = True, is_truth: bool = False) -> None:
+        self.tape, self.step, self.is_double, self.is_exact, self.is_truth = tape, step, is_double, is_exact, is_truth
 
     def __bool__(self) -> bool:
         raise NotRecorded
@@ -50,10 +47,10 @@ class _Scalar(float):
 
 def loaded(tape: Tape, tensor: Any) -> Symbol:
     """Return a symbol for a plain tensor that broadcasts to (strategies, scenarios)."""
-    if type(tensor) is not Tensor or not tensor.is_cpu or differentiated(tensor):
+    if type(tensor) is not Tensor or not tensor.is_cpu or tensor.is_neg() or differentiated(tensor):
         raise NotRecorded
     if tensor.dtype is torch.bool:
-        return Symbol(tape, tape.load(tensor.float()), False, True)
+        return Symbol(tape, tape.load(tensor.float()), False, is_truth=True)
     if tensor.dtype not in REALS:
         raise NotRecorded
     return Symbol(tape, tape.load(tensor), tensor.dtype is torch.float64)
@@ -89,33 +86,45 @@ def _is_double(operands: list[Any]) -> bool:
 
 
 def _recorded(tape: Tape, operation: int, operands: list[Any], is_double: bool, is_truth: bool = False) -> Symbol:
-    a, b, c = operands + [0.0] * (3 - len(operands))
-    registers = [each.register if type(each) is Symbol else CONSTANT for each in (a, b, c)]
-    constants = [0.0 if type(each) is Symbol else each for each in (a, b, c)]
-    return Symbol(tape, tape.add(operation, is_double, *registers, *constants), is_double, is_truth)
+    is_exact = all(each.is_exact for each in operands if type(each) is Symbol)
+    if is_truth and not is_exact:  # a tie, as at date 0, might fall otherwise than in a live decision
+        raise NotRecorded
+    padded = operands + [0.0] * (3 - len(operands))
+    a, b, c = (each.step if type(each) is Symbol else CONSTANT for each in padded)
+    constants = [0.0 if type(each) is Symbol else each for each in padded]
+    return Symbol(tape, tape.add(operation, is_double, a, b, c, *constants), is_double, is_exact, is_truth)
 
 
-def _unary(operation: int) -> Callable[[Symbol], Symbol]:
+def _unary(operation: int, is_exact: bool = False) -> Callable[[Symbol], Symbol]:
     def record(x: Symbol) -> Symbol:
         if x.is_truth:
             raise NotRecorded
-        return Symbol(x.tape, x.tape.add(operation, x.is_double, x.register), x.is_double)
+        return Symbol(x.tape, x.tape.add(operation, x.is_double, x.step), x.is_double, is_exact and x.is_exact)
 
     return record
 
 
-def _binary(operation: int, is_truth: bool = False) -> Callable[[Any, Any], Symbol]:
+def _arithmetic(operation: int) -> Callable[[Any, Any], Symbol]:
     def record(a: Any, b: Any) -> Symbol:
-        if type(a) is Symbol and type(b) in (float, int) and not a.is_truth:  # this and the next are common
-            register = a.tape.add(operation, a.is_double, a.register, CONSTANT, CONSTANT, 0.0, b)
-            return Symbol(a.tape, register, a.is_double, is_truth)
-        if type(a) is type(b) is Symbol and not (a.is_truth or b.is_truth):
-            is_double = a.is_double or b.is_double
-            return Symbol(a.tape, a.tape.add(operation, is_double, a.register, b.register), is_double, is_truth)
+        if type(a) is Symbol and not a.is_truth:  # the common cases take a short way
+            if type(b) in (float, int):
+                step = a.tape.add(operation, a.is_double, a.step, CONSTANT, CONSTANT, 0.0, b)
+                return Symbol(a.tape, step, a.is_double, a.is_exact)
+            if type(b) is Symbol and not b.is_truth:
+                is_double, is_exact = a.is_double or b.is_double, a.is_exact and b.is_exact
+                return Symbol(a.tape, a.tape.add(operation, is_double, a.step, b.step), is_double, is_exact)
         tape, operands = _operands(a, b)
         if operation is Operation.SUBTRACT and any(map(_is_truth, operands)):
             raise NotRecorded
-        return _recorded(tape, operation, operands, _is_double(operands), is_truth)
+        return _recorded(tape, operation, operands, _is_double(operands))
+
+    return record
+
+
+def _comparison(operation: int) -> Callable[[Any, Any], Symbol]:
+    def record(a: Any, b: Any) -> Symbol:
+        tape, operands = _operands(a, b)
+        return _recorded(tape, operation, operands, _is_double(operands), True)
 
     return record
 
@@ -140,6 +149,10 @@ def _where(condition: Any, yes: Any, no: Any) -> Symbol:
     return _recorded(tape, Operation.WHERE, operands, _is_double(operands[1:]))
 
 
+def _cast(x: Symbol, is_double: bool) -> Symbol:
+    return x if x.is_double == is_double and not x.is_truth else _recorded(x.tape, Operation.COPY, [x], is_double)
+
+
 def _filled(x: Symbol, fill_value: float) -> Symbol:
     if x.is_truth or type(fill_value) not in (float, int):
         raise NotRecorded
@@ -148,9 +161,9 @@ def _filled(x: Symbol, fill_value: float) -> Symbol:
 
 _sqrt, _exp, _erf = _unary(Operation.SQRT), _unary(Operation.EXP), _unary(Operation.ERF)
 _add, _subtract, _multiply, _divide, _least, _most = (
-    _binary(Operation[name]) for name in ("ADD", "SUBTRACT", "MULTIPLY", "DIVIDE", "LEAST", "MOST")
+    _arithmetic(Operation[name]) for name in ("ADD", "SUBTRACT", "MULTIPLY", "DIVIDE", "LEAST", "MOST")
 )
-_below, _at_most, _equal = (_binary(Operation[name], is_truth=True) for name in ("BELOW", "AT_MOST", "EQUAL"))
+_below, _at_most, _equal = (_comparison(Operation[name]) for name in ("BELOW", "AT_MOST", "EQUAL"))
 
 
 def _negative(x: Symbol) -> Symbol:
@@ -158,8 +171,14 @@ def _negative(x: Symbol) -> Symbol:
 
 
 def _clamp(x: Any, min: Any = None, max: Any = None) -> Symbol:
-    if min is None and max is None or _is_truth(x):
+    limits = [each for each in (min, max) if each is not None]
+    if not limits or _is_truth(x):
         raise NotRecorded
+    if all(isinstance(each, int | float) for each in limits):  # a tie gives the second operand, so x keeps its -0
+        raised = x if min is None else _most(min, x)
+        return raised if max is None else _least(max, raised)
+    if limits[1:] and not all(type(each) is Symbol or getattr(each, "ndim", 0) for each in limits):
+        raise NotRecorded  # torch promotes all three at once
     raised = x if min is None else _most(x, min)
     return raised if max is None else _least(raised, max)
 
@@ -191,7 +210,7 @@ _SHARED: dict[str, Callable[..., Symbol]] = {
     "neg": _negative,
     "pow": _power,
     "square": lambda x: _power(x, 2),
-    "abs": _unary(Operation.ABS),
+    "abs": _unary(Operation.ABS, is_exact=True),
     "sqrt": _sqrt,
     "exp": _exp,
     "log": _unary(Operation.LOG),
@@ -220,8 +239,8 @@ FUNCTIONS: dict[str, Callable[..., Symbol]] = _SHARED | {
 
 METHODS: dict[str, Callable[..., Symbol]] = _SHARED | {
     "where": lambda x, condition, other: _where(condition, x, other),
-    "float": lambda x: _recorded(x.tape, Operation.COPY, [x], False),
-    "double": lambda x: _recorded(x.tape, Operation.COPY, [x], True),
+    "float": lambda x: _cast(x, False),
+    "double": lambda x: _cast(x, True),
 }
 """The methods of a tensor that can be recorded."""
 

@@ -14,8 +14,8 @@ typedef int64_t count;
 enum { LOAD, DECIDE, COPY, ABS, SQRT, EXP, LOG, ERF, ADD, SUBTRACT, MULTIPLY, DIVIDE, LEAST, MOST, BELOW, AT_MOST, EQUAL, WHERE };
 enum { CONSTANT = -1, OPERANDS = 3, CACHE_LINE = 64 };
 
-/* An operand is a register's number, or CONSTANT. LOAD has in their place an address, and its strides by strategy and by
- * scenario. DECIDE has a date for its target. */
+/* An operand is CONSTANT, or the number of an earlier step until `assign` puts that step's register in its place. LOAD has
+ * for operands an address, and its strides by strategy and by scenario. DECIDE has a date for its target. */
 typedef struct {
     count operation, is_double, target, operands[OPERANDS];
     double constants[OPERANDS];
@@ -148,6 +148,26 @@ typedef struct {
 
 DEFINE_STEPS(float, uint32_t, double, f, FLT, 87)
 DEFINE_STEPS(double, uint64_t, float, , DBL, 708)
+
+/* Gives each result a register, from the last step backward, and returns how many that takes. `room` has two numbers for
+ * each step. */
+int assign(Step *steps, count length, count *room) {
+    enum { UNREAD = -1 };
+    count *held = room, *vacant = room + length, vacancies = 0, registers = 0;
+    for (count at = 0; at < length; at++) held[at] = UNREAD;
+    for (count at = length - 1; at >= 0; at--) {
+        Step *step = steps + at;
+        const int has_result = step->operation != DECIDE;
+        if (has_result) step->target = held[at] != UNREAD ? held[at] : vacancies ? vacant[--vacancies] : registers++;
+        for (count *operand = step->operands; step->operation != LOAD && operand < step->operands + OPERANDS; operand++) {
+            if (*operand == CONSTANT) continue;
+            if (held[*operand] == UNREAD) held[*operand] = vacancies ? vacant[--vacancies] : registers++;
+            *operand = held[*operand];
+        }
+        if (has_result) vacant[vacancies++] = step->target;
+    }
+    return registers;
+}
 
 int run(const Tape *tape, count first, count last) {
     const count width = last - first, all = tape->registers + OPERANDS;

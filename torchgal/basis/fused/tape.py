@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgal.native import Kernels
 
-KERNELS = Kernels("tape", Path(__file__).with_suffix(".c"), run="iiiipiiiii")
+KERNELS = Kernels("tape", Path(__file__).with_suffix(".c"), assign="iii", run="iiiipiiiii")
 NUMBERS_AT_ONCE, FEWEST_AT_ONCE = 2048, 64
 """A register holds about this many numbers, so that all stay in the cache, but at least this many scenarios."""
 
@@ -34,9 +34,7 @@ class Tape:
 
     def __init__(self, strategies: int, scenarios: int) -> None:
         self.shape, self.is_double = (strategies, scenarios), False
-        self.free: list[int] = []
-        """The registers that nothing reads any more."""
-        self._registers, self._steps = 0, list[bytes]()
+        self._steps: list[bytes] = []
         self._loaded: list[Tensor] = []
 
     def add(
@@ -50,16 +48,12 @@ class Tape:
         b_constant: float = 0.0,
         c_constant: float = 0.0,
     ) -> int:
-        """Append a step on the operands a, b and c, and return the register of its result."""
-        if self.free:
-            target = self.free.pop()
-        else:
-            target, self._registers = self._registers, self._registers + 1
-        self._steps.append(_STEP.pack(operation, is_double, target, a, b, c, a_constant, b_constant, c_constant))
-        return target
+        """Append a step on the operands a, b and c, which are earlier steps or constants, and return its number."""
+        self._steps.append(_STEP.pack(operation, is_double, 0, a, b, c, a_constant, b_constant, c_constant))
+        return len(self._steps) - 1
 
     def load(self, tensor: Tensor) -> int:
-        """Return a register with a tensor that broadcasts to ``shape``. It is read when the tape runs."""
+        """Append a step that gives a tensor which broadcasts to ``shape``. It is read when the tape runs."""
         wide = tensor.expand(self.shape)
         self._loaded.append(wide)
         by_strategy, by_scenario = wide.stride()
@@ -72,9 +66,10 @@ class Tape:
         is_double = variable.dtype is torch.float64
         return lambda t: self.add(Operation.LOAD, is_double, first + t * by_date * size, 0, by_scenario)
 
-    def decide(self, t: int, register: int, is_double: bool) -> None:
+    def decide(self, t: int, step: int, is_double: bool) -> None:
+        """Take a step's result for the decision at date ``t``."""
         self.is_double |= is_double
-        self._steps.append(_STEP.pack(Operation.DECIDE, is_double, t, register, CONSTANT, CONSTANT, 0, 0, 0))
+        self._steps.append(_STEP.pack(Operation.DECIDE, is_double, t, step, CONSTANT, CONSTANT, 0, 0, 0))
 
     def write(self, out: Tensor) -> bool:
         """Put the decisions in ``out`` (dates, strategies, scenarios), and say whether all are finite."""
@@ -87,8 +82,10 @@ class Tape:
     def _run(self, weights: Tensor | None, out: Tensor, by_strategy: int) -> bool:
         strategies, scenarios = self.shape
         assert out.shape[-1] == scenarios and out.stride(-1) == 1
-        steps, not_finite = np.frombuffer(b"".join(self._steps), np.uint8), np.zeros(1, np.int64)
-        program = steps.ctypes.data, len(self._steps), self._registers, strategies
+        steps, length = np.frombuffer(bytearray().join(self._steps), np.uint8), len(self._steps)
+        room, not_finite = np.empty(2 * length, np.int64), np.zeros(1, np.int64)
+        registers = KERNELS.call("assign", steps.ctypes.data, length, room.ctypes.data)
+        program = steps.ctypes.data, length, registers, strategies
         place = out.data_ptr(), out.dtype is torch.float64, out.stride(0), by_strategy
         grain = max(NUMBERS_AT_ONCE // strategies // FEWEST_AT_ONCE, 1) * FEWEST_AT_ONCE
         KERNELS.share("run", scenarios, grain, *program, weights, *place, not_finite.ctypes.data)
