@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchgal as tg
+from torchgal.scenarios.process import unrolls_its_steps
 
 TERMS = ([10.0, 9.0, 9.5, 11.0, 12.0, 10.0], 0.8, 2.0, 5, 12)
 
@@ -55,6 +56,15 @@ def test_a_change_far_in_the_tail_is_found():
     problem, _ = tg.problems.swing(market := Spiked(1.0, 0.0, 0.3, 4, 4), strike=1, max_rate=1, max_total=3)
     with pytest.raises(tg.InputError, match="unroll gives other paths"):
         tg.bound_optimum(problem, market)
+
+
+def test_a_walk_that_is_summed_at_once_is_its_steps():
+    class Summed(tg.Process):
+        def unroll(self, shocks, adapt=None):
+            return {"x": torch.cat([0 * shocks[:1], 0.3 * shocks]).cumsum(dim=0)[..., 0]}
+
+    assert unrolls_its_steps(Summed({"x": 0.0}, lambda t, state, shock: {"x": state["x"] + 0.3 * shock}, 5000))
+    assert not unrolls_its_steps(Summed({"x": 0.0}, lambda t, state, shock: {"x": state["x"] + 0.31 * shock}, 5))
 
 
 def test_no_control_variate_mirrors_steps_that_the_scenarios_do_not_take():

@@ -25,6 +25,8 @@ MEANS = ("known_next", "known_mean")
 COMPARED_PATHS, COMPARED_REACH = 256, 7.0
 """A subclass's own ``unroll`` is compared with its steps on this many plain scenarios, and on stressed ones that go about
 this many standard deviations out, over the horizon or in one step."""
+ROUNDING = 1e-9
+"""Paths that differ by less than this share are the same."""
 
 
 def check_steps(steps: Any, least: int = 1) -> int:
@@ -188,6 +190,14 @@ def unrolls_its_steps(process: Process) -> bool:
         return True
     shocks = noise.independent(0, 0, COMPARED_PATHS, process.draws, process.factors).double()
     drifts = torch.linspace(-COMPARED_REACH, COMPARED_REACH, COMPARED_PATHS)[:, None] / max(process.draws, 1) ** 0.5
-    shocks = torch.cat([shocks, shocks + drifts, shocks * (COMPARED_REACH / 3)], dim=1)
+    shocks = torch.cat([shocks, shocks + drifts, shocks * (COMPARED_REACH / 3)], dim=1).clamp(-CUT, CUT)
     own, stepped = process.unroll(shocks.clone()), Process.unroll(process, shocks)
-    return own.keys() == stepped.keys() and all(torch.allclose(own[name], stepped[name], 1e-9, 0.0) for name in own)
+    return own.keys() == stepped.keys() and all(_alike(own[name], stepped[name]) for name in own)
+
+
+def _alike(path: Tensor, other: Tensor) -> bool:
+    """Say whether paths agree to rounding, which follows the largest value so far. Stressed ones may both be NaN."""
+    scale = other.abs().cummax(dim=0).values
+    return bool(
+        (path.to(other).isclose(other, 0.0, 0.0, equal_nan=True) | ((path - other).abs() <= ROUNDING * scale)).all()
+    )
