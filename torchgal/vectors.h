@@ -89,14 +89,15 @@ static inline double log_of_double(double x) {
     return MAD(k, 0x1.62e42feep-1, MAD(k, 1.9082149292705877e-10, MAD(s, rest - f, f)));
 }
 
-/* Below 1, erf(x) = x + x P(x^2). From there to where it rounds to 1, erf(x) = 1 - exp Q(x - 1). P and Q are fits by least
- * squares on Chebyshev nodes, Q with the weight erfc(x), and their errors are below a third of the last place. */
+/* Below 1, erf(x) = x + x P(x^2). From there to where it rounds to 1, erf(x) = 1 - Q(x - 1)^4. P and Q are fits by least
+ * squares on Chebyshev nodes, weighted for the error of erf, which is below a third of the last place. */
 static inline float erf_of_float(float x) {
     const float size = __builtin_fabsf(x), z = x * x, u = (size > 4 ? 4 : size) - 1;
     const float near = POLYNOMIAL(z, 0.128379166, -0.376126269, 0.112835975, -0.0268543288, 0.00518931194, -0.000801885499,
                                   7.88249711e-05);
-    const float far = POLYNOMIAL(u, -1.84960561, -2.63895871, -0.843224846, -0.0410336494, 0.00903638132, -0.0011548763);
-    return size >= 1 ? __builtin_copysignf(1 - exp_of_float(far), x) : MAD(x, near, x);
+    const float far = POLYNOMIAL(u, 0.629769525, -0.415486591, 0.00433878629, 0.050738638, -0.00355822037, -0.00570887971,
+                                 0.00147657767, -2.95647969e-05, -1.79990902e-05);
+    return size >= 1 ? __builtin_copysignf(MAD(-far * far, far * far, 1), x) : MAD(x, near, x);
 }
 
 static inline double erf_of_double(double x) {
@@ -105,11 +106,12 @@ static inline double erf_of_double(double x) {
                                    0.0052239776072699456, -0.00085483259825432252, 0.00012055295112667001,
                                    -1.4924740785377576e-05, 1.6447471190594618e-06, -1.6208829856810202e-07,
                                    1.3721520406351094e-08, -7.7985438505499473e-10);
-    const double far = POLYNOMIAL(u, -1.8496055099332485, -2.638967514234718, -0.84310725636253769, -0.041561097960080687,
-                                  0.010033824487107112, -0.0019778968635633092, 0.00023729884094834199,
-                                  2.6344569140522587e-05, -2.7291927307357773e-05, 9.8001413011906351e-06,
-                                  -2.2618741717055576e-06, 3.0077806962287601e-07, 6.3335876128197584e-09,
-                                  -1.3387189060560062e-08, 3.1117952514987918e-09, -3.5266305440011131e-10,
-                                  1.6896359034429279e-11);
-    return size >= 1 ? __builtin_copysign(1 - exp_of_double(far), x) : MAD(x, near, x);
+    const double far = POLYNOMIAL(u, 0.62976951390340985, -0.41548532216163042, 0.0043157217267216792, 0.05089054942690114,
+                                  -0.0040309795045262069, -0.0049308296842549967, 0.00077679462019229057,
+                                  0.00029611685420838179, -7.3406779659160022e-05, -9.4951682976942162e-06,
+                                  3.6167531717549362e-06, 2.7251430485613261e-07, -1.4477035191040676e-07,
+                                  -4.5935061089442173e-09, 1.2258152305383753e-09, 2.601705128149693e-09,
+                                  -1.0290542691484828e-09, 1.8548232461783421e-10, -1.8840429961456481e-11,
+                                  1.0549565549859154e-12, -2.5594550507853122e-14);
+    return size >= 1 ? __builtin_copysign(MAD(-far * far, far * far, 1), x) : MAD(x, near, x);
 }
