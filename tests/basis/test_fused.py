@@ -1,6 +1,7 @@
 """A recorded rule decides as torch would, and one that could tell the difference is left to torch."""
 
 import math
+import re
 
 import mpmath
 import numpy as np
@@ -48,41 +49,36 @@ def replayed(family, batch):
     return out
 
 
-def forms(templates, *parts):
-    return st.builds(str.format, st.sampled_from(templates), *parts)
+TENSORS = ["seen.price", "seen['load']", "state", "level", "single", "column", "scalar"]
+NUMBERS = ["0", "2", "0.1", "-0.25", "3.0", "t", "numpy_number"]
+COMPARISONS = [f"({a} {sign} {b})" for sign in ("<", "<=", ">", ">=", "==", "!=") for a, b in ("XE", "NX")]
+GRAMMAR = {
+    "X": [
+        *("(-X)", "abs(X)", "X.float()", "X.double()", "(X ** 2)", "(X ** 3)", "torch.square(X)", "X.relu()"),
+        *("torch.zeros_like(X)", "torch.full_like(X, 0.1)", "X.clamp(0.1, 1)", "torch.clip(X, max=0.1)"),
+        *(f"({a} {sign} {b})" for sign in "+-*/" for a, b in ("XE", "EX", "BE")),
+        *("torch.maximum(X, X)", "torch.min(X, X)", "X.clamp(min=X)", "X.clamp(max=X)", "X.clamp(X, X)", "X.sub(X)"),
+        *("torch.where(B, E, E)", "X.where(B, E)", "B.float()", "B.double()"),
+    ],
+    "B": [*COMPARISONS, "(B & B)", "(B | B)", "(~B)"],
+    "E": ["X", "N"],
+    "N": NUMBERS,
+}
+"""X is a real tensor, B a tensor of truth values, N a number, and E either X or N."""
 
 
-LEAVES = st.sampled_from(["seen.price", "seen['load']", "state", "level", "single", "column", "scalar"])
-NUMBERS = st.sampled_from(["0", "2", "0.1", "-0.25", "3.0", "t", "numpy_number"])
-COMPARISONS = ["({} < {})", "({} <= {})", "({} > {})", "({} >= {})", "({} == {})", "({} != {})"]
-UNARY = ["(-{})", "abs({})", "{}.float()", "{}.double()", "({} ** 2)", "({} ** 3)", "torch.square({})", "{}.relu()"]
-UNARY += ["torch.zeros_like({})", "torch.full_like({}, 0.1)", "{}.clamp(0.1, 1)", "torch.clip({}, max=0.1)"]
-BINARY = ["({} + {})", "({} - {})", "({} * {})", "({} / {})"]
-OF_TENSORS = ["torch.maximum({}, {})", "torch.min({}, {})", "{}.clamp(min={})", "{}.clamp(max={})", "{}.sub({})"]
+@st.composite
+def expressions(draw):
+    def grown(kind, depth):
+        shortest = {"X": TENSORS, "B": COMPARISONS}.get(kind, GRAMMAR[kind])
+        form = draw(st.sampled_from(shortest if depth > 0 and (depth > 2 or draw(st.booleans())) else GRAMMAR[kind]))
+        return re.sub("[XBEN]", lambda match: grown(match[0], depth + 1), form)
 
-
-def wider(tensors):
-    either = tensors | NUMBERS
-    simple = forms(COMPARISONS, tensors, either) | forms(COMPARISONS, NUMBERS, tensors)
-    truths = simple | forms(["({} & {})", "({} | {})", "(~{} & {})"], simple, simple)
-    return st.one_of(
-        forms(UNARY, tensors),
-        forms(BINARY, tensors, either),
-        forms(BINARY, either, tensors),
-        forms(BINARY, truths, either),
-        forms(OF_TENSORS, tensors, tensors),
-        forms(["torch.where({}, {}, {})"], truths, either, either),
-        forms(["{}.where({}, {})"], tensors, truths, either),
-        forms(["{}.clamp({}, {})"], tensors, tensors, tensors),
-        forms(["{}.float()", "{}.double()"], truths),
-    )
-
-
-EXPRESSIONS = wider(st.recursive(LEAVES, wider, max_leaves=4))
+    return grown("X", 0)
 
 
 @settings(max_examples=400)
-@given(EXPRESSIONS, EXPRESSIONS, st.sampled_from(DTYPES))
+@given(expressions(), expressions(), st.sampled_from(DTYPES))
 def test_arithmetic_is_torchs_to_the_last_bit(decision, state, dtype):
     names = {"torch": torch, "numpy_number": np.float64(0.7), "scalar": torch.tensor(0.1, dtype=torch.float64)}
     names |= {"single": torch.linspace(-1, 1, 701), "column": torch.tensor([[0.1], [1.0], [-3.0]], dtype=torch.float64)}
@@ -90,6 +86,13 @@ def test_arithmetic_is_torchs_to_the_last_bit(decision, state, dtype):
     family, batch = tg.Family(rule, state=0.5, level=[0.1, 1.0, 2.0]), batch_of(dtype)
     assume((found := replayed(family, batch)) is not None)
     torch.testing.assert_close(found, stepped(simulate, Basis(family), batch), rtol=0, atol=0, equal_nan=True)
+
+
+def test_a_number_in_a_tensor_is_not_rounded_between_limits():
+    number = torch.tensor(0.1, dtype=torch.float64)
+    basis = Basis(tg.Rule(lambda t, seen, state: (number.clamp(seen.load, state), state), state=1.0))
+    batch = batch_of(torch.float32)[len(SPECIAL) :]
+    assert torch.equal(simulate(basis, batch), stepped(simulate, basis, batch))
 
 
 @pytest.mark.parametrize("limited", [torch.relu, lambda x: x.clamp(max=0), lambda x: x.clamp(0.0, 0.0)])
@@ -195,6 +198,19 @@ def compares_a_function(t, seen, state):
     return (state > 1).double(), 2 * seen.price.log()
 
 
+def divides_by_a_function(t, seen, state):
+    gap = seen.price.log() - state.log()
+    return gap / (gap.abs() + 1e-12), state
+
+
+SIGNALS = {keeps: 0.5}
+
+
+def hides_a_helper_in_a_key(t, seen, state):
+    for signal in SIGNALS:
+        return signal(t, seen, state)
+
+
 NEGATED = torch.tensor([[1 + 3j]]).conj().imag
 
 
@@ -209,7 +225,14 @@ def decides_twice(t, seen, state):
 @pytest.mark.parametrize(
     "rule",
     [keeps, asks_the_type, catches, changes_in_place, fills]
-    + [has_no_kernel, compares_a_function, reads_a_lazy_negative, decides_twice],
+    + [
+        has_no_kernel,
+        compares_a_function,
+        divides_by_a_function,
+        hides_a_helper_in_a_key,
+        reads_a_lazy_negative,
+        decides_twice,
+    ],
 )
 def test_other_rules_are_left_to_torch(rule):
     basis, batch = Basis(tg.Rule(rule, state=1.0)), batch_of(torch.float64)

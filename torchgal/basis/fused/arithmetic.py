@@ -22,7 +22,7 @@ _TOOLS = {
     id(tool)
     for tool in (
         *(math, torch, torch.special),
-        *(abs, min, max, float, int, len, range, round),
+        *(abs, min, max, float, int, range, round),
         *(getattr(module, name, None) for module in (math, torch, torch.special) for name in _ATTRIBUTES),
     )
 }
@@ -52,7 +52,7 @@ def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str]] | None:
 def _reached(value: Any, variables: Collection[str]) -> Collection[Any] | None:
     """Return what a container holds or a function reads besides its arguments, or None if it may do more than that."""
     if type(value) in (tuple, list, dict):
-        return value.values() if type(value) is dict else value
+        return [*value, *value.values()] if type(value) is dict else value
     if type(value) is not FunctionType or (names := _names(value.__code__)) is None:
         return None
     if not (names[1] - _ATTRIBUTES).issubset(variables):

@@ -160,10 +160,16 @@ def _filled(x: Symbol, fill_value: float) -> Symbol:
 
 
 _sqrt, _exp, _erf = _unary(Operation.SQRT), _unary(Operation.EXP), _unary(Operation.ERF)
-_add, _subtract, _multiply, _divide, _least, _most = (
+_add, _subtract, _multiply, _quotient, _least, _most = (
     _arithmetic(Operation[name]) for name in ("ADD", "SUBTRACT", "MULTIPLY", "DIVIDE", "LEAST", "MOST")
 )
 _below, _at_most, _equal = (_comparison(Operation[name]) for name in ("BELOW", "AT_MOST", "EQUAL"))
+
+
+def _divide(a: Any, b: Any) -> Symbol:
+    if type(b) is Symbol and not b.is_exact:  # where torch's divisor is 0, as in x / (|x| + tiny), this one may not be
+        raise NotRecorded
+    return _quotient(a, b)
 
 
 def _negative(x: Symbol) -> Symbol:
@@ -177,7 +183,7 @@ def _clamp(x: Any, min: Any = None, max: Any = None) -> Symbol:
     if all(isinstance(each, int | float) for each in limits):  # a tie gives the second operand, so x keeps its -0
         raised = x if min is None else _most(min, x)
         return raised if max is None else _least(max, raised)
-    if limits[1:] and not all(type(each) is Symbol or getattr(each, "ndim", 0) for each in limits):
+    if limits[1:] and not all(type(each) is Symbol or getattr(each, "ndim", 0) for each in (x, *limits)):
         raise NotRecorded  # torch promotes all three at once
     raised = x if min is None else _most(x, min)
     return raised if max is None else _least(raised, max)
@@ -215,7 +221,7 @@ _SHARED: dict[str, Callable[..., Symbol]] = {
     "exp": _exp,
     "log": _unary(Operation.LOG),
     "erf": _erf,
-    "sigmoid": lambda x: _divide(1.0, _add(_exp(_negative(x)), 1.0)),
+    "sigmoid": lambda x: _quotient(1.0, _add(_exp(_negative(x)), 1.0)),
     "relu": lambda x: _clamp(x, 0.0),
     **dict.fromkeys(("clamp", "clip"), _clamp),
     **dict.fromkeys(("minimum", "min"), lambda a, b: _extreme(_least, a, b)),
