@@ -40,20 +40,19 @@ def record(
     if len(batch) < FEWEST_SCENARIOS or a_date < FEWEST_A_DATE or batch.dates * a_date < FEWEST_DECISIONS:
         return None
     shown, dtype = {name: value for name, value in batch.values.items() if name[0] != "_"}, batch.like.dtype
-    suit = (each.ndim == 2 and each.is_cpu and each.dtype is dtype and not each.is_neg() for each in shown.values())
-    if not (shown and dtype in REALS and all(suit)):
+    if not (shown and dtype in REALS and all(each.ndim == 2 and not each.is_neg() for each in shown.values())):
         return None
     try:
         if not only_arithmetic(rule, shown):
             return None
         state, parameters = begin()
-        if not only_arithmetic(parameters, shown):
+        if not (only_arithmetic(parameters, shown) and KERNELS.take(*shown.values(), dtype=dtype)):
             return None
         tape = Tape(strategies, len(batch))
         _through_dates(tape, rule, shown, state, parameters)
     except _FAILURES:
         return None
-    return tape if KERNELS.take(*shown.values()) else None
+    return tape
 
 
 def _through_dates(tape: Tape, rule: Callable[..., Any], shown: State, state: Any, parameters: dict[str, Any]) -> None:
