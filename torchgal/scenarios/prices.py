@@ -135,8 +135,7 @@ class GBM(PriceProcess):
         return (None if adapt else self._at_once(shocks)) or super().unroll(shocks, adapt)
 
     def finite_paths(self, shocks: Tensor, first: int) -> State:
-        paths = self._at_once(shocks) if type(self).unroll is GBM.unroll else None
-        return paths or super().finite_paths(shocks, first)
+        return self._at_once(shocks) or super().finite_paths(shocks, first)
 
     def _at_once(self, shocks: Tensor) -> State | None:
         """Add up the log returns of all dates at once, unless that would pass a cut or overflow, or steps must be followed."""
@@ -188,9 +187,8 @@ class MeanReverting(PriceProcess):
         speed = 2 * self.reversion
         variance = self.vol**2 * (-torch.expm1(-speed * years) / speed if speed > 1e-100 else years)
         median = self.forward.log() - variance / 2
-        self._median = (
-            median if differentiated(median) else median.tolist()
-        )  # numbers are quicker, and lose derivatives
+        # Plain numbers are quicker, but lose derivatives.
+        self._median = median if differentiated(median) else median.tolist()
         self._spread = variance[1].sqrt().item()
         self._memory = math.exp(-self.reversion / self.steps_per_year)
         self.set_cut(median, variance[-1].sqrt())

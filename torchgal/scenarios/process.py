@@ -198,6 +198,5 @@ def unrolls_its_steps(process: Process) -> bool:
 def _alike(path: Tensor, other: Tensor) -> bool:
     """Say whether paths agree to rounding, which follows the largest value so far. Stressed ones may both be NaN."""
     scale = other.abs().cummax(dim=0).values
-    return bool(
-        (path.to(other).isclose(other, 0.0, 0.0, equal_nan=True) | ((path - other).abs() <= ROUNDING * scale)).all()
-    )
+    same = path.to(other).isclose(other, 0.0, 0.0, equal_nan=True)
+    return bool((same | ((path - other).abs() <= ROUNDING * scale)).all())
