@@ -8,7 +8,7 @@ from torchgal.feasible.convexity import is_convex
 from torchgal.model.problem import Problem
 from torchgal.scenarios import Batch, Source, generator, stream
 
-CONVEXITY_PATHS = 64
+CONVEXITY_PATHS, CHECKED_PATHS = 64, 37
 
 
 def allows_mixing(problem: Problem, source: Source) -> bool:
@@ -24,10 +24,15 @@ def allows_mixing(problem: Problem, source: Source) -> bool:
 
 
 def check_problem(problem: Problem, basis: Basis, batch: Batch) -> None:
-    """Refuse a summary that is not linear, money that mixes scenarios, and cash flows that differ from the money."""
-    batch = batch[:37].double()
+    """Run a few strategies on a few scenarios, and ``check_money`` on their decisions."""
+    batch = batch[:CHECKED_PATHS].double()
     basis = basis.select(sorted({0, len(basis) // 3, len(basis) // 2, len(basis) - 1}))
-    decisions = simulate(basis, batch)
+    check_money(problem, basis, simulate(basis, batch), batch)
+
+
+def check_money(problem: Problem, basis: Basis, decisions: torch.Tensor, batch: Batch) -> None:
+    """Refuse a summary that is not linear, money that mixes scenarios, and cash flows that differ from the money."""
+    decisions, batch = decisions[:, :, :CHECKED_PATHS], batch[:CHECKED_PATHS]
     if problem.summary is not None:
         _check_summary(problem, decisions, batch)
     kept = problem.keep(decisions, batch)

@@ -137,11 +137,21 @@ class GBM(PriceProcess):
     def finite_paths(self, shocks: Tensor, first: int) -> State:
         return self._at_once(shocks) or super().finite_paths(shocks, first)
 
+    def children(self, t: int, state: State, nodes: Tensor, weights: Tensor) -> tuple[State, Tensor]:
+        """The step broadcasts, so nodes that all the states share take their exponential once."""
+        if not self._steps_as_gbm():
+            return super().children(t, state, nodes, weights)
+        price, shock = state["price"], nodes.clamp(-CUT, CUT)
+        after = self._move(t, {"price": price[:, None]}, shock[..., 0] if self._scalar_shock else shock)
+        return {"price": after["price"].to(nodes)}, weights.expand(price.shape[0], -1)
+
+    def _steps_as_gbm(self) -> bool:
+        return type(self) is GBM or all(getattr(type(self), name) is getattr(GBM, name) for name in STEPPING)
+
     def _at_once(self, shocks: Tensor) -> State | None:
         """Add up the log returns of all dates at once, unless that would pass a cut or overflow, or steps must be followed."""
-        own_steps = all(getattr(type(self), name) is getattr(GBM, name) for name in STEPPING)
         fits = shocks.numel() and (len(shocks), shocks.shape[2]) == (self.draws, self.factors)
-        if not (own_steps and fits) or differentiated(shocks, self.cap, self._loading):
+        if not (self._steps_as_gbm() and fits) or differentiated(shocks, self.cap, self._loading):
             return None
         dates = torch.arange(self.dates, dtype=torch.float64).reshape(-1, *[1] * self.vol.ndim)
         median = self.start["price"] * (dates * self._growth).exp()

@@ -121,7 +121,7 @@ def _run(
             fitter.problem, rules, mix.basis, mix.weights.cpu(), *conclude(fitter, mix, []), probe, labels, None
         )
 
-    if (won := race(fitter, rules, probe)) is not None:
+    if (won := race(fitter, rules)) is not None:
         policy = finish(won[0], rules, won[1], list(won[1].basis.parts[-1].notes), probe, marks)
         return replace(policy, fit=replace(policy.fit, growth=Aim(fitter).outcome(1, unfinished=False)))
     mix = fitter.cover_tails("rules", fitter.fit("rules", rules, [])) if len(rules) else None

@@ -11,8 +11,7 @@ import torch
 from torchgal.basis import Basis
 from torchgal.dynamic import CutValue, GridValue, suited
 from torchgal.estimation import Target
-from torchgal.model import check_problem
-from torchgal.scenarios import Batch, Process
+from torchgal.scenarios import Process
 from torchgal.scenarios.horizon import fewer_if_long
 from torchgal.training.growth.columns import WORTHWHILE, candidate
 from torchgal.training.growth.sources import proposers
@@ -64,7 +63,7 @@ def _log(fitter: Fitter, mix: Mix) -> None:
     fitter.journal.log({"objective/validation": figure, "growth/validation": figure, "growth/active": 1.0})
 
 
-def race(fitter: Fitter, rules: Basis, probe: Batch) -> tuple[Fitter, Mix] | None:
+def race(fitter: Fitter, rules: Basis) -> tuple[Fitter, Mix] | None:
     """Return the fitter of the first sample on which an exact rule clearly wins, and its mix; or None if there is none.
 
     The rule is growth's first candidate, so growth does not fit it again.
@@ -74,15 +73,13 @@ def race(fitter: Fitter, rules: Basis, probe: Batch) -> tuple[Fitter, Mix] | Non
     part = candidate(fitter, rules, proposers(fitter, rules)[0], None, number=1, rounds=0)
     if part is None or not part.exhaustive:
         return None
-    if not len(rules):
-        check_problem(fitter.problem, Basis(part), probe)
     decisions = FIRST_DECISIONS if len(rules) else FIRST_DECISIONS // UNOPPOSED
     work = max(len(rules) + SCENARIO_COST, (len(rules) + 1) * fitter.problem.decision_work)
     affordable = decisions // (fitter.source.dates * work)
     fewest = fewer_if_long(FIRST_SCENARIOS[0], fitter.source.dates)
     count = min(max(1 << max(affordable.bit_length() - 1, 0), fewest), FIRST_SCENARIOS[1])
     while count < fitter.settings.scenarios:
-        heat, step = fitter.on_fewer(count), f"race {count}"
+        heat, step = fitter.on_fewer(count, checked=len(rules) > 0), f"race {count}"
         mix = heat.fit(step, rules + part, [])
         if fitter.journal.once(f"{step}/verdict", partial(_has_won, heat, mix)):
             fitter.journal.once(f"{step}/log", partial(_log, heat, mix))

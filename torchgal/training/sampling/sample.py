@@ -14,7 +14,7 @@ from torchgal import progress, ranks
 from torchgal.basis import Basis, check_finite, feasible, keeps_directly, pieces, simulate, worst_breach
 from torchgal.basis.simulation import Walk
 from torchgal.errors import InputError
-from torchgal.model import Measure, Problem
+from torchgal.model import Measure, Problem, check_money
 from torchgal.scenarios import Batch, Stream
 from torchgal.training.sampling.bookmark import Bookmark
 from torchgal.training.sampling.memory import allocate, check_memory
@@ -52,11 +52,14 @@ class Sample:
     """``kept`` (strategies, n, ...) is what the problem keeps of each strategy on this rank's scenarios.
 
     ``alone[j]`` (strategies, n) is each strategy's own loss in measure j: the problem's measures, then its quote if it
-    has one. ``log_prob`` covers the scenarios of all ranks, and so do the losses that the methods return.
+    has one. ``log_prob`` covers the scenarios of all ranks, and so do the losses that the methods return. A problem that
+    is not yet ``checked`` has its money checked on the first decisions, which saves a run through all the dates.
     """
 
-    def __init__(self, problem: Problem, basis: Basis, stream: Stream, bookmark: Bookmark | None = None) -> None:
-        self.problem, self.stream, self.count = problem, stream, stream.count
+    def __init__(
+        self, problem: Problem, basis: Basis, stream: Stream, bookmark: Bookmark | None = None, checked: bool = True
+    ) -> None:
+        self.problem, self.stream, self.count, self.checked = problem, stream, stream.count, checked
         self.measures: list[Measure] = problem.all_measures
         self.reported = 0 if problem.quote is None else len(self.measures) - 1
         if self.count < ranks.size():
@@ -105,7 +108,8 @@ class Sample:
 
     def _kept(self, basis: Basis, first: int) -> Iterator[tuple[slice, Batch, Tensor]]:
         """Yield runs of this rank's scenarios from the ``first``, with what is kept of each strategy on them."""
-        if self.problem.summary is not None and keeps_directly(basis, self.problem.keep, self.batch[:DIRECT_CHECK]):
+        summarised = self.checked and self.problem.summary is not None
+        if summarised and keeps_directly(basis, self.problem.keep, self.batch[:DIRECT_CHECK]):
             size = max(DIRECT_NUMBERS // (self.batch.dates * max(len(basis), self.problem.decision_size)), 1)
             for rows in (slice(at, at + size) for at in range(first, len(self.batch), size)):
                 part = basis.parts[0].keep_directly(self.problem.keep, self.batch[rows])
@@ -114,6 +118,9 @@ class Sample:
             return
         for rows, piece, decisions in self._decisions(basis, first):
             check_finite(decisions, basis.names, piece)
+            if not self.checked:
+                check_money(self.problem, basis, decisions.double(), piece)
+                self.checked = True
             if self.problem.allowed is not None and rows.start * decisions[:, :, 0].numel() <= AUDIT_DECISIONS:
                 worst_breach(self.problem.allowed, decisions, piece, basis.names)
             yield rows, piece, self.problem.keep(decisions.double(), piece)
