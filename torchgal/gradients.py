@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
+from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
 Arguments = ParamSpec("Arguments")
@@ -14,6 +15,7 @@ Returned = TypeVar("Returned")
 
 DIFFERENCE_STEP = 1e-7
 """The step of a finite difference, relative to the input: near √(float64's precision), where its two errors balance."""
+_requires_grad = attrgetter("requires_grad")
 
 
 class _CopyInferenceTensors(TorchFunctionMode):
@@ -134,4 +136,7 @@ def in_transform() -> bool:
 
 def differentiated(*tensors: Tensor) -> bool:
     """Say whether torch may be following any of the tensors for a derivative, backward or forward."""
-    return in_transform() or any(each.requires_grad or unpack_dual(each).tangent is not None for each in tensors)
+    if in_transform() or any(map(_requires_grad, tensors)):
+        return True
+    in_dual_level = getattr(forward_ad, "_current_level", 0) >= 0
+    return in_dual_level and any(forward_ad.unpack_dual(each).tangent is not None for each in tensors)

@@ -155,8 +155,10 @@ class Kernels:
 
     def take(self, *tensors: torch.Tensor, dtype: torch.dtype | None = None) -> bool:
         """Say whether there is a library, and the tensors have any ``dtype`` and suit C, which has no GPU or autograd."""
-        suit = all(each.is_cpu and dtype in (None, each.dtype) for each in tensors)
-        return suit and not differentiated(*tensors) and self.library is not None
+        for each in tensors:
+            if not each.is_cpu or dtype not in (None, each.dtype):
+                return False
+        return not differentiated(*tensors) and self.library is not None
 
     def _plain(self, function: str, arguments: Sequence[Any]) -> tuple[list[Any], list[torch.Tensor]]:
         """Return the arguments with addresses for tensors, and the contiguous tensors, which must outlive the call."""

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+SHAPES = 3
 CLIP = 3.0
 """Part of the stored form of exposures."""
 _DENSITY, _TAILS = math.exp(-(CLIP**2) / 2) / math.sqrt(2 * math.pi), math.erfc(CLIP / math.sqrt(2))

@@ -70,6 +70,7 @@ def swing(
     lows, highs, strikes, last = least.tolist(), most.tolist(), strike.tolist(), source.steps
     risk = risk or tg.Mean()
     sign = -1.0 if risk.is_expected_disutility else 1.0
+    factors = (sign * discount).tolist()
 
     def limits(t: int, seen: Any, used: Tensor) -> tuple[Any, Any]:
         low = (need[t] - used).clamp_(min=lows[t]) if need[t] > lows[t] else lows[t]
@@ -91,7 +92,7 @@ def swing(
         **{"minimize" if sign < 0 else "maximize": risk.of(lambda total, path: total)},  # type: ignore[arg-type]
         summary=money,
         allowed=allowed,
-        cashflow=lambda t, seen, used, volume: volume * (sign * float(discount[t]) * (seen.price - strikes[t])),
+        cashflow=lambda t, seen, used, volume: volume * (factors[t] * (seen.price - strikes[t])),
         baselines=baselines,
     )
     shapes = tg.grid(

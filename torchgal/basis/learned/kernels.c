@@ -52,26 +52,34 @@ void read_table(const double *knots, count size, const float *table, count level
     }
 }
 
-/* Fits parabolas (3, cells, levels) through values (knots, levels), with the harmonic mean of the curvatures at their ends. */
+/* Writes the square term of a cell's parabola at each level: the harmonic mean of the curvatures at the cell's ends, or
+ * none in an outer cell. The values of one knot lie `stride` after those of the last. */
+static void bend(const double *knots, count size, count cell, const double *values, count stride, count levels,
+                 double *restrict square) {
+    if (cell == 0 || cell == size - 2) {
+        memset(square, 0, levels * sizeof *square);
+        return;
+    }
+    const double *row = values + cell * stride, *knot = knots + cell;
+    const double width = knot[1] - knot[0], before = width / (knot[0] - knot[-1]), after = width / (knot[2] - knot[1]);
+    const double to_left = width / (knot[1] - knot[-1]), to_right = width / (knot[2] - knot[0]);
+    for (count l = 0; l < levels; l++) {
+        const double rise = row[stride + l] - row[l];
+        const double left = (rise - before * (row[l] - row[l - stride])) * to_left;
+        const double right = (after * (row[2 * stride + l] - row[stride + l]) - rise) * to_right;
+        square[l] = left * right > 0 ? 2 * left * right / (left + right) : 0;
+    }
+}
+
+/* Fits parabolas (3, cells, levels) through values (knots, levels). */
 void parabolas(const double *knots, count size, const double *values, count levels, double *restrict out) {
     const count plane = (size - 1) * levels;
     memcpy(out, values, plane * sizeof *out);
     for (count cell = 0; cell < size - 1; cell++) {
-        const double *row = values + cell * levels, *knot = knots + cell;
-        double *restrict linear = out + plane + cell * levels, *restrict square = linear + plane;
-        if (cell == 0 || cell == size - 2) {
-            for (count l = 0; l < levels; l++) linear[l] = row[levels + l] - row[l], square[l] = 0;
-            continue;
-        }
-        const double width = knot[1] - knot[0], before = width / (knot[0] - knot[-1]), after = width / (knot[2] - knot[1]);
-        const double to_left = width / (knot[1] - knot[-1]), to_right = width / (knot[2] - knot[0]);
-        for (count l = 0; l < levels; l++) {
-            const double rise = row[levels + l] - row[l];
-            const double left = (rise - before * (row[l] - row[l - levels])) * to_left;
-            const double right = (after * (row[2 * levels + l] - row[levels + l]) - rise) * to_right;
-            square[l] = left * right > 0 ? 2 * left * right / (left + right) : 0;
-            linear[l] = rise - square[l];
-        }
+        const double *row = values + cell * levels;
+        double *restrict linear = out + plane + cell * levels, *square = linear + plane;
+        bend(knots, size, cell, values, levels, levels, square);
+        for (count l = 0; l < levels; l++) linear[l] = row[levels + l] - row[l] - square[l];
     }
 }
 
@@ -106,40 +114,104 @@ void sum_parabolas(const double *knots, count size, const double *parabolas, cou
         }
 }
 
-/* Writes the transpose (columns, rows) of a matrix. */
-static void transpose(const double *matrix, count rows, count columns, double *restrict out) {
+/* Writes the transpose of a matrix (rows, columns). The rows of each lie their own stride apart. */
+static void transpose(const double *matrix, count stride, count rows, count columns, double *restrict out, count out_stride) {
     enum { TILE = 8 };
     for (count start = 0; start < rows; start += TILE)
         for (count column = 0; column < columns; column++)
-            for (count row = start; row < least(rows, start + TILE); row++) out[column * rows + row] = matrix[row * columns + column];
+            for (count row = start; row < least(rows, start + TILE); row++) out[column * out_stride + row] = matrix[row * stride + column];
+}
+
+/* Four numbers in one register: four levels, or a weight in the mean and in each of the exposures. */
+typedef double Quad __attribute__((vector_size(32), may_alias));
+enum { QUAD = 4, EXPOSURES = QUAD - 1 };
+
+/* Sums of parabolas, as `length` rows of a table and their shares. The table has each knot's values, and then the square
+ * terms of the cell above it. */
+typedef struct {
+    count length, *rows;
+    Quad *shares;
+} Blend;
+
+/* Blends the parabolas at n points under their `weights`. Neighbours in one cell, or in two that meet, share rows. */
+static void blend_at(Blend *blend, const double *knots, count size, const double *points, count n, const Quad *weights) {
+    count cells[BLOCK], length = 0, last = -2, *restrict rows = blend->rows;
+    Quad *restrict shares = blend->shares;
+    memset(shares, 0, blend->length * sizeof *shares);
+    for (count start = 0; start < n; start += BLOCK) {
+        const count some = least(BLOCK, n - start);
+        bracket(knots, size, points + start, some, cells);
+        for (count i = 0; i < some; i++) {
+            const count cell = cells[i];
+            const double place = (points[start + i] - knots[cell]) / (knots[cell + 1] - knots[cell]);
+            const Quad weight = weights[start + i], above = weight * place;
+            length += 3 * (cell != last) - (cell == last + 1), last = cell;
+            for (int k = 0; k < 3; k++) rows[length - 3 + k] = 2 * cell + k;
+            shares[length - 3] += weight - above, shares[length - 2] += above * (place - 1), shares[length - 1] += above;
+        }
+    }
+    blend->length = length;
+}
+
+/* Rows are padded to whole strips of this many quads. The sums of two strips fit in registers. */
+enum { STRIP = 5 };
+
+static inline count quads_for(count levels) { return (levels + QUAD * STRIP - 1) / (QUAD * STRIP) * STRIP; }
+
+static inline __attribute__((always_inline)) void blend_strip(const Blend *blend, int law, const Quad *table, count stride,
+                                                              int width, Quad *out) {
+    Quad sums[2 * STRIP] = {0};
+    for (count at = 0; at < blend->length; at++) {
+        const Quad *row = table + blend->rows[at] * stride;
+        const double share = blend->shares[at][law];
+#pragma GCC unroll 16
+        for (int k = 0; k < width; k++) sums[k] += share * row[k];
+    }
+#pragma GCC unroll 16
+    for (int k = 0; k < width; k++) out[k] = sums[k];
+}
+
+/* Writes the blend of a table's rows, each of `stride` quads, under one of the four laws. */
+static void blend_rows(const Blend *blend, int law, const Quad *table, count stride, Quad *out) {
+    count at = 0;
+    for (; at + 2 * STRIP <= stride; at += 2 * STRIP) blend_strip(blend, law, table + at, stride, 2 * STRIP, out + at);
+    if (at < stride) blend_strip(blend, law, table + at, stride, STRIP, out + at);
 }
 
 /* Fits parabolas through values (levels, knots), and reads them at points (parents, branches). It writes their `mean`
- * (levels, parents) under `weights`, and their sums (parents, few, sums) under a `projection` (sums, branches) at a `few`
- * of the levels. It returns 0 if memory is lacking. */
+ * (levels, parents) under `weights`, and their sums (parents, few, 3) under a `projection` (3, branches) at a `few` of
+ * the levels. It returns 0 if memory is lacking. */
 int mean_and_exposures(const double *knots, count size, const double *values, count levels, const double *points,
-                       count parents, count branches, const double *weights, const double *projection, count sums,
+                       count parents, count branches, const double *weights, const double *projection,
                        const count *chosen, count few, double *mean, float *exposures) {
-    const count rows = 3 * (size - 1), longest = size > parents ? size : parents;
-    double *const curves = malloc(((rows + longest) * levels + (rows + parents * sums) * few) * sizeof *curves);
-    if (!curves) return 0;
-    double *const turned = curves + rows * levels, *const picked = turned + longest * levels, *const found = picked + rows * few;
-    transpose(values, levels, size, turned);
-    parabolas(knots, size, turned, levels, curves);
-    memset(turned, 0, parents * levels * sizeof *turned);
-    sum_parabolas(knots, size, curves, levels, points, parents, branches, weights, 1, 0, turned);
-    transpose(turned, parents, levels, mean);
-    for (count row = 0; row < rows; row++)
-        for (count k = 0; k < few; k++) picked[row * few + k] = curves[row * levels + chosen[k]];
-    memset(found, 0, parents * sums * few * sizeof *found);
-    sum_parabolas(knots, size, picked, few, points, parents, branches, projection, sums, 0, found);
-    for (count parent = 0; parent < parents; parent++)
-        for (count k = 0; k < few; k++)
-            for (count sum = 0; sum < sums; sum++) {
-                const float exposure = found[(parent * sums + sum) * few + k];
-                exposures[(parent * few + k) * sums + sum] = isfinite(exposure) ? exposure : 0;
+    const count rows = 2 * size - 1, wide = quads_for(levels), narrow = quads_for(few);
+    Quad *const table = aligned_alloc(sizeof(Quad), ((rows + parents) * wide + (rows + 1) * narrow + 5 * branches) * sizeof(Quad));
+    if (!table) return 0;
+    Quad *const means = table + rows * wide, *const picked = means + parents * wide, *const found = picked + rows * narrow;
+    Quad *const laws = found + narrow, *const shares = laws + branches;
+    Blend blend = {3 * branches, (count *)(shares + 3 * branches), shares};
+    transpose(weights, 0, 1, branches, (double *)laws, QUAD);
+    transpose(projection, branches, EXPOSURES, branches, (double *)laws + 1, QUAD);
+    transpose(values, size, levels, size, (double *)table, 2 * QUAD * wide);
+    for (count row = 0; row < rows; row++) {
+        double *own = (double *)(table + row * wide), *some = (double *)(picked + row * narrow);
+        if (row % 2) bend(knots, size, row / 2, (double *)table, 2 * QUAD * wide, levels, own);
+        memset(own + levels, 0, (QUAD * wide - levels) * sizeof *own);
+        for (count k = 0; k < QUAD * narrow; k++) some[k] = k < few ? own[chosen[k]] : 0;
+    }
+    for (count parent = 0; parent < parents; parent++) {
+        blend_at(&blend, knots, size, points + parent * branches, branches, laws);
+        blend_rows(&blend, 0, table, wide, means + parent * wide);
+        for (int sum = 0; sum < EXPOSURES; sum++) {
+            blend_rows(&blend, 1 + sum, picked, narrow, found);
+            for (count k = 0; k < few; k++) {
+                const float exposure = ((double *)found)[k];
+                exposures[(parent * few + k) * EXPOSURES + sum] = isfinite(exposure) ? exposure : 0;
             }
-    free(curves);
+        }
+    }
+    transpose((double *)means, QUAD * wide, parents, levels, mean, parents);
+    free(table);
     return 1;
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgal.basis.exposures import SHAPES
 from torchgal.basis.learned.surface import bracket, expand, locate
 from torchgal.native import Kernels
 
@@ -21,7 +22,7 @@ KERNELS = Kernels(
     read_table="pipiiddppip",
     parabolas="pipip",
     sum_parabolas="pipipiipiip",
-    mean_and_exposures="pipipiippipipp",
+    mean_and_exposures="pipipiipppipp",
     regress="ppipppipidpipip",
 )
 
@@ -99,18 +100,16 @@ def mean_and_exposures(
 ) -> tuple[Tensor, Tensor]:
     """Return two sums of the ``parabolas`` through ``values`` (knots, levels), at ``points`` (parents, branches).
 
-    The first is (parents, levels), under ``weights`` (branches,). The second is (parents, few, sums) in float32, under a
-    ``projection`` (sums, branches), at the ``most`` levels that are evenly spread; what is not finite there is zero.
+    The first is (parents, levels), under ``weights`` (branches,). The second is (parents, few, 3) in float32, under a
+    ``projection`` (3, branches), at the ``most`` levels that are evenly spread; what is not finite there is zero.
     """
-    (size, levels), (parents, branches), sums = values.shape, points.shape, projection.shape[0]
-    chosen, fits = (
-        _evenly(levels, most),
-        (knots.shape, weights.shape, projection.shape[1]) == ((size,), (branches,), branches),
-    )
+    (size, levels), (parents, branches) = values.shape, points.shape
+    chosen = _evenly(levels, most)
+    fits = (knots.shape, weights.shape, projection.shape) == ((size,), (branches,), (SHAPES, branches))
     if fits and KERNELS.take(knots, values, points, weights, projection, dtype=torch.float64):
         few = chosen.shape[0]
-        mean, table = values.new_empty(levels, parents), torch.empty(parents, few, sums, dtype=torch.float32)
-        given = knots, size, values.t(), levels, points, parents, branches, weights, projection, sums, chosen, few
+        mean, table = values.new_empty(levels, parents), torch.empty(parents, few, SHAPES, dtype=torch.float32)
+        given = knots, size, values.t(), levels, points, parents, branches, weights, projection, chosen, few
         if KERNELS.call("mean_and_exposures", *given, mean, table):
             return mean.t(), table
     curves = parabolas(knots, values)
