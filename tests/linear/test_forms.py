@@ -56,7 +56,12 @@ def test_a_kept_date_is_what_the_model_states_however_far_out(name, place):
 
     def figures(stage):
         point = stage.point(state, decision)
-        return stage.money[COST](point), stage.after(point), stage.high.expand(5, 1), stage.breach(state, decision)
+        return (
+            stage.money[COST](point),
+            stage.after(state, decision),
+            stage.high.expand(5, 1),
+            stage.breach(state, decision),
+        )
 
     for ours, truth in zip(figures(kept), figures(direct), strict=True):
         torch.testing.assert_close(ours, truth, rtol=1e-12, atol=1e-13 * bool(truth.all()))
@@ -87,7 +92,7 @@ def test_the_kernel_judges_decisions_as_torch_does(place):
     state, decision = torch.randn(2, 40, 5, 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     state[0, 0], decision[1, 1] = math.nan, 1e6
     traced = state.clone().requires_grad_()  # the kernel leaves gradients to torch
-    for judge in (stage.breach, lambda *both: stage.after(stage.point(*both))):
+    for judge in (stage.breach, stage.after):
         torch.testing.assert_close(judge(state, decision), judge(traced, decision), rtol=1e-12, atol=0, equal_nan=True)
 
 

@@ -214,6 +214,8 @@ class Problem:
     def cash_of_each(self, decisions: Tensor, batch: Batch) -> Tensor:
         """Return the sums (strategies, n) of the cash flows of decisions (dates, strategies, n, ...)."""
         assert self.allowed is not None
+        if (at_once := self.allowed.total_at_once(self.cashflow, decisions, batch.path)) is not None:
+            return at_once
         allowed, total = self.allowed, decisions.new_zeros(decisions.shape[1:3])
         for t, seen, state, decision in replay(allowed, batch.sights(), decisions):
             total = total + self.cash(t, seen, allowed.level(state), allowed.action(decision))

@@ -51,14 +51,14 @@ class Today:
 
     def points(self, states: Array, scenarios: Index) -> Array:
         """Return the program's optimal point in each of ``states``, which lie in these ``scenarios``."""
-        count, order = len(self.choice.stage.start), _by_node(self.nodes[scenarios])
+        count, order = self.choice.stage.decided.start, _by_node(self.nodes[scenarios])
         near, states, rows = self.program, states.take(order, axis=0), scenarios[order]
         if self.cuts is not None and within(near, self.radius, count) is not near:
             radius = np.full((len(self.nodes), 1), self.radius)
             radius[rows, 0] = np.maximum(2 * np.abs(states[:, -count:]).max(axis=1), self.radius)
             near = within(near, radius if radius.max() > self.radius else self.radius, count)
         answer = solve(near, states, rows, self.cuts, self.nodes[rows], confirm=False)
-        if (failed := answer.status != SOLVED).any():
+        if np.count_nonzero(failed := answer.status != SOLVED):
             again = self.choice.solve(
                 self.program, states[failed], rows[failed], None, self.cuts, self.nodes[rows[failed]]
             )

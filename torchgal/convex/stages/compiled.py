@@ -19,7 +19,7 @@ SCREENED, SCREEN_GROUP = 256, 4
 ITEMS_AT_ONCE = 64
 """A thread takes as many whole runs as make this many items."""
 
-_PROGRAM, _CUTS, _ITEMS = "iiii" + "ppppp" + "pi" * 6, "ppipi", "iiippppppp"
+_LIMITS, _COST, _CUTS, _ITEMS = "iiii" + "ppppp" + "pi" * 5, "pi", "ppipi", "iiippppppp"
 """The fields of the structs in work.h, and those that follow the two in kernel.c's ``Items``."""
 _NO_CUTS = job(_CUTS, 0, 0, 0, 0, 0)
 _SCREENING = threading.Lock()
@@ -40,9 +40,13 @@ def _address(array: NDArray[Any]) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.flags.writeable else array.ctypes.data
 
 
-def _described(program: Program) -> bytes:
-    """Return the program as the kernel reads it. That is kept with it, and so are the arrays to which it points."""
-    if "_described" not in vars(program):
+def _table(table: Array) -> tuple[int, int]:
+    return _address(table), table.shape[1] if len(table) > 1 else 0
+
+
+def _limits(program: Program) -> bytes:
+    """Return all of a program but its cost, as the kernel reads it. That is kept, and so are the arrays to which it points."""
+    if "described" not in program.known:
         starts, columns, entries = program.by_rows
         lists = [
             np.ascontiguousarray(each, dtype=np.int64)
@@ -50,13 +54,13 @@ def _described(program: Program) -> bytes:
         ]
         tables = [
             np.ascontiguousarray(each, dtype=float)
-            for each in (entries, program.telling, program.constant, program.cost, program.low, program.high)
+            for each in (entries, program.telling, program.constant, program.low, program.high)
         ]
         fields = [program.columns, program.rows, len(program.next), len(program.squared), *map(_address, lists)]
         for each in tables:
-            fields += _address(each), each.shape[1] if len(each) > 1 else 0
-        vars(program).setdefault("_described", (job(_PROGRAM, *fields), lists, tables))
-    return vars(program)["_described"][0]
+            fields += _table(each)
+        program.known.setdefault("described", (job(_LIMITS, *fields), lists, tables))
+    return program.known["described"][0]
 
 
 def _pool(cuts: Cuts) -> bytes:
@@ -84,5 +88,6 @@ def solve_items(
     """Solve all the items into ``answer``."""
     arrays = (outcomes, nodes, states, answer.points, answer.bounds, answer.slopes, answer.status)
     items = job(_ITEMS, cuts is not None, run, states.shape[1], *map(_address, arrays))
-    whole = _described(program) + (_NO_CUTS if cuts is None else _pool(cuts)) + items
+    cost = np.ascontiguousarray(program.cost, dtype=float)
+    whole = _limits(program) + job(_COST, *_table(cost)) + (_NO_CUTS if cuts is None else _pool(cuts)) + items
     share(kernel().solve, whole, len(states), run * -(-ITEMS_AT_ONCE // run))

@@ -97,6 +97,17 @@ class Program:
     def outcomes(self) -> int:
         return max(map(len, (self.cost, self.low, self.high, self.matrix.entries, self.constant, self.offset)))
 
+    @cached_property
+    def known(self) -> dict[Any, Any]:
+        """What has been worked out from all but the cost, and so holds ``with_cost`` too."""
+        return {}
+
+    def with_cost(self, cost: Array, offset: Array) -> "Program":
+        """Return the program with another cost on the same columns."""
+        other = object.__new__(Program)
+        vars(other).update(vars(self), cost=cost, offset=offset, known=self.known)
+        return other
+
     def with_rows(self, block: Block, constant: Any, equal: bool = False) -> "Program":
         """Return the program with more rows, which ``block`` numbers from zero."""
         constants = side_by_side(self.constant, constant)

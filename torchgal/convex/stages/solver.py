@@ -44,7 +44,7 @@ def solve(
     _check(program, cuts, states, outcomes, nodes)
     if is_compiled() and program.rows + 2 * len(program.squared) <= MOST_ROWS:
         compiled.solve_items(program, cuts, states, outcomes, nodes, run, answer)
-    if answer.status.any():
+    if np.count_nonzero(answer.status):
         from torchgal.convex.stages.highs import solve_items
 
         settled = (answer.status == SOLVED) | ((answer.status == INFEASIBLE) & (not confirm))
@@ -67,11 +67,16 @@ def highest(cuts: Cuts, points: Array) -> tuple[Array, Index]:
     return values, numbers
 
 
+def _below(indices: Index, count: int) -> bool:
+    """Say whether all lie from zero to below ``count``. Without its sign, a negative one is huge."""
+    return not np.count_nonzero(indices.view(np.uint64) >= count)
+
+
 def _check(program: Program, cuts: Cuts | None, states: Array, outcomes: Index, nodes: Index) -> None:
     """The kernel trusts its indices, so they are checked here."""
     fits = len(outcomes) == len(nodes) == len(states) and states.shape[1] <= program.columns
-    fits = fits and (program.outcomes == 1 or 0 <= outcomes.min() <= outcomes.max() < program.outcomes)
+    fits = fits and ((count := program.outcomes) == 1 or _below(outcomes, count))
     if cuts is not None:
-        fits = fits and cuts.width == len(program.next) and 0 <= nodes.min() <= nodes.max() < len(cuts.counts)
+        fits = fits and cuts.width == len(program.next) and _below(nodes, len(cuts.counts))
     if not fits:
         raise ValueError("the states, outcomes, cuts and nodes do not fit the program")

@@ -52,7 +52,7 @@ typedef struct {
 typedef struct {
     int64_t columns, rows, ahead, squares;
     const int64_t *starts, *indices, *equal, *next, *squared;
-    Table entries, telling, constant, cost, low, high;
+    Table entries, telling, constant, low, high, cost;
 } Program;
 
 typedef struct {

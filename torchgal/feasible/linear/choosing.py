@@ -82,6 +82,9 @@ class Choice:
     def nearest(self, state: Tensor, places: Index, wishes: Tensor) -> Tensor:
         """Return the decisions whose ``places`` come nearest to ``wishes``, and whose others then cost least."""
         stage, whole = self.stage, len(places) == self.stage.low.shape[1]
+        unconfined = whole and not len(self.viable.normals)
+        if unconfined and (granted := stage.all_granted(state, wishes, GRANTED)) is not None:
+            return granted
         low, high = (bound if whole else bound[:, places] for bound in (stage.low, stage.high))
         wishes = torch.minimum(torch.maximum(wishes, low), high)
         if not math.isfinite(wishes.sum().item() + state.sum().item()):

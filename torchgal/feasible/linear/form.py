@@ -66,7 +66,7 @@ def _limits_with(stage: Stage, change: Callable[[Any], Any]) -> Stage:
     )
 
 
-def _shapes(seen: Seen) -> list[tuple[str, torch.Size]]:
+def shapes_of(seen: Seen) -> list[tuple[str, torch.Size]]:
     return [(name, seen[name].shape[2:]) for name in seen]
 
 
@@ -97,7 +97,7 @@ class Form:
     @staticmethod
     def read(write: Writer, t: int, seen: Seen) -> "Form | None":
         """Return the date's form, or None if the model is not shown to be affine in what is ``seen``."""
-        shapes = _shapes(seen)
+        shapes = shapes_of(seen)
         sizes = [shape.numel() for _, shape in shapes]
         if not 0 < sum(sizes) <= MOST_INPUTS:
             return None
@@ -115,7 +115,7 @@ class Form:
         self.money = {name: _map_with(each, _kept) for name, each in probed.money.items()}
 
     def fits(self, seen: Seen) -> bool:
-        return _shapes(seen) == self.shapes
+        return shapes_of(seen) == self.shapes
 
     def key(self) -> tuple[Any, ...] | None:
         """Return what identifies limits that are steady. Prices on atoms must be checked for convexity in each batch."""

@@ -53,9 +53,11 @@ def within(program: Program, radius: Any, count: int) -> Program:
     if (least := radius.min() if isinstance(radius, np.ndarray) else radius) == math.inf:
         return program
     columns = program.next[-count:]
-    low, high = program.low.take(columns, axis=1), program.high.take(columns, axis=1)
-    if low.min() >= -least and high.max() <= least:
+    if (key := ("reach", count)) not in program.known:
+        program.known[key] = max(-program.low[:, columns].min(), program.high[:, columns].max())
+    if program.known[key] <= least:
         return program
+    low, high = program.low.take(columns, axis=1), program.high.take(columns, axis=1)
     return program.with_bounds(
         columns, np.maximum(low, np.minimum(-radius, high)), np.minimum(high, np.maximum(radius, low))
     )
@@ -136,9 +138,11 @@ class Pricing:
 
     def advance(self, stage: Stage, state: Tensor, decision: Tensor) -> Tensor:
         """Return the priced state (strategies, scenarios, numbers) after ``decision``."""
-        point = stage.point(state[..., len(self.kinks) :], decision, atoms=bool(self.kinks))
+        if not self.kinks:
+            return stage.after(state, decision).to(state)
+        point = stage.point(own := state[..., len(self.kinks) :], decision)
         losses = [
             state[..., at, None].cpu() + (kink.sign * stage.money[kink.name](point) if kink.name in stage.money else 0)
             for at, kink in enumerate(self.kinks)
         ]
-        return torch.cat([*losses, stage.after(point)], dim=-1).to(state)
+        return torch.cat([*losses, stage.after(own, decision)], dim=-1).to(state)

@@ -159,18 +159,18 @@ class Stage:
             point = torch.cat([point[..., : atom.columns.start], value, point[..., atom.columns.stop :]], dim=-1)
         return point
 
-    def after(self, point: Tensor) -> Tensor:
+    def after(self, state: Tensor, decision: Tensor) -> Tensor:
         """Return the next state. Rounding beyond its bounds is taken back, or it would add up to a dead end."""
-        if self._compiled_dynamics.takes(point):
-            return self._compiled_dynamics.snapped(point, ROUNDING * self.typical)
-        after = self.dynamics(point)
+        if (snapped := self._compiled_dynamics.snapped(state, decision, ROUNDING * self.typical)) is not None:
+            return snapped
+        after = self.dynamics(self.point(state, decision, atoms=False))
         plain = after.detach()
         back = (plain.clamp(self.next_low, self.next_high) - plain).detach()
         return after + back.masked_fill(back.abs() > ROUNDING * self.typical, 0.0)
 
     @of_the_limits
     def _compiled_dynamics(self) -> Compiled:
-        return Compiled(self.dynamics, self.next_low, self.next_high, self.next_high)
+        return Compiled(self.dynamics, self.next_low, self.next_high, self.next_high, self.decided)
 
     @of_the_limits
     def _compiled_gauge(self) -> Compiled:
@@ -229,6 +229,10 @@ class Stage:
         excess, scale = self.excesses(state, decision)
         return (excess / scale).amax(dim=-1).clamp(min=0)
 
+    def all_granted(self, state: Tensor, wishes: Tensor, tolerance: float) -> Tensor | None:
+        """Return ``wishes`` within their bounds, if the kernel finds that none then has a ``breach`` above the tolerance."""
+        return None if self.atoms else self._compiled_gauge.granted(state, wishes, tolerance)
+
     @of_the_limits
     def program(self) -> Program:
         """The date's limits, with no cost, in the columns (z, the roots of squares, the next state).
@@ -272,7 +276,7 @@ class Stage:
                 cost, offset = cost + price * row, offset + price * constant
         whole = np.zeros((len(cost), program.columns))
         whole[:, : self.width] = cost
-        return replace(program, cost=whole, offset=offset)
+        return program.with_cost(whole, offset)
 
     def polyhedron(self) -> Polyhedron:
         """Return the date's limits. Atoms that no constraint needs are held at zero."""

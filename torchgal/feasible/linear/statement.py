@@ -13,6 +13,7 @@ from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError, check_choice
 from torchgal.feasible.linear.choosing import Choice
 from torchgal.feasible.linear.form import Form
+from torchgal.feasible.linear.ledger import Ledger
 from torchgal.feasible.linear.model import Variable
 from torchgal.feasible.linear.money import COST, Account, Cashflow, Total
 from torchgal.feasible.linear.purity import Witness
@@ -67,6 +68,7 @@ class Linear(Statement):
         self._stages = [list[tuple[dict[str, Tensor], Stage]]() for _ in range(source.dates)]
         self._forms: dict[int, Form | None] = {}
         self._steady: dict[tuple[Any, ...], Stage] = {}
+        self._ledgers: dict[str, Ledger | None] = {}
         self._first: Stage | None = None
         self._bends: dict[str, set[float]] = {}
         self.has_bounded_states = True
@@ -101,6 +103,15 @@ class Linear(Statement):
     def account(self, money: Any) -> Account | None:
         """Return a function of money as this statement's cost or count, if it is one."""
         return money if isinstance(money, Account) and money.statement is self else None
+
+    def total_at_once(self, cashflow: Any, decisions: Tensor, path: Seen) -> Tensor | None:
+        if (account := self.account(cashflow)) is None:
+            return None
+        if account.name not in self._ledgers:
+            self._ledgers[account.name] = Ledger.of([*map(self._forms.get, range(len(self._stages)))], account.name)
+        ledger = self._ledgers[account.name]
+        total = None if ledger is None else ledger.total(decisions, path)
+        return None if total is None else account.sign * total
 
     def is_convex(self, name: str, sign: float) -> bool:
         """Say whether ``sign`` times the cost, or a count, was convex in every scenario so far."""
@@ -170,8 +181,7 @@ class Linear(Statement):
         return places, torch.cat([state[..., :0], *(_spread(each, wish[each.name], state) for each in wished)], dim=-1)
 
     def advance(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> Tensor:
-        stage = self.stage(t, seen)
-        return stage.after(stage.point(state, decision, atoms=False)).to(state)
+        return self.stage(t, seen).after(state, decision).to(state)
 
     def breach(self, t: int, seen: Any, state: Tensor, decision: Tensor) -> tuple[Tensor, float]:
         """Each limit is judged against the size of its own terms, so the scale is one."""

@@ -47,7 +47,7 @@ def charged(program: Program, prices: Array, next_prices: Array | float = 0.0) -
     cost[:, : prices.shape[1]] -= prices
     cost[:, program.next] += next_prices
     cost[np.abs(cost) < ROUNDING * np.abs(cost).max(axis=1, keepdims=True)] = 0
-    return replace(program, cost=cost)
+    return program.with_cost(cost, program.offset)
 
 
 def master(program: Program, low: Array, high: Array) -> Program:

@@ -1,0 +1,64 @@
+"""A cost or a count over all dates at once, where it is a price for each decision that is affine in what is seen."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgal.feasible.linear.form import Form, Table, shapes_of
+from torchgal.scenarios import Seen
+
+CACHED_NUMBERS = 2**17
+"""Dates are priced about this many numbers at a time, so that temporaries stay in the cache."""
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """Date t's money is (decision, 1) · ``terms[t]`` · (1, the numbers seen), for variables of these ``shapes``."""
+
+    shapes: list[tuple[str, torch.Size]]
+    terms: Tensor
+
+    @staticmethod
+    def of(forms: Sequence[Form | None], name: str) -> "Ledger | None":
+        """Return the named money's ledger, unless some date's limits vary, or its money reads a state or an atom."""
+        terms = []
+        for form in forms:
+            if form is None or form.steady is None or form.shapes != forms[0].shapes:  # type: ignore[union-attr]
+                return None
+            decided = form.steady.decided
+            own = np.zeros((form.steady.width + 1, 1 + sum(shape.numel() for _, shape in form.shapes)))
+            if (money := form.money.get(name)) is not None:
+                own[:-1, 0] = money.fixed.numpy()[0]
+                _enter(own, money.columns.numpy(), money.varying)
+                _enter(own, np.array([-1]), money.constant)
+            if own[: decided.start].any() or own[decided.stop : -1].any():
+                return None
+            terms.append(np.concatenate([own[decided], own[-1:]]))
+            shapes = form.shapes
+        return Ledger(shapes, torch.from_numpy(np.stack(terms)))
+
+    def total(self, decisions: Tensor, path: Seen) -> Tensor | None:
+        """Return the sums (strategies, n) for ``decisions`` (dates, strategies, n, size) on a ``path``, if they fit and are finite."""
+        dates, size, numbers = self.terms.shape
+        if shapes_of(path) != self.shapes or (decisions.shape[0], *decisions.shape[3:]) != (dates, size - 1):
+            return None
+        seen = [path[name].reshape(*path[name].shape[:2], -1).transpose(0, 1)[:, None] for name in path]
+        total = decisions.new_zeros(decisions.shape[1:3], dtype=torch.float64)
+        run = max(CACHED_NUMBERS // max(total.numel() * numbers, 1), 1)
+        parts = (each.split(run) for each in (self.terms.to(total), decisions, *seen))
+        for terms, decided, *known in zip(*parts, strict=True):
+            sums = torch.baddbmm(terms[:, -1:], decided.double().flatten(1, 2), terms[:, :-1]).unflatten(1, total.shape)
+            money = sums[..., 0] + (sums[..., 1:] * torch.cat(known, dim=-1).to(total)).sum(dim=-1)
+            total = total + money.sum(dim=0)
+        return total if math.isfinite(total.sum().item()) else None
+
+
+def _enter(terms: np.ndarray, rows: np.ndarray, table: Table | Tensor) -> None:
+    """Add each number of a table to its row of ``terms``: its value at zero, and then its slope in each number seen."""
+    base, slopes = (table, []) if isinstance(table, Tensor) else (table.base, table.slopes)
+    for column, values in [(-1, base[0]), *slopes]:
+        np.add.at(terms[:, 1 + column], rows, values.numpy())
