@@ -83,11 +83,12 @@ def test_threads_share_a_regression(normal, monkeypatch):
     assert torch.equal(kernels.regress(points, shape, coefficients), alone)
 
 
-@pytest.mark.parametrize(("size", "parents", "levels"), [(2, 9, 2), (12, 5, 21)])
-def test_a_mean_and_its_exposures_are_sums_of_the_same_parabolas(normal, size, parents, levels):
+@pytest.mark.parametrize("rising", [False, True])
+@pytest.mark.parametrize(("size", "parents", "levels"), [(2, 9, 2), (12, 5, 21), (90, 3, 61), (30, 40, 81)])
+def test_a_mean_and_its_exposures_are_sums_of_the_same_parabolas(normal, size, parents, levels, rising):
     knots, values, points, law = normal(size).sort().values, normal(size, levels), normal(parents, 70), normal(4, 70)
+    points = points.sort().values if rising else points
     sums = kernels.sum_parabolas(knots, kernels.parabolas(knots, values), points, law)
-    mean, exposures = kernels.mean_and_exposures(knots, values, points, law[0], law[1:], 5)
-    assert torch.allclose(mean, sums[:, 0]) and torch.allclose(
-        exposures.mT, sums[:, 1:, :: 5 if levels > 5 else 1].float()
-    )
+    mean, exposures = kernels.mean_and_exposures(knots, values, points, law[0], law[1:], 21)
+    torch.testing.assert_close(mean, sums[:, 0], rtol=1e-9, atol=1e-9)
+    torch.testing.assert_close(exposures.mT, sums[:, 1:, :: max(levels // 20, 1)].float())

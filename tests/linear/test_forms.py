@@ -5,6 +5,8 @@ import random
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import torchgal as tg
 from torchgal.feasible.linear import COST
@@ -94,6 +96,24 @@ def test_the_kernel_judges_decisions_as_torch_does(place):
     traced = state.clone().requires_grad_()  # the kernel leaves gradients to torch
     for judge in (stage.breach, stage.after):
         torch.testing.assert_close(judge(state, decision), judge(traced, decision), rtol=1e-12, atol=0, equal_nan=True)
+
+
+@given(st.integers(0, 99), st.floats(0.01, 3), st.booleans())
+def test_the_kernel_grants_wishes_as_torch_does(seed, reach, shared):
+    def date(t, seen, m):
+        stock, flows = m.state("stock", 1.0, low=0, high=2), m.decision("flows", low=[0, -1], high=seen.price / 2)
+        m.require("pipe", seen.price[0] * flows[0] - flows[1] <= 1)
+        m.next(stock, stock + flows.sum())
+        return flows.sum()
+
+    random = torch.Generator().manual_seed(seed)
+    linear, seen = tg.Linear(date, MARKET), Seen({"price": 0.5 + torch.rand(1, 3, 2, generator=random).double()})
+    wish = reach * torch.randn(2, *((1, 1) if shared else (3, 2)), generator=random).double().permute(2, 1, 0)
+    state = linear.begin(2, 3, "cpu")
+    traced = linear.decide(1, seen, state, wish.clone().requires_grad_())
+    torch.testing.assert_close(linear.decide(1, seen, state, wish), traced, rtol=0, atol=0)
+    with pytest.raises(tg.InputError, match="not finite"):
+        linear.decide(1, seen, state, wish * math.nan)
 
 
 PRICES = tg.Finite({"price": [1.0, 4.0, 9.0]}, 2)

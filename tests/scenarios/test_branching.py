@@ -51,3 +51,24 @@ def test_a_subclass_with_its_own_cut_or_start_is_followed_and_claims_no_means(ki
     paths = process.finite_paths(torch.full((2, 3, 1), 5.0, dtype=torch.float64), 0)
     assert paths["price"].max() == pytest.approx(highest)
     assert process.known_mean() is None and process.known_next({"price": paths["price"][0]}) is None
+
+
+@pytest.mark.parametrize("start", [1.0, [1.0], [1.0, 2.0, 3.0]])
+@pytest.mark.parametrize("own_nodes", [(), (5,)])
+def test_the_branches_of_a_gbm_are_its_steps_up_to_the_cuts(start, own_nodes):
+    market, random = tg.GBM(start, 0.1, 0.4, steps=2, correlation=0.3), torch.Generator().manual_seed(0)
+    nodes = 6 * torch.randn(*own_nodes, 40, market.factors, generator=random, dtype=torch.float64)
+    price, weights = market.initial(5, nodes)["price"], torch.full((40,), 1 / 40).double()
+    state = {"price": price * (3 * torch.randn(price.shape, generator=random)).exp()}
+    stepped = tg.Process.children(market, 2, state, nodes, weights)
+    torch.testing.assert_close(market.children(2, state, nodes, weights), stepped, rtol=1e-14, atol=0)
+
+
+def test_the_branches_of_a_subclass_of_gbm_take_its_own_step():
+    class Halved(tg.GBM):
+        def advance(self, t, state, normal):
+            return {"price": state["price"] / 2}
+
+    shocks = torch.zeros(3, 1).double(), torch.ones(3).double() / 3
+    found = branch(Halved(4.0, 0.0, 0.2, 1), 1, {"price": torch.tensor([4.0]).double()}, shocks)
+    assert found.states["price"].tolist() == [2.0] * 3

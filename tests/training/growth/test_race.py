@@ -1,5 +1,7 @@
 """An exact rule may end training on a small sample, but only as the optimum of that sample over the whole basis."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -25,6 +27,20 @@ def test_a_race_ends_at_the_optimum_of_its_sample_over_the_whole_basis():
     assert policy.fit.scenarios < 2**15 and len(policy.basis) == len(basis) + 1
     assert policy.vector[-1] == 1 and policy.fit.objective == pytest.approx(float(means.max()), rel=1e-12)
     assert {"objective/validation", "growth/validation"} <= set(policy.fit.history)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"cashflow": lambda t, seen, used, volume: volume * (seen.price - 19.0)}, "must state the same money"),
+        ({"summary": lambda volume, path: volume.square().sum(dim=1)}, "not linear"),
+        ({"maximize": tg.Mean(lambda total, path: total - total.mean())}, "depends on other scenarios"),
+    ],
+)
+def test_a_rule_with_no_rival_still_has_its_problem_checked(change, words):
+    problem, _ = contract(min_total=3.0, max_total=5.0)
+    with pytest.raises(tg.InputError, match=words):
+        tg.train(replace(problem, **change), None, GAS, grow=True)
 
 
 def test_a_count_of_scenarios_that_the_user_gives_is_kept():

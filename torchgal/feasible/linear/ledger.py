@@ -25,12 +25,12 @@ class Ledger:
     @staticmethod
     def of(forms: Sequence[Form | None], name: str) -> "Ledger | None":
         """Return the named money's ledger, unless some date's limits vary, or its money reads a state or an atom."""
-        terms = []
+        terms, shapes = [], [] if forms[0] is None else forms[0].shapes
         for form in forms:
-            if form is None or form.steady is None or form.shapes != forms[0].shapes:  # type: ignore[union-attr]
+            if form is None or form.steady is None or form.shapes != shapes:
                 return None
             decided = form.steady.decided
-            own = np.zeros((form.steady.width + 1, 1 + sum(shape.numel() for _, shape in form.shapes)))
+            own = np.zeros((form.steady.width + 1, 1 + sum(shape.numel() for _, shape in shapes)))
             if (money := form.money.get(name)) is not None:
                 own[:-1, 0] = money.fixed.numpy()[0]
                 _enter(own, money.columns.numpy(), money.varying)
@@ -38,11 +38,10 @@ class Ledger:
             if own[: decided.start].any() or own[decided.stop : -1].any():
                 return None
             terms.append(np.concatenate([own[decided], own[-1:]]))
-            shapes = form.shapes
         return Ledger(shapes, torch.from_numpy(np.stack(terms)))
 
     def total(self, decisions: Tensor, path: Seen) -> Tensor | None:
-        """Return the sums (strategies, n) for ``decisions`` (dates, strategies, n, size) on a ``path``, if they fit and are finite."""
+        """Return the sums (strategies, n) for ``decisions`` (dates, strategies, n, size), if they fit and are finite."""
         dates, size, numbers = self.terms.shape
         if shapes_of(path) != self.shapes or (decisions.shape[0], *decisions.shape[3:]) != (dates, size - 1):
             return None
