@@ -67,6 +67,29 @@ def test_a_walk_that_is_summed_at_once_is_its_steps():
     assert not unrolls_its_steps(Summed({"x": 0.0}, lambda t, state, shock: {"x": state["x"] + 0.31 * shock}, 5))
 
 
+@pytest.mark.parametrize("first", [1, 3])
+def test_a_huge_placeholder_hides_no_change(first):
+    class Doubled(tg.Process):
+        def unroll(self, shocks, adapt=None):
+            paths = super().unroll(shocks, adapt)
+            paths["low"][first:] *= 2
+            return paths
+
+    def step(t, state, shock):
+        x = state["x"] + shock
+        return {"x": x, "low": state["low"].minimum(x) if t >= first else state["low"]}
+
+    assert not unrolls_its_steps(Doubled({"x": 10.0, "low": 1e30}, step, 4))
+
+
+def test_an_unroll_that_one_process_is_given_is_followed():
+    market = tg.GBM(100.0, 0.0, 0.2, 4)
+    market.unroll = lambda shocks, adapt=None: {"price": 2 * tg.GBM.unroll(market, shocks, adapt)["price"]}
+    problem = tg.Problem(maximize=tg.Mean(lambda held, path: held[:, -1] * path.price[:, -1]))
+    found = tg.evaluate(tg.train(problem, tg.Rule(lambda t, seen, state: (1.0, state)), market), market).policy
+    assert found.estimate == pytest.approx(200, abs=4 * found.stderr) and market.known_mean() is None
+
+
 def test_no_control_variate_mirrors_steps_that_the_scenarios_do_not_take():
     class Rising(tg.GBM):
         def unroll(self, shocks, adapt=None):

@@ -146,7 +146,8 @@ class GBM(PriceProcess):
         return {"price": after["price"].to(nodes)}, weights.expand(price.shape[0], -1)
 
     def _steps_as_gbm(self) -> bool:
-        return type(self) is GBM or all(getattr(type(self), name) is getattr(GBM, name) for name in STEPPING)
+        inherited = type(self) is GBM or all(getattr(type(self), name) is getattr(GBM, name) for name in STEPPING)
+        return inherited and vars(self).keys().isdisjoint(STEPPING)
 
     def _at_once(self, shocks: Tensor) -> State | None:
         """Add up the log returns of all dates at once, unless that would pass a cut or overflow, or steps must be followed."""

@@ -1,5 +1,6 @@
 """A process: a start, and a step from a state and a shock."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -25,8 +26,8 @@ MEANS = ("known_next", "known_mean")
 COMPARED_PATHS, COMPARED_REACH = 256, 7.0
 """A subclass's own ``unroll`` is compared with its steps on this many plain scenarios, and on stressed ones that go about
 this many standard deviations out, over the horizon or in one step."""
-ROUNDING = 1e-9
-"""Paths that differ by less than this share are the same."""
+ROUNDING, SMALL_SHARE = 1e-9, 0.01
+"""Paths are the same if they differ by less than the first share of a value, or of this quantile of its sizes."""
 
 
 def check_steps(steps: Any, least: int = 1) -> int:
@@ -43,6 +44,10 @@ def as_names(assets: Any, count: int) -> list[str]:
     if len(names) != count or len(set(names)) != count:
         raise InputError(f"assets must list {count} different names, one for each price, not {assets!r}")
     return names
+
+
+def _unknown(*state: State) -> None:
+    return None
 
 
 class Process(KnownMoments):
@@ -65,6 +70,13 @@ class Process(KnownMoments):
             nearest = next(vars(base) for base in cls.__mro__ if vars(base).keys() & {mean, *STEPPING})
             if mean not in nearest:
                 setattr(cls, mean, getattr(Process, mean))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """So has one process that is given a way of stepping."""
+        super().__setattr__(name, value)
+        if name in STEPPING and callable(value):
+            for mean in MEANS:
+                vars(self).setdefault(mean, _unknown)
 
     def __init__(
         self,
@@ -196,7 +208,14 @@ def unrolls_its_steps(process: Process) -> bool:
 
 
 def _alike(path: Tensor, other: Tensor) -> bool:
-    """Say whether paths agree to rounding, which follows the largest value so far. Stressed ones may both be NaN."""
-    scale = other.abs().cummax(dim=0).values
+    """Say whether paths agree to rounding. Stressed ones may both be NaN.
+
+    Near zero, rounding follows a number's smaller sizes. Its largest may be a mere placeholder, which would hide any change.
+    """
+    if path.shape != other.shape:
+        return False
+    sizes = other.abs().where(other.abs() > 0, torch.inf).flatten(0, 1)
+    small = sizes.kthvalue(math.ceil(SMALL_SHARE * len(sizes)), dim=0).values
+    scale = (other.abs() + small.nan_to_num(posinf=0.0)).nan_to_num(posinf=0.0)
     same = path.to(other).isclose(other, 0.0, 0.0, equal_nan=True)
     return bool((same | ((path - other).abs() <= ROUNDING * scale)).all())
