@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchgal as tg
+from torchgal.evaluation.result import stated_gap
 
 UNIT = tg.Interval(lambda t, seen, used: (0.0, 1.0))
 SALE = tg.Interval(lambda t, seen, sold: (0.0, 1 - sold))
@@ -150,6 +151,14 @@ def certified():
     problem = sells(tg.Mean())
     policy = tg.train(problem, tg.Rule(lambda t, seen, sold: float(t == 2), within=SALE), market, scenarios=64)
     return policy, market, tg.evaluate(policy, market).with_optimum(tg.bound_optimum(problem, market))
+
+
+@pytest.mark.parametrize(
+    ("share", "words"),
+    [(0.0, "0.00%"), (8e-6, "0.01%"), (3.4e-4, "0.04%"), (0.0029, "0.29%"), (2.0, "7.5"), (None, "7.5")],
+)
+def test_a_stated_gap_is_never_rounded_down(share, words):
+    assert stated_gap(7.5, share) == words
 
 
 def test_an_earned_gap_is_stated(certified):

@@ -22,6 +22,11 @@ LISTED = 6
 FAILED = "The bound on the optimum is worse than the policy's own bound, so one of the two has failed."
 
 
+def stated_gap(gap: float, share: float | None) -> str:
+    """Return a gap as a percentage, which is rounded up so as not to overstate the policy; or in money, if that has no sense."""
+    return f"{gap:.3g}" if share is None or not share <= 1 else f"{math.ceil(round(1e4 * share, 6)) / 1e4:.2%}"
+
+
 @dataclass(frozen=True)
 class Named(Estimate):
     name: str
@@ -242,10 +247,7 @@ class Result:
         if self.growth is not None and not self.growth.fell_short:  # or else it is among the warnings
             lines.append(textwrap.fill(str(self.growth), 110, subsequent_indent="  "))
         if self.gap is not None:
-            size = (
-                f"{self.gap:.3g}" if self.relative_gap is None or self.relative_gap > 1 else f"{self.relative_gap:.2%}"
-            )
-            lines.append(f"Within {size} of the best possible, at 98% confidence.")
+            lines.append(f"Within {stated_gap(self.gap, self.relative_gap)} of the best possible, at 98% confidence.")
         elif self.optimum is not None:
             lines.append(textwrap.fill(str(self.why_no_gap), 110, subsequent_indent="  "))
         active = sorted((pair for pair in self.weights.items() if pair[1]), key=lambda pair: -abs(pair[1]))

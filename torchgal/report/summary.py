@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from torchgal.evaluation import Result
-from torchgal.evaluation.result import numbers
+from torchgal.evaluation.result import numbers, stated_gap
 from torchgal.feasible import TOLERANCE
 from torchgal.model.problem import Measure
 from torchgal.report.markup import Html, table, tag
@@ -107,9 +107,7 @@ def _gap(result: Result) -> tuple[str, str, str]:
     if optimum is None or gap is None:
         return "Unknown", "the optimum was not bounded" if optimum is None else "see below", str(result.why_no_gap)
     modelled = optimum.under_model
-    side, size = "below" if result.sense == "min" else "above", f"{gap:.3g}"
-    if (share := result.relative_gap) is not None and share <= 1:
-        size = f"{share:.2%}" if share >= 1e-4 or not share else "0.01%"
+    side, size = "below" if result.sense == "min" else "above", stated_gap(gap, result.relative_gap)
     sentence = (
         f"No policy that meets the problem's terms can be {side} {numbers(optimum)[2]} (method: {optimum.method}), so none "
         f"beats this one by more than {gap:.3g}, with 98% confidence."
