@@ -136,7 +136,7 @@ def brazil_cuts():
     check = f"bound {min(bound for _, bound in ours):,.0f}; first compilation {compiling:.1f} s more"
     yield row(
         f"Brazil, 12 stages, to a bound of {TARGET:,.0f}",
-        f"textbook SDDP on HiGHS, best on {best} of {threads} threads",
+        f"textbook SDDP on HiGHS, on its best count of threads ({best})",
         seconds_on[best],
         statistics.median(seconds for seconds, _ in ours),
         check,

@@ -124,7 +124,7 @@ def hedge(patience=300):
         price = true_price(theirs) if plain.estimate - plain.stderr < GOAL or peer >= patience else math.inf
     name = "pfhedge's network" + " (stopped short of the goal)" * (price > GOAL)
     yield row(
-        f"A hedge with a true price of {GOAL} or less",
+        f"Training a hedge to a true price of {GOAL} or less",
         name,
         peer,
         seconds,
