@@ -1,5 +1,6 @@
 """Money that is added up over all dates at once is the money that the model states."""
 
+import copy
 import math
 
 import pytest
@@ -43,7 +44,7 @@ def drawn(seed, strategies, count):
 def test_the_total_is_the_stated_one_whether_or_not_it_needs_a_walk(seed, strategies, count, terms):
     linear, (bought, batch) = shop(**terms), drawn(seed, strategies, count)
     problem = tg.Problem(maximize=tg.Mean(), allowed=linear, cashflow=linear.gain)
-    assert (linear.total_at_once(linear.gain, bought, batch.path) is None) == bool(terms)
+    assert (linear.gain.at_once(bought, batch.path) is None) == bool(terms)
     truth = -by_hand(bought, batch.values["price"][:, None], **terms)
     torch.testing.assert_close(problem.cash_of_each(bought, batch), truth, rtol=1e-12, atol=1e-12)
 
@@ -52,7 +53,7 @@ def test_runs_of_dates_keep_the_total_and_its_gradients(monkeypatch):
     monkeypatch.setattr(ledger, "CACHED_NUMBERS", 2 * 3 * 7 * 2)
     linear, (bought, batch) = shop(), drawn(0, 2, 7)
     inputs = bought.requires_grad_(), batch.values["price"].requires_grad_()
-    ours, truth = linear.total_at_once(linear.cost, bought, batch.path), by_hand(bought, inputs[1][:, None])
+    ours, truth = linear.cost.at_once(bought, batch.path), by_hand(bought, inputs[1][:, None])
     torch.testing.assert_close(ours, truth)
     torch.testing.assert_close(*(torch.autograd.grad(each.square().sum(), inputs) for each in (ours, truth)))
 
@@ -63,10 +64,10 @@ def test_a_count_is_nothing_on_the_dates_that_leave_it_out():
     torch.testing.assert_close(linear.total("spent")(bought[:, 0].transpose(0, 1), batch.path), truth)
 
 
-def test_only_the_statements_own_money_is_added_up_at_once():
+def test_a_cash_flow_that_only_calls_the_statements_is_not_taken_for_it():
     linear, (bought, batch) = shop(), drawn(2, 1, 3)
-    for other in (shop(holding=1.0).cost, lambda *date: 2 * linear.cost(*date)):
-        assert linear.total_at_once(other, bought, batch.path) is None
+    problem = tg.Problem(minimize=tg.Mean(), allowed=linear, cashflow=lambda *date: 2 * linear.cost(*date))
+    torch.testing.assert_close(problem.cash_of_each(bought, batch), 2 * by_hand(bought, batch.values["price"][:, None]))
 
 
 def test_a_price_that_is_no_number_is_still_refused():
@@ -74,3 +75,29 @@ def test_a_price_that_is_no_number_is_still_refused():
     batch.values["price"][2, 1, 0] = math.nan
     with pytest.raises(tg.InputError, match="NaN"):
         tg.Problem(minimize=tg.Mean(), allowed=linear, cashflow=linear.cost).cash_of_each(bought, batch)
+
+
+def test_a_copy_adds_up_at_once_in_any_of_torchs_modes():
+    linear, (bought, batch) = copy.deepcopy(shop()), drawn(4, 6, 3)
+    stack, spent = bought.movedim(0, 2), linear.total("spent")
+    with torch.inference_mode():
+        truth = spent.at_once(bought, batch.path)
+    torch.testing.assert_close(torch.vmap(lambda one: spent(one, batch.path))(stack), truth)
+    slopes = torch.func.grad(lambda one: spent(one, batch.path).sum())(stack[0])
+    torch.testing.assert_close(slopes[:, 1, 0], batch.path.price[:, 1, 0] + 1)
+
+
+@pytest.mark.parametrize("price", [-2.0, 2.0])
+def test_the_bound_on_the_optimum_keeps_a_constraint_on_other_money(price):
+    def date(t, seen, m):
+        stock, bought = m.state("stock", 0.0, low=0, high=10), m.decision("bought", low=0, high=1)
+        m.next(stock, stock + bought)
+        return (0.01 * seen.price + price) * bought
+
+    market = tg.GBM(1.0, drift=0.0, vol=0.2, steps=3)
+    linear, limit = tg.Linear(date, market), {"at_most" if price < 0 else "at_least": 1.0}
+    volume = tg.Constraint(tg.Mean(lambda bought, path: bought.sum(dim=(1, 2))), **limit)
+    problem = tg.Problem(minimize=tg.Mean(), constraints=[volume], allowed=linear, cashflow=linear.cost)
+    assert (
+        price - 0.05 < tg.bound_optimum(problem, market, "cuts").bound <= price + 0.01
+    )  # one unit at date 0 costs that

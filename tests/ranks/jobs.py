@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import torch.distributed as dist
@@ -87,6 +88,15 @@ def answers():
     }
 
 
+def refusal():
+    """Return the refusal of cash flows that are wrong on the second rank alone, which both ranks must hear."""
+    problem, wrong = swing(tg.Mean())[0], ranks.rank()
+    try:
+        tg.train(replace(problem, cashflow=lambda *date: problem.cashflow(*date) + wrong), None, MARKET, grow=True)
+    except tg.InputError as error:
+        return str(error)
+
+
 def checkpointed(folder):
     policy = tg.train(
         *swing(tg.Entropic(risk_aversion=3)), MARKET, scenarios=1024, grow=True, rounds=2, run_dir=folder, resume=True
@@ -111,6 +121,6 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     if job == "die":
         die_after_the_first_checkpoint()
-    found = {"weights": checkpointed(out / "run")} | answers()
+    found = {"weights": checkpointed(out / "run"), "refusal": refusal()} | answers()
     (out / f"rank {ranks.rank()}.json").write_text(json.dumps(found))
     dist.destroy_process_group()

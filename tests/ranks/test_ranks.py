@@ -37,6 +37,7 @@ def test_two_ranks_resume_after_one_is_killed_and_agree_with_one_process(tmp_pat
     assert resumed.returncode == 0, resumed.stderr[-3000:]
     first, second = (json.loads((tmp_path / f"rank {rank}.json").read_text()) for rank in (0, 1))
     assert first == second and len(list((tmp_path / "run/events").iterdir())) == 1
+    assert "must state the same money" in first["refusal"]
     assert first.pop("weights") == pytest.approx(jobs.checkpointed(tmp_path / "alone"), abs=1e-6)
     for name, alone in jobs.answers().items():
         assert first[name][:4] == pytest.approx(alone[:4], rel=1e-7, abs=1e-9), name

@@ -69,6 +69,8 @@ def test_the_branches_of_a_subclass_of_gbm_take_its_own_step():
         def advance(self, t, state, normal):
             return {"price": state["price"] / 2}
 
+    given = tg.GBM(4.0, 0.0, 0.2, 1)
+    given._step = lambda t, state, shock: {"price": state["price"] / 2}
     shocks = torch.zeros(3, 1).double(), torch.ones(3).double() / 3
-    found = branch(Halved(4.0, 0.0, 0.2, 1), 1, {"price": torch.tensor([4.0]).double()}, shocks)
-    assert found.states["price"].tolist() == [2.0] * 3
+    for market in (Halved(4.0, 0.0, 0.2, 1), given):
+        assert branch(market, 1, {"price": torch.tensor([4.0]).double()}, shocks).states["price"].tolist() == [2.0] * 3

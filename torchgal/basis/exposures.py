@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 SHAPES = 3
+"""With a mean, they fill one register of the compiled ``mean_and_exposures``."""
 CLIP = 3.0
 """Part of the stored form of exposures."""
 _DENSITY, _TAILS = math.exp(-(CLIP**2) / 2) / math.sqrt(2 * math.pi), math.erfc(CLIP / math.sqrt(2))

@@ -102,10 +102,6 @@ class Statement(ABC):
         """Return the part of a decision that was chosen, without what merely follows from it. By default it is all."""
         return decision
 
-    def total_at_once(self, cashflow: Any, decisions: Tensor, path: Any) -> Tensor | None:
-        """Return the sums (strategies, scenarios) of a ``cashflow`` over all dates, if that needs no walk through them."""
-        return None
-
     def free_cash(self) -> Tensor | None:
         """Return the change in a decision that adds a unit of cash, if any is allowed at date 0, and less at later dates."""
         return None

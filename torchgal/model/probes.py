@@ -32,9 +32,8 @@ def check_problem(problem: Problem, basis: Basis, batch: Batch) -> None:
 
 def check_money(problem: Problem, basis: Basis, decisions: torch.Tensor, batch: Batch) -> None:
     """Refuse a summary that is not linear, money that mixes scenarios, and cash flows that differ from the money."""
-    decisions, batch = decisions[:, :, :CHECKED_PATHS], batch[:CHECKED_PATHS]
     if problem.summary is not None:
-        _check_summary(problem, decisions, batch)
+        _check_summary(problem, decisions[:, :, :CHECKED_PATHS], batch[:CHECKED_PATHS])
     kept = problem.keep(decisions, batch)
     for measure in problem.all_measures:
         losses = problem.losses(measure, kept, batch, basis.names)

@@ -214,7 +214,9 @@ class Problem:
     def cash_of_each(self, decisions: Tensor, batch: Batch) -> Tensor:
         """Return the sums (strategies, n) of the cash flows of decisions (dates, strategies, n, ...)."""
         assert self.allowed is not None
-        if (at_once := self.allowed.total_at_once(self.cashflow, decisions, batch.path)) is not None:
+        linear = self.allowed.as_linear()
+        account = linear.account(self.cashflow) if linear is not None and linear is self.allowed else None
+        if account is not None and (at_once := account.at_once(decisions, batch.path)) is not None:
             return at_once
         allowed, total = self.allowed, decisions.new_zeros(decisions.shape[1:3])
         for t, seen, state, decision in replay(allowed, batch.sights(), decisions):

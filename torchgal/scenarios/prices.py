@@ -147,7 +147,8 @@ class GBM(PriceProcess):
 
     def _steps_as_gbm(self) -> bool:
         inherited = type(self) is GBM or all(getattr(type(self), name) is getattr(GBM, name) for name in STEPPING)
-        return inherited and vars(self).keys().isdisjoint(STEPPING)
+        as_made = self.law == "normal" and getattr(self._step, "__func__", None) is GBM._move
+        return inherited and as_made and vars(self).keys().isdisjoint(STEPPING)
 
     def _at_once(self, shocks: Tensor) -> State | None:
         """Add up the log returns of all dates at once, unless that would pass a cut or overflow, or steps must be followed."""

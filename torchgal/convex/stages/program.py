@@ -99,7 +99,7 @@ class Program:
 
     @cached_property
     def known(self) -> dict[Any, Any]:
-        """What has been worked out from all but the cost, and so holds ``with_cost`` too."""
+        """What has been worked out from all but the cost, and so holds ``with_cost`` too. Only the cost may change in place."""
         return {}
 
     def with_cost(self, cost: Array, offset: Array) -> "Program":

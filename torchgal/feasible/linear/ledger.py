@@ -41,19 +41,20 @@ class Ledger:
         return Ledger(shapes, torch.from_numpy(np.stack(terms)))
 
     def total(self, decisions: Tensor, path: Seen) -> Tensor | None:
-        """Return the sums (strategies, n) for ``decisions`` (dates, strategies, n, size), if they fit and are finite."""
+        """Return the sums (strategies, n) for ``decisions`` (dates, strategies, n, size), if they fit a finite ``path``."""
         dates, size, numbers = self.terms.shape
         if shapes_of(path) != self.shapes or (decisions.shape[0], *decisions.shape[3:]) != (dates, size - 1):
             return None
-        seen = [path[name].reshape(*path[name].shape[:2], -1).transpose(0, 1)[:, None] for name in path]
+        seen = [path[name].reshape(*path[name].shape[:2], -1).transpose(0, 1) for name in path]
+        if not all(len(each) == dates and math.isfinite(each.sum().item()) for each in seen):
+            return None
         total = decisions.new_zeros(decisions.shape[1:3], dtype=torch.float64)
-        run = max(CACHED_NUMBERS // max(total.numel() * numbers, 1), 1)
-        parts = (each.split(run) for each in (self.terms.to(total), decisions, *seen))
+        run = max(CACHED_NUMBERS // max(total.numel() * max(size, numbers), 1), 1)
+        parts = (each.split(run) for each in (self.terms.to(total).mT, decisions, *seen))
         for terms, decided, *known in zip(*parts, strict=True):
-            sums = torch.baddbmm(terms[:, -1:], decided.double().flatten(1, 2), terms[:, :-1]).unflatten(1, total.shape)
-            money = sums[..., 0] + (sums[..., 1:] * torch.cat(known, dim=-1).to(total)).sum(dim=-1)
-            total = total + money.sum(dim=0)
-        return total if math.isfinite(total.sum().item()) else None
+            prices = torch.baddbmm(terms[:, :1], torch.cat(known, dim=-1).to(total), terms[:, 1:])[:, None]
+            total = total + ((prices[..., :-1] * decided).sum(dim=-1) + prices[..., -1]).sum(dim=0)
+        return total
 
 
 def _enter(terms: np.ndarray, rows: np.ndarray, table: Table | Tensor) -> None:

@@ -30,6 +30,12 @@ class Account:
             return state.new_zeros(state.shape[:2])
         return self.sign * stage.money[self.name](stage.point(state, decision))[..., 0].to(state)
 
+    def at_once(self, decisions: Tensor, path: Seen) -> Tensor | None:
+        """Return the sums over all dates, as a ``Ledger`` does, or None if that takes a walk through them."""
+        ledger = self.statement.ledgers.get(self.name)
+        total = None if ledger is None else ledger.total(decisions, path)
+        return None if total is None else self.sign * total
+
 
 class Cashflow(Account):
     """One date's amount, as a problem's ``cashflow``."""
@@ -42,7 +48,7 @@ class Total(Account):
     """The sum over the dates, as a risk measure's money."""
 
     def __call__(self, decisions: Tensor, path: Any) -> Tensor:
-        if (total := self.statement.total_at_once(self, decisions[None].movedim(2, 0), path)) is not None:
+        if (total := self.at_once(decisions[None].movedim(2, 0), path)) is not None:
             return total[0]
         sights = (Seen({name: path[name][None, :, t] for name in path}) for t in range(decisions.shape[1]))
         steps = replay(self.statement, sights, decisions[None].movedim(2, 0))

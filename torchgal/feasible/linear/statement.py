@@ -56,6 +56,7 @@ class Linear(Statement):
     """How many numbers a decision has."""
     cost: Cashflow
     gain: Cashflow
+    ledgers: dict[str, Ledger | None]
     _states: tuple[Variable, ...]
     _decisions: tuple[Variable, ...]
 
@@ -68,7 +69,6 @@ class Linear(Statement):
         self._stages = [list[tuple[dict[str, Tensor], Stage]]() for _ in range(source.dates)]
         self._forms: dict[int, Form | None] = {}
         self._steady: dict[tuple[Any, ...], Stage] = {}
-        self._ledgers: dict[str, Ledger | None] = {}
         self._first: Stage | None = None
         self._bends: dict[str, set[float]] = {}
         self.has_bounded_states = True
@@ -78,6 +78,8 @@ class Linear(Statement):
         assert self._first is not None
         self.start, self._states, self._decisions = self._first.start, self._first.states, self._first.decisions
         self.size = sum(each.size for each in self._decisions)
+        forms = [self._forms.get(t) for t in range(source.dates)]
+        self.ledgers = {name: Ledger.of(forms, name) for name in self._bends}
         self.cost, self.gain = Cashflow(self, COST), Cashflow(self, COST, -1.0)
         """The problem's ``cashflow``: ``cost`` goes with minimize, and ``gain``, its negative, with maximize."""
 
@@ -103,15 +105,6 @@ class Linear(Statement):
     def account(self, money: Any) -> Account | None:
         """Return a function of money as this statement's cost or count, if it is one."""
         return money if isinstance(money, Account) and money.statement is self else None
-
-    def total_at_once(self, cashflow: Any, decisions: Tensor, path: Seen) -> Tensor | None:
-        if (account := self.account(cashflow)) is None:
-            return None
-        if account.name not in self._ledgers:
-            self._ledgers[account.name] = Ledger.of([*map(self._forms.get, range(len(self._stages)))], account.name)
-        ledger = self._ledgers[account.name]
-        total = None if ledger is None else ledger.total(decisions, path)
-        return None if total is None else account.sign * total
 
     def is_convex(self, name: str, sign: float) -> bool:
         """Say whether ``sign`` times the cost, or a count, was convex in every scenario so far."""

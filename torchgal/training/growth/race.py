@@ -79,7 +79,7 @@ def race(fitter: Fitter, rules: Basis) -> tuple[Fitter, Mix] | None:
     fewest = fewer_if_long(FIRST_SCENARIOS[0], fitter.source.dates)
     count = min(max(1 << max(affordable.bit_length() - 1, 0), fewest), FIRST_SCENARIOS[1])
     while count < fitter.settings.scenarios:
-        heat, step = fitter.on_fewer(count, checked=len(rules) > 0), f"race {count}"
+        heat, step = fitter.on_fewer(count, doubtful=not len(rules)), f"race {count}"
         mix = heat.fit(step, rules + part, [])
         if fitter.journal.once(f"{step}/verdict", partial(_has_won, heat, mix)):
             fitter.journal.once(f"{step}/log", partial(_log, heat, mix))

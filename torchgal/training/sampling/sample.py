@@ -52,14 +52,14 @@ class Sample:
     """``kept`` (strategies, n, ...) is what the problem keeps of each strategy on this rank's scenarios.
 
     ``alone[j]`` (strategies, n) is each strategy's own loss in measure j: the problem's measures, then its quote if it
-    has one. ``log_prob`` covers the scenarios of all ranks, and so do the losses that the methods return. A problem that
-    is not yet ``checked`` has its money checked on the first decisions, which saves a run through all the dates.
+    has one. ``log_prob`` covers the scenarios of all ranks, and so do the losses that the methods return. A ``doubtful``
+    problem has its money checked on the first decisions, which saves a run through all the dates.
     """
 
     def __init__(
-        self, problem: Problem, basis: Basis, stream: Stream, bookmark: Bookmark | None = None, checked: bool = True
+        self, problem: Problem, basis: Basis, stream: Stream, bookmark: Bookmark | None = None, doubtful: bool = False
     ) -> None:
-        self.problem, self.stream, self.count, self.checked = problem, stream, stream.count, checked
+        self.problem, self.stream, self.count, self.doubtful = problem, stream, stream.count, doubtful
         self.measures: list[Measure] = problem.all_measures
         self.reported = 0 if problem.quote is None else len(self.measures) - 1
         if self.count < ranks.size():
@@ -108,7 +108,7 @@ class Sample:
 
     def _kept(self, basis: Basis, first: int) -> Iterator[tuple[slice, Batch, Tensor]]:
         """Yield runs of this rank's scenarios from the ``first``, with what is kept of each strategy on them."""
-        summarised = self.checked and self.problem.summary is not None
+        summarised = self.problem.summary is not None and not self.doubtful
         if summarised and keeps_directly(basis, self.problem.keep, self.batch[:DIRECT_CHECK]):
             size = max(DIRECT_NUMBERS // (self.batch.dates * max(len(basis), self.problem.decision_size)), 1)
             for rows in (slice(at, at + size) for at in range(first, len(self.batch), size)):
@@ -118,12 +118,20 @@ class Sample:
             return
         for rows, piece, decisions in self._decisions(basis, first):
             check_finite(decisions, basis.names, piece)
-            if not self.checked:
-                check_money(self.problem, basis, decisions.double(), piece)
-                self.checked = True
+            if self.doubtful:
+                self._check_money(basis, decisions.double(), piece)
             if self.problem.allowed is not None and rows.start * decisions[:, :, 0].numel() <= AUDIT_DECISIONS:
                 worst_breach(self.problem.allowed, decisions, piece, basis.names)
             yield rows, piece, self.problem.keep(decisions.double(), piece)
+
+    def _check_money(self, basis: Basis, decisions: Tensor, piece: Batch) -> None:
+        fault = None
+        try:
+            check_money(self.problem, basis, decisions, piece)
+        except InputError as error:
+            fault = error
+        ranks.raise_any(fault)
+        self.doubtful = False
 
     def simulate(self, basis: Basis, bookmark: Bookmark | None = None) -> tuple[Tensor, Tensor]:
         """Return ``kept`` and ``alone`` for some strategies, refusing any that are not finite or not allowed."""

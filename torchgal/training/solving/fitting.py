@@ -73,8 +73,8 @@ class Fitter:
             )
         self.mixes = allows_mixing(problem, source)
         self.tolerance = bundle.TOLERANCE
-        self.checked = True
-        """Whether the problem's money has been checked. If not, the next sample does that."""
+        self.doubtful = False
+        """Whether the problem's money has yet to be checked, by the next sample."""
         self._samples: dict[str, tuple[tuple, Sample]] = {}
         self._static: Static | None = None
 
@@ -83,11 +83,11 @@ class Fitter:
         self.problem = problem
         self._samples = {use: (key, sample.under(problem)) for use, (key, sample) in self._samples.items()}
 
-    def on_fewer(self, count: int, checked: bool) -> "Fitter":
+    def on_fewer(self, count: int, doubtful: bool) -> "Fitter":
         """Return a fitter of the first ``count`` scenarios, which draws validation scenarios only when asked."""
         other = copy.copy(self)
         other.settings = replace(self.settings, scenarios=count, grow=False)
-        other.validates, other._samples, other.checked = False, {}, checked
+        other.validates, other._samples, other.doubtful = False, {}, doubtful
         return other
 
     def stream(self, use: str, tilts: list[Tilt], count: int | None = None) -> Stream:
@@ -117,8 +117,8 @@ class Fitter:
         if sample is None or held != key:
             sample = self._static = None  # they must not stay in memory beside the new one
             bookmark = None if tilts else Bookmark(self.journal, use)
-            sample = Sample(self.problem, basis, scenarios, bookmark, self.checked)
-            self.checked = True
+            sample = Sample(self.problem, basis, scenarios, bookmark, self.doubtful)
+            self.doubtful = False
         elif (before := _members(sample.basis)) != (now := _members(basis)):
             places = {member: at for at, member in enumerate(before)}
             self._static = None
