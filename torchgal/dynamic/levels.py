@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgal.basis.learned.moves import NEAR, landing, spans
+from torchgal.basis.learned.moves import NEAR, landing, spans, unexpanded
 from torchgal.errors import InputError
 from torchgal.feasible import Interval
 from torchgal.feasible.interval import infinite_limit
@@ -61,7 +61,8 @@ def _lattice(numbers: list[float], size: float) -> float | None:
 
 def extremes(allowed: Interval, t: int, seen: Seen, level: Tensor) -> Tensor:
     """Return the levels (2, levels, 1 or scenarios) after the lowest and after the highest action."""
-    after = [landing(allowed, t, seen, level, end) for end in spans(allowed, t, seen, level)]
+    column, count = unexpanded(level), level.shape[1]
+    after = [landing(allowed, t, seen, column, end, count) for end in spans(allowed, t, seen, column, count)]
     return torch.stack(after if after[0].shape == after[1].shape else torch.broadcast_tensors(*after))
 
 

@@ -71,10 +71,13 @@ def swing(
     risk = risk or tg.Mean()
     sign = -1.0 if risk.is_expected_disutility else 1.0
     factors = (sign * discount).tolist()
+    needs, rooms = (
+        torch.tensor(each, dtype=torch.float64).unbind() for each in (need, room)
+    )  # quicker to subtract from
 
     def limits(t: int, seen: Any, used: Tensor) -> tuple[Any, Any]:
-        low = (need[t] - used).clamp_(min=lows[t]) if need[t] > lows[t] else lows[t]
-        return low, (room[t] - used).clamp_(max=highs[t])
+        low = (needs[t] - used).clamp_(min=lows[t]) if need[t] > lows[t] else lows[t]
+        return low, (rooms[t] - used).clamp_(max=highs[t])
 
     def exercise(t: int, seen: Any, used: Tensor, **shape: Tensor) -> Tensor:
         return (seen.price > strikes[t] * frontier(t, last, **shape)).to(used).mul_(highs[t])

@@ -1,5 +1,6 @@
 """The inner loops of tables and regressions. Each runs in C where it can, and otherwise in torch, alike to rounding."""
 
+import math
 from functools import cache
 from pathlib import Path
 
@@ -28,17 +29,23 @@ KERNELS = Kernels(
 
 
 def read_table(knots: Tensor, table: Tensor, ends: tuple[float, float], points: Tensor, level: Tensor) -> Tensor:
-    """Interpolate a ``table`` (knots, levels, depth) at ``points`` and levels, each (n,), as (n, depth).
+    """Interpolate a ``table`` (knots, levels, ...) at each ``level`` and as many ``points``, as (*level's shape, ...).
 
     The table's levels lie evenly between ``ends``. It is flat outside.
     """
-    (size, levels, depth), (low, high) = table.shape, ends
-    fits = len(knots) == size and min(size, levels) > 1 and points.shape == level.shape == (level.numel(),)
+    (size, levels, *entry), (low, high), count = table.shape, ends, level.numel()
+    fits = knots.shape == (size,) and size > 1 and levels > 1 and points.numel() == count
     if fits and table.dtype == torch.float32 and KERNELS.take(knots, table, points, level):
-        out, scale = torch.empty(level.numel(), depth, dtype=torch.float64), (levels - 1) / (high - low or torch.inf)
-        where = points.double(), level.double(), level.numel()
-        KERNELS.call("read_table", knots.double(), size, table, levels, depth, low, scale, *where, out)
+        out, scale = torch.empty(*level.shape, *entry, dtype=torch.float64), (levels - 1) / (high - low or torch.inf)
+        where = points.double(), level.double(), count
+        KERNELS.call("read_table", knots.double(), size, table, levels, math.prod(entry), low, scale, *where, out)
         return out
+    found = _read_in_torch(knots, table.reshape(size, levels, -1), low, high, points.flatten(), level.flatten())
+    return found.reshape(*level.shape, *entry)
+
+
+def _read_in_torch(knots: Tensor, table: Tensor, low: float, high: float, points: Tensor, level: Tensor) -> Tensor:
+    levels = table.shape[1]
     row, down = bracket(knots.to(level), points.to(level))
     cell, across = locate(level, low, high, levels)
     cell.clamp_(0, levels - 2)  # a level of NaN has no cell, and must give NaN

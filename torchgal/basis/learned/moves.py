@@ -49,36 +49,45 @@ def shared(values: Tensor) -> Tensor:
     return first if values.stride(-1) == 0 or torch.equal(values, first.expand_as(values)) else values
 
 
+def unexpanded(values: Tensor) -> Tensor:
+    """Return ``values`` (·, n) as the one column from which they were expanded, if they were."""
+    return values[:, :1] if values.stride(1) == 0 and values.shape[1] > 1 else values
+
+
 def sparingly(function: Callable[..., Any], count: int, *tensors: Tensor) -> Any:
     """Return a user's function of ``tensors`` (·, 1 or ``count`` scenarios), which it gets whole only if it must.
 
     What is the same in every scenario, as levels and limits mostly are, is then worked out once.
     """
     try:
-        return function(*(tensor[:, :1] if tensor.stride(1) == 0 else tensor for tensor in tensors))
+        return function(*map(unexpanded, tensors))
     except (RuntimeError, IndexError, ValueError):
         return function(*(tensor.expand(-1, count) for tensor in tensors))
 
 
-def _limits(allowed: Interval, t: int, seen: Any, level: Tensor) -> tuple[Tensor, Tensor]:
-    low, high = sparingly(partial(allowed.limits, t, seen), level.shape[1], level)
+def _limits(allowed: Interval, t: int, seen: Any, level: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    low, high = sparingly(partial(allowed.limits, t, seen), count, level)
     return low, high
 
 
 def _spanned(low: Tensor, high: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    low = torch.minimum(low, high)
     if not low.shape == high.shape == (level.shape[0], 1):
         low, high, _ = torch.broadcast_tensors(low, high, level[:, :1])
-    return shared(torch.minimum(low, high)), shared(high)
+    return shared(low), shared(high)
 
 
-def spans(allowed: Interval, t: int, seen: Any, level: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the limits at each ``level`` (levels, n), as (levels, 1 or n). At a dead end they meet."""
-    return _spanned(*_limits(allowed, t, seen, level), level)
+def spans(allowed: Interval, t: int, seen: Any, level: Tensor, count: int = 0) -> tuple[Tensor, Tensor]:
+    """Return the limits at each ``level`` (levels, n), as (levels, 1 or n). At a dead end they meet.
+
+    Given n as the ``count``, one column of levels may stand for all.
+    """
+    return _spanned(*_limits(allowed, t, seen, level, count or level.shape[1]), level)
 
 
-def landing(allowed: Interval, t: int, seen: Any, level: Tensor, action: Tensor) -> Tensor:
-    """Return the level after an ``action`` (levels, 1 or n) from each ``level`` (levels, n), as (levels, 1 or n)."""
-    after = sparingly(partial(allowed.move, t, seen), level.shape[1], level, action)
+def landing(allowed: Interval, t: int, seen: Any, level: Tensor, action: Tensor, count: int = 0) -> Tensor:
+    """Return the level after an ``action`` (levels, 1 or n), as (levels, 1 or n). ``level`` and ``count`` are as in ``spans``."""
+    after = sparingly(partial(allowed.move, t, seen), count or level.shape[1], level, action)
     return shared(after if after.shape[:1] == level.shape[:1] else torch.broadcast_tensors(after, level[:, :1])[0])
 
 
@@ -100,10 +109,14 @@ class Moves:
     points: int
     squares: Tensor | None = None
 
+    def __post_init__(self) -> None:
+        self.column = unexpanded(self.level)
+        """The levels, (levels, 1 or n)."""
+
     @cached_property
     def limits(self) -> tuple[Tensor, Tensor]:
         """The limits as the statement gives them."""
-        return _limits(self.allowed, self.t, self.seen, self.level)
+        return _limits(self.allowed, self.t, self.seen, self.column, self.level.shape[1])
 
     @cached_property
     def _span(self) -> tuple[Tensor, Tensor]:
@@ -119,7 +132,7 @@ class Moves:
 
     @cached_property
     def rest(self) -> Tensor:
-        return self.allowed.rest(shared(self.level)).maximum(self.low).minimum(self.high)
+        return self.allowed.rest(shared(self.column)).maximum(self.low).minimum(self.high)
 
     @cached_property
     def corners(self) -> tuple[Tensor, Tensor]:
@@ -139,7 +152,7 @@ class Moves:
         return places(landing(self.allowed, self.t, self.seen, self.level, action), self.ends, self.points)
 
     def _for_each(self, actions: Tensor) -> Tensor:
-        return torch.cat([shared(self.level)] * actions.shape[0])
+        return torch.cat([shared(self.column)] * actions.shape[0])
 
     def landings(self, actions: Tensor) -> Tensor:
         """Return the ``place`` of each of some actions (K, levels, 1 or n)."""

@@ -22,7 +22,7 @@ def best_if_straight(moves: Moves, ahead: Tensor, table: Tensor | None = None, b
     It needs straight moves in fractions, whose limits and landings are the same in all scenarios. Any ``table``
     (n, levels) of float32 gets the wishes, which with ``beyond`` include their ``overshoot``.
     """
-    (levels, count), level, allowed = moves.level.shape, shared(moves.level), moves.allowed
+    (levels, count), level, allowed = moves.level.shape, shared(moves.column), moves.allowed
     low, high = (shared(limit) if limit.ndim else limit for limit in moves.limits)
     rest, column = allowed.rest(level), (levels, 1)
     if allowed.unit is not None or not {low.shape, high.shape} <= {(), (1, 1), column} or rest.shape != column:

@@ -41,16 +41,16 @@ class TableRule(Learned):
     def _read(self, t: int, seen: Seen, state: Tensor, table: Tensor, ends: tuple[float, float]) -> Tensor:
         (name,) = seen
         knots, level = self.tensors["dates"][t]["knots"], self.allowed.level(state)
-        return read_table(knots, table, ends, seen[name].reshape(-1), level[0])
+        return read_table(knots, table, ends, seen[name], level)
 
     def wish(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         date = self.tensors["dates"][t]
-        wish = self._read(t, seen, state, date["wishes"][..., None], date["levels"]).view(1, -1)
+        wish = self._read(t, seen, state, date["wishes"], date["levels"])
         return wish.clamp_(0, 1).round_() if _interval(self.allowed).all_or_nothing else wish
 
     def exposures(self, t: int, seen: Seen, state: Tensor) -> Tensor:
         date = self.tensors[EXPOSURES][t]
-        return self._read(t, seen, state, date["table"], date["levels"])
+        return self._read(t, seen, state, date["table"], date["levels"])[0]
 
 
 class RegressionRule(Learned):
