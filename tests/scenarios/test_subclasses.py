@@ -67,6 +67,14 @@ def test_a_walk_that_is_summed_at_once_is_its_steps():
     assert not unrolls_its_steps(Summed({"x": 0.0}, lambda t, state, shock: {"x": state["x"] + 0.31 * shock}, 5))
 
 
+def test_a_walk_in_ticks_that_returns_to_zero_is_its_steps():
+    class Ticks(tg.Process):
+        def unroll(self, shocks, adapt=None):
+            return {"x": 0.1 * torch.cat([0 * shocks[:1], shocks.sign()]).cumsum(dim=0)[..., 0]}
+
+    assert unrolls_its_steps(Ticks({"x": 0.0}, lambda t, state, shock: {"x": state["x"] + 0.1 * shock.sign()}, 20))
+
+
 @pytest.mark.parametrize("first", [1, 3])
 def test_a_huge_placeholder_hides_no_change(first):
     class Doubled(tg.Process):

@@ -28,6 +28,8 @@ COMPARED_PATHS, COMPARED_REACH = 256, 7.0
 this many standard deviations out, over the horizon or in one step."""
 ROUNDING, SMALL_SHARE = 1e-9, 0.01
 """Paths are the same if they differ by less than the first share of a value, or of this quantile of its sizes."""
+RESIDUE, LARGEST_MEANT = 1e-12, 1e6
+"""A value below this share of the path's largest so far, or of that limit, is a zero but for rounding, and has no size."""
 
 
 def check_steps(steps: Any, least: int = 1) -> int:
@@ -214,7 +216,8 @@ def _alike(path: Tensor, other: Tensor) -> bool:
     """
     if path.shape != other.shape:
         return False
-    sizes = other.abs().where(other.abs() > 0, torch.inf).flatten(0, 1)
+    largest = other.abs().nan_to_num(nan=0.0).cummax(dim=0).values.clamp(max=LARGEST_MEANT)
+    sizes = other.abs().where(other.abs() > RESIDUE * largest, torch.inf).flatten(0, 1)
     small = sizes.kthvalue(math.ceil(SMALL_SHARE * len(sizes)), dim=0).values
     scale = (other.abs() + small.nan_to_num(posinf=0.0)).nan_to_num(posinf=0.0)
     same = path.to(other).isclose(other, 0.0, 0.0, equal_nan=True)
