@@ -58,6 +58,14 @@ def test_runs_of_dates_keep_the_total_and_its_gradients(monkeypatch):
     torch.testing.assert_close(*(torch.autograd.grad(each.square().sum(), inputs) for each in (ours, truth)))
 
 
+def test_a_model_too_large_for_ledgers_takes_a_walk(monkeypatch):
+    monkeypatch.setattr(ledger, "MOST_NUMBERS", 2 * 5 * 3 * 3 - 1)
+    linear, (bought, batch) = shop(), drawn(5, 1, 3)
+    problem = tg.Problem(minimize=tg.Mean(), allowed=linear, cashflow=linear.cost)
+    assert not linear.ledgers
+    torch.testing.assert_close(problem.cash_of_each(bought, batch), by_hand(bought, batch.values["price"][:, None]))
+
+
 def test_a_count_is_nothing_on_the_dates_that_leave_it_out():
     linear, (bought, batch) = shop(holding=1.0), drawn(1, 1, 6)
     truth = ((batch.values["price"][1::2, :, 0] + 1) * bought[1::2, 0, :, 0] + 3).sum(dim=0)

@@ -1,7 +1,7 @@
 """A cost or a count over all dates at once, where it is a price for each decision that is affine in what is seen."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,8 @@ from torchgal.scenarios import Seen
 
 CACHED_NUMBERS = 2**17
 """Dates are priced about this many numbers at a time, so that temporaries stay in the cache."""
+MOST_NUMBERS = 2**22
+"""A statement's ledgers hold no more than this in all. A larger model has enough work at each date to make a walk worth it."""
 
 
 @dataclass(frozen=True)
@@ -21,24 +23,6 @@ class Ledger:
 
     shapes: list[tuple[str, torch.Size]]
     terms: Tensor
-
-    @staticmethod
-    def of(forms: Sequence[Form | None], name: str) -> "Ledger | None":
-        """Return the named money's ledger, unless some date's limits vary, or its money reads a state or an atom."""
-        terms, shapes = [], [] if forms[0] is None else forms[0].shapes
-        for form in forms:
-            if form is None or form.steady is None or form.shapes != shapes:
-                return None
-            decided = form.steady.decided
-            own = np.zeros((form.steady.width + 1, 1 + sum(shape.numel() for _, shape in shapes)))
-            if (money := form.money.get(name)) is not None:
-                own[:-1, 0] = money.fixed.numpy()[0]
-                _enter(own, money.columns.numpy(), money.varying)
-                _enter(own, np.array([-1]), money.constant)
-            if own[: decided.start].any() or own[decided.stop : -1].any():
-                return None
-            terms.append(np.concatenate([own[decided], own[-1:]]))
-        return Ledger(shapes, torch.from_numpy(np.stack(terms)))
 
     def total(self, decisions: Tensor, path: Seen) -> Tensor | None:
         """Return the sums (strategies, n) for ``decisions`` (dates, strategies, n, size), if they fit a finite ``path``."""
@@ -55,6 +39,33 @@ class Ledger:
             prices = torch.baddbmm(terms[:, :1], torch.cat(known, dim=-1).to(total), terms[:, 1:])[:, None]
             total = total + ((prices[..., :-1] * decided).sum(dim=-1) + prices[..., -1]).sum(dim=0)
         return total
+
+
+def ledgers_of(forms: Sequence[Form | None], names: Collection[str]) -> dict[str, Ledger]:
+    """Return a ledger for each named money that reads no state and no atom, if every date's limits are steady."""
+    steady = [(form, form.steady) for form in forms if form is not None and form.steady is not None]
+    if len(steady) < len(forms) or any(form.shapes != steady[0][0].shapes for form, _ in steady):
+        return {}
+    shapes, decided = steady[0][0].shapes, steady[0][1].decided
+    size = len(forms), decided.stop - decided.start + 1, 1 + sum(shape.numel() for _, shape in shapes)
+    if len(names) * math.prod(size) > MOST_NUMBERS:
+        return {}
+
+    def terms_of(name: str) -> np.ndarray | None:
+        terms = np.zeros(size)
+        for t, (form, stage) in enumerate(steady):
+            if (money := form.money.get(name)) is None:
+                continue
+            own = np.zeros((stage.width + 1, size[2]))
+            own[:-1, 0] = money.fixed.numpy()[0]
+            _enter(own, money.columns.numpy(), money.varying)
+            _enter(own, np.array([-1]), money.constant)
+            if own[: decided.start].any() or own[decided.stop : -1].any():
+                return None
+            terms[t, :-1], terms[t, -1] = own[decided], own[-1]
+        return terms
+
+    return {name: Ledger(shapes, torch.from_numpy(terms)) for name in names if (terms := terms_of(name)) is not None}
 
 
 def _enter(terms: np.ndarray, rows: np.ndarray, table: Table | Tensor) -> None:

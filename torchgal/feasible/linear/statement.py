@@ -13,7 +13,7 @@ from torchgal.convex.polyhedron import Polyhedron
 from torchgal.errors import InputError, check_choice
 from torchgal.feasible.linear.choosing import Choice
 from torchgal.feasible.linear.form import Form
-from torchgal.feasible.linear.ledger import Ledger
+from torchgal.feasible.linear.ledger import Ledger, ledgers_of
 from torchgal.feasible.linear.model import Variable
 from torchgal.feasible.linear.money import COST, Account, Cashflow, Total
 from torchgal.feasible.linear.purity import Witness
@@ -56,7 +56,7 @@ class Linear(Statement):
     """How many numbers a decision has."""
     cost: Cashflow
     gain: Cashflow
-    ledgers: dict[str, Ledger | None]
+    ledgers: dict[str, Ledger]
     _states: tuple[Variable, ...]
     _decisions: tuple[Variable, ...]
 
@@ -78,8 +78,7 @@ class Linear(Statement):
         assert self._first is not None
         self.start, self._states, self._decisions = self._first.start, self._first.states, self._first.decisions
         self.size = sum(each.size for each in self._decisions)
-        forms = [self._forms.get(t) for t in range(source.dates)]
-        self.ledgers = {name: Ledger.of(forms, name) for name in self._bends}
+        self.ledgers = ledgers_of([self._forms.get(t) for t in range(source.dates)], self._bends)
         self.cost, self.gain = Cashflow(self, COST), Cashflow(self, COST, -1.0)
         """The problem's ``cashflow``: ``cost`` goes with minimize, and ``gain``, its negative, with maximize."""
 
