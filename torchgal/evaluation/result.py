@@ -23,7 +23,7 @@ FAILED = "The bound on the optimum is worse than the policy's own bound, so one 
 
 
 def stated_gap(gap: float, share: float | None) -> str:
-    """Return a gap as a percentage, which is rounded up so as not to overstate the policy; or in money, if that has no sense."""
+    """Return a gap as a percentage, which is rounded up so as not to overstate the policy; or else in money."""
     return f"{gap:.3g}" if share is None or not share <= 1 else f"{math.ceil(round(1e4 * share, 6)) / 1e4:.2%}"
 
 
