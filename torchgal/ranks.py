@@ -1,5 +1,8 @@
 """Work shared among the ranks of ``torch.distributed``. Without a process group there is one rank."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -57,8 +60,14 @@ def collect(item: object) -> list:
     return items
 
 
-def raise_any(fault: Exception | None) -> None:
-    """Raise on every rank the first fault that any has met, so that none waits for the others."""
+@contextmanager
+def faults_shared(kind: type[Exception]) -> Iterator[None]:
+    """Raise on every rank the first fault of a ``kind`` that any meets in the block, so that none waits for the others."""
+    fault = None
+    try:
+        yield
+    except kind as error:
+        fault = error
     for each in collect(fault):
         if each is not None:
             raise each

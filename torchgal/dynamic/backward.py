@@ -245,12 +245,9 @@ class GridValue(ValueToGo):
 
         if ranks.size() == 1 or count < ranks.size() * runs * size:
             return torch.cat([some(start) for start in range(0, count, runs * size)])
-        rows, parts, fault = ranks.share(count, runs * size), [], None
-        try:
+        rows = ranks.share(count, runs * size)
+        with ranks.faults_shared(InputError):
             parts = [some(start) for start in rows[:: runs * size]]
-        except InputError as error:
-            fault = error
-        ranks.raise_any(fault)
         return ranks.join(torch.cat(parts), count, rows)
 
     def _expected(self, t: int, parents: State, shocks: tuple[Tensor, Tensor]) -> Tensor:

@@ -160,13 +160,8 @@ class Relaxation:
         size = max(16, min(CACHED_LEVELS // widest, held, LARGEST_CHUNK, count))
         chunks = math.ceil(count / size)
         own, parts = ranks.share(chunks), [torch.empty(0, size, 2, dtype=torch.float64)]
-        fault = None
-        with progress.bar("bounding the optimum", len(own) * size) as bar:
-            try:
-                for number in own:
-                    parts.append(self.chunk(size, generator(*seed, number))[None])
-                    bar.update(size)
-            except InputError as error:
-                fault = error
-        ranks.raise_any(fault)
+        with ranks.faults_shared(InputError), progress.bar("bounding the optimum", len(own) * size) as bar:
+            for number in own:
+                parts.append(self.chunk(size, generator(*seed, number))[None])
+                bar.update(size)
         return unweighted(*ranks.join(torch.cat(parts), chunks, own).flatten(0, 1).T)

@@ -107,13 +107,8 @@ def _paths(pilot: Tensor, request: Request, figure: Callable[[float], float], af
 
 def _sample(policy: DualPolicy, chunks: int, size: int, seed: int) -> Tensor:
     own, parts = ranks.share(chunks), [torch.empty(0, size, 2, dtype=torch.float64)]
-    fault = None
-    with progress.bar("bounding the optimum", len(own) * size) as bar:
-        try:
-            for number in own:
-                parts.append(policy.sample(size, generator(seed, "paths", number))[None])
-                bar.update(size)
-        except InputError as error:
-            fault = error
-    ranks.raise_any(fault)
+    with ranks.faults_shared(InputError), progress.bar("bounding the optimum", len(own) * size) as bar:
+        for number in own:
+            parts.append(policy.sample(size, generator(seed, "paths", number))[None])
+            bar.update(size)
     return unweighted(*ranks.join(torch.cat(parts), chunks, own).flatten(0, 1).T)

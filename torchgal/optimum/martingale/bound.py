@@ -121,15 +121,10 @@ def _low(terms: Tensor, errors: float) -> float:
 def _sample(paths: Paths, form: Form, tuning: Tuning, chunks: int, seed: int) -> Tensor:
     """Return the terms of fresh paths; the ranks share the chunks."""
     own, parts = ranks.share(chunks), [torch.empty(0, CHUNK, dtype=torch.float64)]
-    fault = None
-    with progress.bar("bounding the optimum", len(own) * CHUNK) as bar:
-        try:
-            for number in own:
-                parts.append(paths.draw(form, CHUNK, tuning, generator(seed, number))[0][None])
-                bar.update(CHUNK)
-        except InputError as error:
-            fault = error
-    ranks.raise_any(fault)
+    with ranks.faults_shared(InputError), progress.bar("bounding the optimum", len(own) * CHUNK) as bar:
+        for number in own:
+            parts.append(paths.draw(form, CHUNK, tuning, generator(seed, number))[0][None])
+            bar.update(CHUNK)
     return ranks.join(torch.cat(parts), chunks, own).flatten()
 
 

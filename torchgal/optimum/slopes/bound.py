@@ -111,18 +111,14 @@ class _Relaxation:
     def _samples(self, induction: Induction, chunks: int, *name: object) -> Tensor:
         """Return equally likely samples of ``PathSolver.solve`` on fresh paths; the ranks share the chunks."""
         own, size = ranks.share(chunks), CHUNK_BATCHES * self.solver.size
-        parts, fault = [torch.empty(0, CHUNK_BATCHES, 2 + len(self.priced), dtype=torch.float64)], None
+        parts = [torch.empty(0, CHUNK_BATCHES, 2 + len(self.priced), dtype=torch.float64)]
         capital_cost = self.search.capital_cost * any(each.price for each in induction.priced[1:])
-        with progress.bar("bounding the optimum", len(own) * size) as bar:
-            try:
-                for number in own:
-                    random, odd = generator(self.seed, *name, number), odd_share(self.process)
-                    charged = charge(induction, self.shadow, size, self.branches, TOLERANCE, random, odd, capital_cost)
-                    parts.append(self.solver.solve(induction, charged)[None])
-                    bar.update(size)
-            except InputError as error:
-                fault = error  # every rank must learn of it, or the others would wait for ever
-        ranks.raise_any(fault)
+        with ranks.faults_shared(InputError), progress.bar("bounding the optimum", len(own) * size) as bar:
+            for number in own:
+                random, odd = generator(self.seed, *name, number), odd_share(self.process)
+                charged = charge(induction, self.shadow, size, self.branches, TOLERANCE, random, odd, capital_cost)
+                parts.append(self.solver.solve(induction, charged)[None])
+                bar.update(size)
         batches = ranks.join(torch.cat(parts), chunks, own).flatten(0, 1)
         return unweighted(batches[:, 1:], batches[:, 0])
 

@@ -185,16 +185,14 @@ def _solve_all(make: Callable[[int], tuple[Solver, Tree]], count: int) -> Tensor
         solution = solver.solve(tree)
         return solution.floor, solution.missed, sum(solver.multipliers or [])
 
-    own, found, fault = ranks.share(count), [], None
+    own, found = ranks.share(count), []
     pool = ThreadPoolExecutor(min(torch.get_num_threads(), MOST_THREADS))
-    try:
-        with progress.bar("solving trees", len(own), "tree") as bar:
-            for row in pool.map(solve, own):
-                found.append(row)
-                bar.update()
-    except InputError as error:
-        fault = error  # every rank must learn of it, or the others would wait for ever
-    finally:
-        pool.shutdown(cancel_futures=True)
-    ranks.raise_any(fault)
+    with ranks.faults_shared(InputError):
+        try:
+            with progress.bar("solving trees", len(own), "tree") as bar:
+                for row in pool.map(solve, own):
+                    found.append(row)
+                    bar.update()
+        finally:
+            pool.shutdown(cancel_futures=True)
     return ranks.join(torch.tensor(found, dtype=torch.float64).reshape(-1, 3), count, own)

@@ -119,19 +119,12 @@ class Sample:
         for rows, piece, decisions in self._decisions(basis, first):
             check_finite(decisions, basis.names, piece)
             if self.doubtful:
-                self._check_money(basis, decisions.double(), piece)
+                with ranks.faults_shared(InputError):
+                    check_money(self.problem, basis, decisions.double(), piece)
+                self.doubtful = False
             if self.problem.allowed is not None and rows.start * decisions[:, :, 0].numel() <= AUDIT_DECISIONS:
                 worst_breach(self.problem.allowed, decisions, piece, basis.names)
             yield rows, piece, self.problem.keep(decisions.double(), piece)
-
-    def _check_money(self, basis: Basis, decisions: Tensor, piece: Batch) -> None:
-        fault = None
-        try:
-            check_money(self.problem, basis, decisions, piece)
-        except InputError as error:
-            fault = error
-        ranks.raise_any(fault)
-        self.doubtful = False
 
     def simulate(self, basis: Basis, bookmark: Bookmark | None = None) -> tuple[Tensor, Tensor]:
         """Return ``kept`` and ``alone`` for some strategies, refusing any that are not finite or not allowed."""
