@@ -16,16 +16,24 @@ static inline void foresee(const void *first, size_t bytes) {
 #define MAD(a, b, c) ((a) * (b) + (c))
 #endif
 
+/* The polynomial with these coefficients, the constant one first, by Horner's rule. */
+#define POLYNOMIAL(x, ...)                                                                                    \
+    ({                                                                                                        \
+        const __typeof__(x) coefficients[] = {__VA_ARGS__};                                                   \
+        enum { TERMS = sizeof coefficients / sizeof *coefficients };                                          \
+        __typeof__(x + 0) sum = coefficients[TERMS - 1];                                                      \
+        _Pragma("GCC unroll 24") for (int at = TERMS - 2; at >= 0; at--) sum = MAD(sum, x, coefficients[at]); \
+        sum;                                                                                                  \
+    })
+
 /* Both exponentials are 2^k exp(r), with |r| <= log(2) / 2, and hold while that neither overflows nor underflows. Adding
  * the rounder leaves k's exponent in the low bits. The first part of log(2) is so short that its multiples are exact (Cody
  * and Waite 1980). */
 static inline float exp_of_float(float x) {
     const float rounder = 0x1.8p23f + 127, shifted = MAD(x, 1.44269504f, rounder), k = shifted - rounder;
     const float r = MAD(k, 2.12194440e-4f, MAD(k, -0.693359375f, x));
-    static const float INVERSE_FACTORIALS[] = {1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040};
-    float sum = INVERSE_FACTORIALS[7], power;
-#pragma GCC unroll 16
-    for (int degree = 6; degree >= 0; degree--) sum = MAD(sum, r, INVERSE_FACTORIALS[degree]);
+    const float sum = POLYNOMIAL(r, 1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040);
+    float power;
     uint32_t bits;
     memcpy(&bits, &shifted, sizeof bits);
     bits <<= 23;
@@ -36,28 +44,15 @@ static inline float exp_of_float(float x) {
 static inline double exp_of_double(double x) {
     const double rounder = 0x1.8p52 + 1023, shifted = MAD(x, 1.4426950408889634, rounder), k = shifted - rounder;
     const double r = MAD(k, -1.9082149292705877e-10, MAD(k, -0x1.62e42feep-1, x));
-    static const double INVERSE_FACTORIALS[] = {1,          1,           1. / 2,       1. / 6,        1. / 24,
-                                                1. / 120,   1. / 720,    1. / 5040,    1. / 40320,    1. / 362880,
-                                                1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
-    double sum = INVERSE_FACTORIALS[13], power;
-#pragma GCC unroll 16
-    for (int degree = 12; degree >= 0; degree--) sum = MAD(sum, r, INVERSE_FACTORIALS[degree]);
+    const double sum = POLYNOMIAL(r, 1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880,
+                                  1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800);
+    double power;
     uint64_t bits;
     memcpy(&bits, &shifted, sizeof bits);
     bits <<= 52;
     memcpy(&power, &bits, sizeof bits);
     return sum * power;
 }
-
-/* The polynomial with these coefficients, the constant one first, by Horner's rule. */
-#define POLYNOMIAL(x, ...)                                                                                    \
-    ({                                                                                                        \
-        const __typeof__(x) coefficients[] = {__VA_ARGS__};                                                   \
-        enum { TERMS = sizeof coefficients / sizeof *coefficients };                                          \
-        __typeof__(x + 0) sum = coefficients[TERMS - 1];                                                      \
-        _Pragma("GCC unroll 24") for (int at = TERMS - 2; at >= 0; at--) sum = MAD(sum, x, coefficients[at]); \
-        sum;                                                                                                  \
-    })
 
 /* Both logarithms hold for finite normal numbers above zero. With x = 2^k (1 + f), 1 + f within a factor sqrt(2) of 1, and
  * s = f / (2 + f), log(1 + f) = 2 atanh(s) = f - s (f - s^2 (2/3 + 2/5 s^2 + ...)). The leading f is exact. */
