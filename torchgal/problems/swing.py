@@ -65,18 +65,17 @@ def swing(
         most, cap = ((limit / lot + ROUNDING).floor() * lot for limit in (most, cap))
     _check_terms(source, least, most, floor, cap, first, "" if lot is None else f" (in whole lots of {lot:g})")
     # What the later dates must take, and can take, bounds the sum so far.
-    room = (least.cumsum(dim=0) + _least_from_here(cap - least.cumsum(dim=0))).tolist()
-    need = (most.cumsum(dim=0) - _least_from_here(most.cumsum(dim=0) - floor)).tolist()
+    room = (least.cumsum(dim=0) + _least_from_here(cap - least.cumsum(dim=0))).detach()
+    need = (most.cumsum(dim=0) - _least_from_here(most.cumsum(dim=0) - floor)).detach()
+    rooms, needs = room.unbind(), need.unbind()  # a tensor is quicker to subtract from than a number
+    pressing = (need > least).tolist()
     lows, highs, strikes, last = least.tolist(), most.tolist(), strike.tolist(), source.steps
     risk = risk or tg.Mean()
     sign = -1.0 if risk.is_expected_disutility else 1.0
     factors = (sign * discount).tolist()
-    needs, rooms = (
-        torch.tensor(each, dtype=torch.float64).unbind() for each in (need, room)
-    )  # quicker to subtract from
 
     def limits(t: int, seen: Any, used: Tensor) -> tuple[Any, Any]:
-        low = (needs[t] - used).clamp_(min=lows[t]) if need[t] > lows[t] else lows[t]
+        low = (needs[t] - used).clamp_(min=lows[t]) if pressing[t] else lows[t]
         return low, (rooms[t] - used).clamp_(max=highs[t])
 
     def exercise(t: int, seen: Any, used: Tensor, **shape: Tensor) -> Tensor:
@@ -89,7 +88,9 @@ def swing(
     if sign > 0:
         forward = source.known_mean()
         margin = discount * ((prices.mean(dim=0) if forward is None else forward) - strike)
-        planned = _best_volumes(margin, [*zip(lows, highs, strict=True), *zip(floor.tolist(), room, strict=True)])
+        planned = _best_volumes(
+            margin, [*zip(lows, highs, strict=True), *zip(floor.tolist(), room.tolist(), strict=True)]
+        )
         baselines["intrinsic"] = tg.Rule(lambda t, seen, used: planned[t], within=allowed, name="intrinsic")
     problem = tg.Problem(
         **{"minimize" if sign < 0 else "maximize": risk.of(lambda total, path: total)},  # type: ignore[arg-type]

@@ -74,7 +74,7 @@ class Process(KnownMoments):
                 setattr(cls, mean, getattr(Process, mean))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """So has one process that is given a way of stepping."""
+        """A process that is given its own way of stepping has other means than its class knew."""
         super().__setattr__(name, value)
         if name in STEPPING and callable(value):
             for mean in MEANS:
@@ -216,9 +216,10 @@ def _alike(path: Tensor, other: Tensor) -> bool:
     """
     if path.shape != other.shape:
         return False
-    largest = other.abs().nan_to_num(nan=0.0).cummax(dim=0).values.clamp(max=LARGEST_MEANT)
-    sizes = other.abs().where(other.abs() > RESIDUE * largest, torch.inf).flatten(0, 1)
+    size = other.abs()
+    largest = size.nan_to_num(nan=0.0).cummax(dim=0).values.clamp(max=LARGEST_MEANT)
+    sizes = size.where(size > RESIDUE * largest, torch.inf).flatten(0, 1)
     small = sizes.kthvalue(math.ceil(SMALL_SHARE * len(sizes)), dim=0).values
-    scale = (other.abs() + small.nan_to_num(posinf=0.0)).nan_to_num(posinf=0.0)
+    scale = (size + small.nan_to_num(posinf=0.0)).nan_to_num(posinf=0.0)
     same = path.to(other).isclose(other, 0.0, 0.0, equal_nan=True)
     return bool((same | ((path - other).abs() <= ROUNDING * scale)).all())

@@ -48,8 +48,9 @@ class Total(Account):
     """The sum over the dates, as a risk measure's money."""
 
     def __call__(self, decisions: Tensor, path: Any) -> Tensor:
-        if (total := self.at_once(decisions[None].movedim(2, 0), path)) is not None:
+        dated = decisions[None].movedim(2, 0)
+        if (total := self.at_once(dated, path)) is not None:
             return total[0]
         sights = (Seen({name: path[name][None, :, t] for name in path}) for t in range(decisions.shape[1]))
-        steps = replay(self.statement, sights, decisions[None].movedim(2, 0))
+        steps = replay(self.statement, sights, dated)
         return torch.stack([self.today(*step)[0] for step in steps]).sum(dim=0)
